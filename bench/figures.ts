@@ -1,0 +1,31 @@
+// What the benchmarks share: packages for the peers, and medians with their spread.
+import { execFileSync, spawnSync } from 'node:child_process';
+import { ascending, at } from '../src/system/collections.js';
+
+export function needDebianPackages(...names: string[]): void {
+  if (spawnSync('dpkg', ['--status', ...names]).status === 0) return;
+  const options = { env: { ...process.env, DEBIAN_FRONTEND: 'noninteractive' } };
+  execFileSync('apt-get', ['update'], { ...options, stdio: ['ignore', 2, 2] });
+  execFileSync('apt-get', ['install', '-y', '--no-install-recommends', ...names], {
+    ...options,
+    stdio: ['ignore', 2, 2],
+  });
+}
+
+export function median(values: readonly number[]): number {
+  return at(values.toSorted(ascending), values.length >> 1);
+}
+
+export const rounded = (value: number): number => Number(value.toPrecision(3));
+
+/** The median ratio of rounds that ran side by side, with the least and the greatest. */
+export function ratioOf(ours: readonly number[], peer: readonly number[]): string {
+  const ratios = ours.map((value, round) => value / at(peer, round));
+  return `${rounded(median(ratios))} (${rounded(Math.min(...ratios))} to ${rounded(Math.max(...ratios))})`;
+}
+
+/** A benchmark's result: rows for programs, and for people. */
+export interface Report {
+  title: string;
+  rows: Record<string, string | number>[];
+}

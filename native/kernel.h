@@ -1,0 +1,55 @@
+// What a kernel is: the few loops that differ between instruction sets.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace unilrc {
+
+// Checksums cover one page each, and a program works through its blocks a page at a time.
+constexpr size_t kPageBytes = 4096;
+
+// `multiply` and `sum` are only given lengths that are a multiple of this.
+constexpr size_t kStrideBytes = 128;
+
+// Targets become sums over the sources, or have those sums added to them.
+struct Pass {
+  const uint8_t* const* sources;
+  size_t source_count;
+  uint8_t* const* targets;
+  size_t target_count;
+  const uint8_t* tables;  // one for each coefficient: all targets of a source, then the next source
+  size_t length;
+  bool add;
+  const uint8_t* const* upcoming;  // pages to draw into the cache meanwhile
+  size_t upcoming_count;
+};
+
+struct Kernel {
+  const char* name;
+  size_t table_bytes;
+  size_t max_targets;  // how many sums fit in registers
+  void (*make_table)(uint8_t coefficient, uint8_t* table);
+  void (*multiply)(const Pass&);
+  void (*sum)(const Pass&);  // one target, every coefficient 1
+  void (*checksum)(const uint8_t* const* pages, size_t count, size_t length, uint32_t* out);
+  void (*copy_uncached)(uint8_t* to, const uint8_t* from, size_t length);
+  void (*finish_copies)();
+};
+
+// GF(2^8) with the polynomial 0x11d.
+uint8_t Product(uint8_t a, uint8_t b);
+void MakeNibbleTable(uint8_t coefficient, uint8_t* table);  // 32 bytes, for byte shuffles
+void MakeBitMatrix(uint8_t coefficient, uint8_t* table);    // 8 bytes, for GFNI
+
+extern const Kernel kScalar;
+#if defined(__x86_64__)
+extern const Kernel kAvx2, kGfniAvx2, kGfniAvx512;
+#elif defined(__aarch64__)
+extern const Kernel kNeon;
+#endif
+
+// The kernels that this CPU can run, fastest first, ended by a null.
+const Kernel* const* SupportedKernels();
+
+}  // namespace unilrc

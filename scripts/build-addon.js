@@ -1,0 +1,78 @@
+// Builds build/unilrc.node with nothing but a C++17 compiler: no Python, no make, no download.
+// It is JavaScript because it runs when the package is installed, where there is no TypeScript.
+import { execFile } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import * as fs from 'node:fs';
+import { createRequire } from 'node:module';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
+
+const root = fileURLToPath(new URL('..', import.meta.url));
+const compiler = process.env.CXX ?? 'c++';
+
+/**
+ * Each kernel gets its own instruction-set flags; the one to use is chosen at run time.
+ * @type {Record<string, Record<string, string[]>>}
+ */
+const KERNEL_FLAGS = {
+  x64: {
+    avx2: ['-mavx2'],
+    gfni_avx2: ['-mavx2', '-mgfni'],
+    gfni_avx512: ['-mavx512f', '-mavx512bw', '-mgfni'],
+  },
+  arm64: { neon: ['-march=armv8-a+crc'] },
+};
+
+/**
+ * Compiles the kernels for `arch`, and `main` with them, into `output`.
+ * @param {{cxx: string, arch: string, main: string, output: string, flags: string[]}} target
+ */
+export async function compile({ cxx, arch, main, output, flags }) {
+  const units = { field: [], kernels: [], program: [], scalar: [], ...KERNEL_FLAGS[arch] };
+  const sources = [[main], ...Object.entries(units).map(([name, own]) => [join(root, 'native', `${name}.cc`), ...own])];
+  const [program = cxx, ...leading] = cxx.split(' ');
+  const common = [...leading, '-std=c++17', '-O3', '-Wall', '-Wextra', '-fPIC', '-fvisibility=hidden'];
+  const run = (/** @type {string[]} */ args) => promisify(execFile)(program, [...common, ...args]);
+  fs.mkdirSync(dirname(output), { recursive: true });
+  const work = fs.mkdtempSync(join(dirname(output), 'objects-'));
+  try {
+    const object = (/** @type {number} */ index) => join(work, `${index}.o`);
+    await Promise.all(sources.map((source, index) => run([...flags, '-c', ...source, '-o', object(index)])));
+    await run([...flags, ...sources.map((_, index) => object(index)), '-o', join(work, 'linked')]);
+    fs.renameSync(join(work, 'linked'), output);
+  } finally {
+    fs.rmSync(work, { recursive: true, force: true });
+  }
+}
+
+async function buildAddon() {
+  const require = createRequire(import.meta.url);
+  const packageDir = (/** @type {string} */ name) => dirname(require.resolve(`${name}/package.json`));
+  const flags = [
+    `-I${packageDir('node-addon-api')}`,
+    `-I${join(packageDir('node-api-headers'), 'include')}`,
+    '-DNAPI_VERSION=8',
+    '-DNODE_ADDON_API_CPP_EXCEPTIONS',
+    '-DNODE_ADDON_API_CPP_EXCEPTIONS_ALL',
+    ...(process.platform === 'darwin' ? ['-bundle', '-undefined', 'dynamic_lookup'] : ['-shared']),
+    ...(process.env.CXXFLAGS?.split(' ').filter(Boolean) ?? []),
+  ];
+  const hash = createHash('sha256').update(JSON.stringify([compiler, process.arch, flags, KERNEL_FLAGS]));
+  for (const name of fs.readdirSync(join(root, 'native'))) hash.update(fs.readFileSync(join(root, 'native', name)));
+  const stamp = hash.digest('hex');
+  const output = join(root, 'build', 'unilrc.node');
+  const stampFile = `${output}.stamp`;
+  if (fs.existsSync(output) && fs.existsSync(stampFile) && fs.readFileSync(stampFile, 'utf8') === stamp) return;
+  console.error('Compiling the native codec...');
+  await compile({ cxx: compiler, arch: process.arch, main: join(root, 'native', 'addon.cc'), output, flags });
+  fs.writeFileSync(stampFile, stamp);
+}
+
+if (process.argv[1] && fs.realpathSync(process.argv[1]) === fileURLToPath(import.meta.url)) {
+  await buildAddon().catch((/** @type {unknown} */ error) => {
+    console.error(`The native codec did not build with '${compiler}'. Install g++ or clang++, or set CXX.`);
+    console.error(error instanceof Error ? error.message : error);
+    process.exitCode = 1;
+  });
+}

@@ -1,0 +1,15 @@
+import { addon, chooseKernel } from './addon.js';
+
+/** What one checksum covers. */
+export const PAGE_BYTES = 4096;
+
+export const pagesIn = (bytes: number): number => Math.ceil(bytes / PAGE_BYTES);
+
+export const crc32c = (data: Uint8Array): number => addon.crc32c(data);
+
+const usualKernel = chooseKernel();
+
+/** The CRC32C of each 4 KiB. */
+export function pageChecksums(data: Uint8Array, kernel = usualKernel): Uint32Array {
+  return addon.pageChecksums(kernel, data);
+}

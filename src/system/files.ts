@@ -1,0 +1,92 @@
+import * as fs from 'node:fs/promises';
+import { errnoOf, Fault, messageOf } from './fault.js';
+
+/** Every failure is a Fault: NotFound, NoSpace or Failed. */
+export interface OpenFile {
+  /** Fills the buffer, or as much of it as the file has; returns the count. */
+  read(into: Uint8Array, position: number): Promise<number>;
+  write(buffers: readonly Uint8Array[], position: number): Promise<void>;
+  sync(): Promise<void>;
+  size(): Promise<number>;
+  truncate(bytes: number): Promise<void>;
+  close(): Promise<void>;
+}
+
+export interface Files {
+  /** `create` empties a file that exists. */
+  open(path: string, mode: 'read' | 'update' | 'create'): Promise<OpenFile>;
+  read(path: string): Promise<Buffer>;
+  rename(from: string, to: string): Promise<void>;
+  /** A file or a whole tree; no error if there is none. */
+  remove(path: string): Promise<void>;
+  /** Does nothing unless the directory is empty. */
+  removeIfEmpty(path: string): Promise<void>;
+  /** One level; no error if it exists. */
+  makeDirectory(path: string): Promise<void>;
+  syncDirectory(path: string): Promise<void>;
+  /** Empty if there is no such directory. */
+  list(path: string): Promise<string[]>;
+  space(path: string): Promise<{ capacityBytes: number; freeBytes: number }>;
+}
+
+function translate(error: unknown): never {
+  const errno = errnoOf(error);
+  const full = errno === 'ENOSPC' || errno === 'EDQUOT';
+  throw new Fault(errno === 'ENOENT' ? 'NotFound' : full ? 'NoSpace' : 'Failed', messageOf(error));
+}
+
+function unless(...errnos: string[]): (error: unknown) => undefined {
+  return (error) => (errnos.includes(errnoOf(error) ?? '') ? undefined : translate(error));
+}
+
+function wrap(handle: fs.FileHandle): OpenFile {
+  return {
+    async read(into, position) {
+      let done = 0;
+      while (done < into.length) {
+        const { bytesRead } = await handle.read(into, done, into.length - done, position + done).catch(translate);
+        if (bytesRead === 0) break;
+        done += bytesRead;
+      }
+      return done;
+    },
+    async write(buffers, position) {
+      let left = buffers.filter((buffer) => buffer.length > 0);
+      while (left.length > 0) {
+        const { bytesWritten } = await handle.writev(left, position).catch(translate);
+        position += bytesWritten;
+        let skip = bytesWritten;
+        left = left.flatMap((buffer) => {
+          const rest = buffer.subarray(Math.min(skip, buffer.length));
+          skip -= buffer.length - rest.length;
+          return rest.length > 0 ? [rest] : [];
+        });
+      }
+    },
+    sync: () => handle.datasync().catch(translate),
+    size: async () => (await handle.stat().catch(translate)).size,
+    truncate: (bytes) => handle.truncate(bytes).catch(translate),
+    close: () => handle.close().catch(translate),
+  };
+}
+
+export const realFiles: Files = {
+  open: (path, mode) => fs.open(path, { read: 'r', update: 'r+', create: 'w+' }[mode], 0o600).then(wrap, translate),
+  read: (path) => fs.readFile(path).catch(translate),
+  rename: (from, to) => fs.rename(from, to).catch(translate),
+  remove: (path) => fs.rm(path, { recursive: true, force: true }).catch(translate),
+  removeIfEmpty: (path) => fs.rmdir(path).catch(unless('ENOENT', 'ENOTEMPTY', 'EEXIST')),
+  makeDirectory: (path) => fs.mkdir(path, 0o700).catch(unless('EEXIST')),
+  async syncDirectory(path) {
+    const handle = await fs.open(path, 'r').catch(translate);
+    await handle
+      .sync()
+      .catch(translate)
+      .finally(() => handle.close());
+  },
+  list: async (path) => (await fs.readdir(path).catch(unless('ENOENT'))) ?? [],
+  async space(path) {
+    const { bsize, blocks, bavail } = await fs.statfs(path).catch(translate);
+    return { capacityBytes: bsize * blocks, freeBytes: bsize * bavail };
+  },
+};

@@ -1,0 +1,54 @@
+import { sleep } from './clock.js';
+import { isFault, messageOf } from './fault.js';
+import type { System } from './system.js';
+
+/**
+ * Runs a pass again and again, one at a time: after `everyMs`, after the delay that the pass returns, or
+ * when woken. A fault is logged and the pass retried; any other error is a bug, and ends the process.
+ */
+export class Loop {
+  private readonly stopping = new AbortController();
+  private nap = new AbortController();
+  private readonly done: Promise<void>;
+
+  constructor(
+    private readonly system: System,
+    private readonly name: string,
+    private readonly everyMs: number,
+    private readonly pass: (stopping: AbortSignal) => Promise<unknown>,
+  ) {
+    // The first pass waits until the owner's constructor has returned.
+    this.done = Promise.resolve().then(() => this.run());
+  }
+
+  wake(): void {
+    this.nap.abort();
+  }
+
+  async stop(): Promise<void> {
+    this.stopping.abort();
+    this.wake();
+    await this.done;
+  }
+
+  private async run(): Promise<void> {
+    const { signal } = this.stopping;
+    let failures = 0;
+    let complaint = '';
+    while (!signal.aborted) {
+      this.nap = new AbortController();
+      try {
+        const delayMs = await this.pass(signal);
+        [failures, complaint] = [0, ''];
+        await sleep(this.system.clock, typeof delayMs === 'number' ? delayMs : this.everyMs, this.nap.signal);
+      } catch (error) {
+        if (!isFault(error)) throw error;
+        if (error.message !== complaint && !isFault(error, 'Conflict', 'Stopped')) {
+          this.system.log.warn({ error: messageOf(error) }, `${this.name} failed, and will be tried again`);
+        }
+        complaint = error.message;
+        await sleep(this.system.clock, Math.min(this.everyMs, 5000, 100 * 2 ** failures++), signal);
+      }
+    }
+  }
+}

@@ -1,0 +1,23 @@
+import { createCipheriv, createHash } from 'node:crypto';
+
+/** Random values that are the same for the same seed. */
+export function seeded(seed) {
+  const key = createHash('sha256').update(String(seed)).digest();
+  const stream = createCipheriv('aes-256-ctr', key, Buffer.alloc(16));
+  const bytes = (length) => stream.update(Buffer.alloc(length));
+  const below = (limit) => bytes(6).readUIntLE(0, 6) % limit;
+  const sample = (items, count) => {
+    const left = [...items];
+    return Array.from({ length: count }, () => left.splice(below(left.length), 1)[0]);
+  };
+  return { bytes, below, sample, pick: (items) => items[below(items.length)] };
+}
+
+export function* combinations(items, count, chosen = []) {
+  if (count === 0) yield chosen;
+  else {
+    for (let i = 0; i + count <= items.length; i++) {
+      yield* combinations(items.slice(i + 1), count - 1, [...chosen, items[i]]);
+    }
+  }
+}
