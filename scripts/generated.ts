@@ -1,0 +1,41 @@
+// The files that are made from the zod schemas. `npm run generate` writes them, and a test compares.
+import { stringify } from 'yaml';
+import { definitionOf, schemaOf, type Schema } from '../src/crds/definition.js';
+import { CUSTOM_KINDS } from '../src/crds/kinds.js';
+
+const NOTICE = 'Made from src/crds by `npm run generate`. Do not edit.';
+
+function typeOf(schema: Schema): string {
+  if (schema['x-kubernetes-int-or-string']) return 'quantity';
+  return schema.items ? `list of ${typeOf(schema.items)}` : (schema.type ?? '');
+}
+
+function fieldRows(schema: Schema, prefix: string): string[] {
+  if (schema.items) return fieldRows(schema.items, prefix.replace(/\.$/, '[].'));
+  return Object.entries(schema.properties ?? {}).flatMap(([name, field]) => {
+    if (field.description === undefined) return [];
+    const usual = field.default === undefined || field.properties ? '' : `\`${JSON.stringify(field.default)}\``;
+    const row = `| \`${prefix}${name}\` | ${typeOf(field)} | ${usual} | ${field.description} |`;
+    return [row, ...fieldRows(field, `${prefix}${name}.`)];
+  });
+}
+
+function referencePage(): string {
+  const sections = CUSTOM_KINDS.map((kind) => {
+    const schema = schemaOf(kind);
+    const table = ['| Field | Type | Default | Meaning |', '|---|---|---|---|', ...fieldRows(schema, '')];
+    return `## ${kind.kind}\n\n${schema.description ?? ''}\n\n${table.join('\n')}\n`;
+  });
+  const intro = 'All are cluster-scoped, in `unilrc.dev/v1alpha1`. `kubectl get unilrc` lists them.\n';
+  return [`<!-- ${NOTICE} -->\n\n# Resources\n`, intro, ...sections].join('\n');
+}
+
+export function generatedFiles(): Map<string, string> {
+  const definitions = CUSTOM_KINDS.map((kind) =>
+    stringify(definitionOf(kind), { aliasDuplicateObjects: false, lineWidth: 120, version: '1.1' }),
+  );
+  return new Map([
+    ['manifests/crds.yaml', `# ${NOTICE}\n${definitions.join('---\n')}`],
+    ['docs/reference.md', referencePage()],
+  ]);
+}

@@ -1,0 +1,73 @@
+import { z } from 'zod';
+
+export const GROUP = 'unilrc.dev';
+export const VERSION = 'v1alpha1';
+
+/** On a resource whose deletion must wait until its data is dealt with. */
+export const FINALIZER = `${GROUP}/data`;
+
+/** Ids become parts of paths, so their form is checked wherever one enters. */
+export const id = z.string().regex(/^[0-9a-f]{24}$/);
+
+export const natural = z.int().min(0);
+
+export const resourceName = z
+  .string()
+  .max(253)
+  .regex(
+    /^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$/,
+    'must be lower-case letters, digits, dashes and dots, with a letter or digit at each end',
+  );
+
+/** Loose, so that writing a resource back keeps what others have added. */
+export const metadata = z.looseObject({
+  name: resourceName,
+  uid: z.string().optional(),
+  resourceVersion: z.string().optional(),
+  generation: z.int().optional(),
+  creationTimestamp: z.string().nullish(),
+  deletionTimestamp: z.string().optional(),
+  finalizers: z.array(z.string()).optional(),
+  labels: z.record(z.string(), z.string()).optional(),
+  annotations: z.record(z.string(), z.string()).optional(),
+});
+
+export interface Resource {
+  metadata: z.infer<typeof metadata>;
+}
+
+export interface Column {
+  name: string;
+  type: 'string' | 'integer' | 'date';
+  jsonPath: string;
+  priority?: number;
+}
+
+export interface Kind<T extends Resource = Resource> {
+  readonly apiVersion: string;
+  readonly kind: string;
+  readonly plural: string;
+  readonly schema: z.ZodType<T>;
+  /** Where a namespaced kind lives. */
+  readonly namespace?: 'installation' | 'default';
+  /** Whether status is written apart from the rest. */
+  readonly statusApart?: boolean;
+  readonly shortNames?: string[];
+  readonly columns?: Column[];
+}
+
+export function customKind<T extends Resource>(kind: string, rest: Omit<Kind<T>, 'apiVersion' | 'kind' | 'plural'>) {
+  return { apiVersion: `${GROUP}/${VERSION}`, kind, plural: `${kind.toLowerCase()}s`, ...rest } satisfies Kind<T>;
+}
+
+export function withoutFinalizer<T extends Resource>(resource: T): T {
+  const finalizers = resource.metadata.finalizers?.filter((each) => each !== FINALIZER);
+  return { ...resource, metadata: { ...resource.metadata, finalizers } };
+}
+
+export function describeIssues(error: z.ZodError): string {
+  return error.issues
+    .slice(0, 5)
+    .map((issue) => `${issue.path.join('.')}: ${issue.message}`)
+    .join('; ');
+}
