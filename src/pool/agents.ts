@@ -1,0 +1,66 @@
+import { Fault, isFault } from '../system/fault.js';
+import { KeyedLock } from '../system/limits.js';
+import type { Method } from '../wire/method.js';
+import type { CallOptions } from '../wire/peer.js';
+import type { Peers, Reply } from '../wire/peers.js';
+import type { Service } from '../wire/server.js';
+import { FETCH_PLACEMENT, OFFER_PLACEMENT, type InPool } from './protocol.js';
+import type { PoolView } from './view.js';
+
+/** Calls the agents of one pool by node name, and brings whichever side has the older placement up to date. */
+export class Agents {
+  private readonly exchanges = new KeyedLock();
+
+  constructor(
+    readonly view: PoolView,
+    private readonly peers: Peers,
+    /** An agent calls itself without a socket. */
+    private readonly self?: { node: string; service: Service },
+  ) {}
+
+  /** After the fault StaleEpoch, the view has the newer placement, and the caller should think again. */
+  async call<P extends InPool, R>(
+    node: string,
+    method: Method<P, R>,
+    params: Omit<P, keyof InPool>,
+    options: CallOptions = {},
+  ): Promise<Reply<R>> {
+    const { poolId: pool, epoch, spec } = this.view.placement;
+    const request = { ...params, pool, epoch } as P;
+    try {
+      return await this.send(node, method, request, options);
+    } catch (error) {
+      if (isFault(error, 'UnknownEpoch')) {
+        await this.send(node, OFFER_PLACEMENT, spec, { ...options, body: undefined });
+        return this.send(node, method, request, options);
+      }
+      if (isFault(error, 'StaleEpoch')) {
+        await this.exchanges.run('fetch', async () => {
+          if (this.view.placement.epoch > epoch) return;
+          this.view.adopt((await this.send(node, FETCH_PLACEMENT, { pool, epoch }, { impatient: true })).result);
+        });
+      }
+      throw error;
+    }
+  }
+
+  seemsDown(node: string): boolean {
+    const address = this.view.addressOf(node);
+    return node !== this.self?.node && (address === undefined || this.peers.seemsDown(address));
+  }
+
+  private async send<P, R>(node: string, method: Method<P, R>, params: P, options: CallOptions): Promise<Reply<R>> {
+    if (node === this.self?.node) {
+      const { result, body = [] } = await this.self.service.answer(method.name, params, joined(options.body ?? []));
+      return { result: result as R, body: joined(body) };
+    }
+    const address = this.view.addressOf(node);
+    if (address === undefined) throw new Fault('Unreachable', 'it has no ErasureNode');
+    return this.peers.call(address, method, params, options);
+  }
+}
+
+export function joined(parts: readonly Uint8Array[]): Buffer {
+  const [only] = parts;
+  return parts.length === 1 && only ? Buffer.from(only.buffer, only.byteOffset, only.length) : Buffer.concat(parts);
+}

@@ -1,0 +1,83 @@
+import { PAGE_BYTES } from '../codec/checksum.js';
+import { ErasureNode, type StorageNode } from '../crds/node.js';
+import { ErasurePlacement } from '../crds/placement.js';
+import { ErasurePool, type Pool } from '../crds/pool.js';
+import type { Store } from '../crds/store.js';
+import { bytesOf } from '../crds/units.js';
+import { Fault, faultOf } from '../system/fault.js';
+import type { System } from '../system/system.js';
+import { listed, printable } from '../system/words.js';
+import type { Network } from '../wire/network.js';
+import { Peers } from '../wire/peers.js';
+import { Agents } from './agents.js';
+import { StripeReader } from './reader.js';
+import { PoolView } from './view.js';
+
+/** What every role is given. */
+export interface Cluster {
+  readonly system: System;
+  readonly store: Store;
+  readonly network: Network;
+}
+
+export interface PoolClient extends Cluster {
+  readonly pool: Pool;
+  readonly agents: Agents;
+  readonly reader: StripeReader;
+  nodes(): readonly StorageNode[];
+  close(): Promise<void>;
+}
+
+/** The pool of that name, or the only one. */
+export async function findPool(store: Store, name?: string): Promise<Pool> {
+  const pools = await store.list(ErasurePool);
+  const names = listed(pools.map(({ metadata }) => metadata.name));
+  const [pool, other] = pools.filter(({ metadata }) => name === undefined || metadata.name === name);
+  if (other) throw new Fault('Invalid', `there are several pools (${names}); choose one with --pool`);
+  if (pool) return pool;
+  const named = name === undefined ? '' : ` named '${printable(name)}'`;
+  throw new Fault('NotFound', `there is no ErasurePool${named}; ${names ? `there is ${names}` : 'apply one first'}`);
+}
+
+export function largestBlockBytes({ spec }: Pool): number {
+  return Math.floor(bytesOf(spec.blockSize) / PAGE_BYTES) * PAGE_BYTES;
+}
+
+/** Once open, a client goes on working while the store is away. */
+export async function openPool(cluster: Cluster, name?: string): Promise<PoolClient> {
+  const { system, store, network } = cluster;
+  const pool = await findPool(store, name);
+  const poolName = pool.metadata.name;
+  const [placement, firstNodes] = await Promise.all([store.get(ErasurePlacement, poolName), store.list(ErasureNode)]);
+  if (!placement) {
+    const ready = pool.status?.conditions?.find(({ type }) => type === 'Ready');
+    throw new Fault(
+      'Unavailable',
+      `pool ${poolName} is not placed yet: ${ready?.message ?? 'is the controller running?'}`,
+    );
+  }
+  let nodes: ReadonlyMap<string, StorageNode> = new Map(firstNodes.map((node) => [node.metadata.name, node]));
+  const view = new PoolView(placement.spec, (node) => nodes.get(node)?.spec.address);
+  const adopt = () => {
+    try {
+      for (const { spec } of placementWatch.items.values()) view.adopt(spec);
+    } catch (error) {
+      system.log.warn({ pool: poolName }, faultOf(error).message);
+    }
+  };
+  const placementWatch = store.watch(ErasurePlacement, adopt, poolName);
+  const nodeWatch = store.watch(ErasureNode, () => (nodes = nodeWatch.items));
+  const peers = new Peers(system.clock, network);
+  const agents = new Agents(view, peers);
+  return {
+    ...cluster,
+    pool,
+    agents,
+    reader: new StripeReader(agents),
+    nodes: () => [...nodes.values()],
+    async close() {
+      peers.close();
+      await Promise.all([placementWatch.stop(), nodeWatch.stop()]);
+    },
+  };
+}

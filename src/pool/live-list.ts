@@ -1,0 +1,77 @@
+// Which of an owner's stripes are still needed. Only a live list ever lets an agent delete a stripe.
+import { z } from 'zod';
+import { id } from '../crds/kind.js';
+import type { Placement } from '../scheduler/placement.js';
+import { at } from '../system/collections.js';
+import { setOf, word, type StripeId } from './stripe.js';
+
+export const listVersion = z.string().regex(/^[0-9a-f]{36}$/);
+
+/** Ascending bounds: the first seq of a range, the one after its last, the first of the next, and so on. */
+const bounds = z
+  .array(word)
+  .refine((all) => all.length % 2 === 0 && all.every((seq, i) => i === 0 || seq > at(all, i - 1)));
+
+export const liveList = z.object({
+  owner: id,
+  version: listVersion,
+  /** Stripes from here on are in flight. */
+  watermark: z.object({ run: id, seq: word }),
+  /** By run, the stripes below the watermark that are needed. */
+  live: z.record(id, bounds),
+});
+export type LiveList = z.infer<typeof liveList>;
+
+export const versionOf = (run: string, count: number): string => run + count.toString(16).padStart(12, '0');
+
+/** The last list of a deleted owner. */
+export function tombstone(owner: string): LiveList {
+  return { owner, version: 'f'.repeat(36), watermark: { run: 'f'.repeat(24), seq: 0 }, live: {} };
+}
+
+export const isTombstone = (list: LiveList): boolean => list.version === tombstone(list.owner).version;
+
+export function isInFlight(list: LiveList | undefined, { run, seq }: Omit<StripeId, 'owner'>): boolean {
+  return !list || run > list.watermark.run || (run === list.watermark.run && seq >= list.watermark.seq);
+}
+
+export function stateOf(list: LiveList | undefined, stripe: StripeId): 'live' | 'dead' | 'inFlight' {
+  if (isInFlight(list, stripe)) return 'inFlight';
+  const all = list?.live[stripe.run] ?? [];
+  let [low, high] = [0, all.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (at(all, middle) <= stripe.seq) low = middle + 1;
+    else high = middle;
+  }
+  return low % 2 === 1 ? 'live' : 'dead';
+}
+
+export interface StripeRange {
+  readonly run: string;
+  readonly start: number;
+  readonly end: number;
+}
+
+export function* rangesOf(list: LiveList): Generator<StripeRange> {
+  for (const [run, all] of Object.entries(list.live)) {
+    for (let i = 0; i < all.length; i += 2) yield { run, start: at(all, i), end: at(all, i + 1) };
+  }
+}
+
+/** How many live stripes each set has. */
+export function census(placement: Placement, lists: Iterable<LiveList>): number[] {
+  const counts = new Array<number>(placement.sets.length).fill(0);
+  let everywhere = 0;
+  for (const list of lists) {
+    for (const { run, start, end } of rangesOf(list)) {
+      everywhere += Math.floor((end - start) / counts.length);
+      const first = setOf(placement, { owner: list.owner, run, seq: start });
+      for (let i = 0; i < (end - start) % counts.length; i++) {
+        const set = (first + i) % counts.length;
+        counts[set] = at(counts, set) + 1;
+      }
+    }
+  }
+  return counts.map((count) => count + everywhere);
+}

@@ -1,0 +1,95 @@
+// What an agent can be asked. Every request names the pool, and the epoch of the caller's placement.
+import { z } from 'zod';
+import { PAGE_BYTES } from '../codec/checksum.js';
+import { MAX_SLOTS } from '../codec/shape.js';
+import { id, natural } from '../crds/kind.js';
+import { placementSpec } from '../crds/placement.js';
+import { repairCounters } from '../crds/pool.js';
+import { MAX_BODY_BYTES } from '../wire/framing.js';
+import { method, nothing } from '../wire/method.js';
+import { listVersion, liveList } from './live-list.js';
+import { stripeId, word } from './stripe.js';
+
+export const inPool = z.object({ pool: id, epoch: natural });
+export type InPool = z.infer<typeof inPool>;
+
+const slot = natural.max(MAX_SLOTS - 1);
+const block = inPool.extend({ disk: id, stripe: stripeId, slot });
+const pages = natural.max(MAX_BODY_BYTES).multipleOf(PAGE_BYTES);
+
+/** quick: give up on a silent node. patient: wait for it. repair: wait, keep to the bandwidth limit, and count. */
+const pace = z.enum(['quick', 'patient', 'repair']);
+export type Pace = z.infer<typeof pace>;
+
+const digests = z.array(word).max(MAX_SLOTS);
+
+/** Only repair and writes that make room may use the reserve at the end of a disk. */
+const purpose = z.enum(['data', 'upkeep', 'repair']);
+export type Purpose = z.infer<typeof purpose>;
+
+export const WRITE = method('write', block.extend({ digests, purpose }), nothing);
+
+export const READ = method('read', block.extend({ offset: pages, length: pages, pace }), nothing);
+
+const blockInfo = z.object({ blockBytes: pages, digests });
+export type BlockInfo = z.infer<typeof blockInfo>;
+export const DESCRIBE = method('describe', block, blockInfo);
+
+/** Reads a range of each slot, and answers with one combination of them for each row. */
+export const SUM = method(
+  'sum',
+  inPool.extend({
+    stripe: stripeId,
+    slots: z.array(slot).min(1).max(MAX_SLOTS),
+    rows: z
+      .array(z.array(natural.max(255)).max(MAX_SLOTS))
+      .min(1)
+      .max(MAX_SLOTS),
+    offset: pages,
+    length: pages,
+    pace,
+  }),
+  nothing,
+);
+
+/** With `verify`, each block is read in full before it is said to be there. */
+export const HOLDS = method(
+  'holds',
+  inPool.extend({ disk: id, blocks: z.array(z.object({ stripe: stripeId, slot })).max(1024), verify: z.boolean() }),
+  z.object({ held: z.array(z.boolean()) }),
+);
+
+/** Rebuild all that the agent's zone lacks of a stripe, in one decode. */
+export const REBUILD = method('rebuild', inPool.extend({ stripe: stripeId }), nothing);
+
+export const FETCH_PLACEMENT = method('fetchPlacement', inPool, placementSpec);
+export const OFFER_PLACEMENT = method('offerPlacement', placementSpec, nothing);
+
+export const PUBLISH = method('publish', inPool.extend({ list: liveList }), nothing);
+export const FETCH_LISTS = method(
+  'fetchLists',
+  inPool.extend({ owners: z.array(id) }),
+  z.object({ lists: z.array(liveList) }),
+);
+
+/** `versions` is empty if the digests agree. `reach` has the last stripe seen of each run that is in flight. */
+export const GOSSIP = method(
+  'gossip',
+  inPool.extend({ digest: z.string() }),
+  z.object({ versions: z.record(id, listVersion), reach: z.array(stripeId) }),
+);
+
+const survey = z.object({
+  digest: z.string(),
+  /** The disks that the agent serves in this pool. */
+  disks: z.array(z.object({ id, capacityBytes: natural, freeBytes: natural })),
+  /** How many blocks of live stripes they lack. */
+  missing: z.array(z.object({ set: natural, slot, count: natural })),
+  /** Those blocks, the most endangered first, up to a limit. */
+  gaps: z.array(z.object({ stripe: stripeId, slot })),
+  /** Moves to this node that began in or before this epoch are finished. */
+  settledEpoch: natural,
+  repair: repairCounters,
+});
+export type Survey = z.infer<typeof survey>;
+export const SURVEY = method('survey', inPool.extend({ fresh: z.boolean() }), survey);

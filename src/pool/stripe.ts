@@ -1,0 +1,39 @@
+import { endianness } from 'node:os';
+import { z } from 'zod';
+import { crc32c } from '../codec/checksum.js';
+import { id } from '../crds/kind.js';
+import type { Placement } from '../scheduler/placement.js';
+import type { System } from '../system/system.js';
+
+if (endianness() !== 'LE')
+  throw new Error('unilrc stores checksums as they lie in memory, and needs a little-endian CPU');
+
+export const word = z.int().min(0).max(0xffffffff);
+
+/** `owner` is the id of an object or a volume. An owner's stripes are ordered by run, then by seq. */
+export const stripeId = z.object({ owner: id, run: id, seq: word });
+export type StripeId = z.infer<typeof stripeId>;
+
+export const stripeKey = ({ owner, run, seq }: StripeId): string => `${owner}/${run}/${seq}`;
+
+const hex8 = (value: number) => value.toString(16).padStart(8, '0');
+
+/** A run is an epoch, a count of restarts and 32 random bits, in hex, so that later runs sort later. */
+export function newRun(system: System, epoch: number, restarts = 0): string {
+  return hex8(epoch) + hex8(restarts) + system.randomBytes(4).toString('hex');
+}
+
+/** Sorts before or with every run of the epoch. */
+export const startOfEpoch = (epoch: number): string => hex8(epoch).padEnd(24, '0');
+
+export const epochOf = (run: string): number => parseInt(run.slice(0, 8), 16);
+
+/** Consecutive stripes take consecutive sets, from a start that the random bits of both ids pick. */
+export function setOf(placement: Placement, { owner, run, seq }: StripeId): number {
+  return (parseInt(owner.slice(-6), 16) + parseInt(run.slice(-6), 16) + seq) % placement.sets.length;
+}
+
+export const bytesIn = (words: Uint32Array): Buffer => Buffer.from(words.buffer, words.byteOffset, words.byteLength);
+
+/** One checksum for a whole block: that of its pages' checksums. */
+export const digestOf = (checksums: Uint32Array): number => crc32c(bytesIn(checksums));

@@ -1,0 +1,202 @@
+import { setMaxListeners } from 'node:events';
+import { ErasureNode, type StorageNode } from '../crds/node.js';
+import { ErasurePlacement, type PlacementSpec } from '../crds/placement.js';
+import { ErasurePool, type Pool, type RepairCounters } from '../crds/pool.js';
+import type { Cluster } from '../pool/client.js';
+import { ensure } from '../system/collections.js';
+import { Fault, faultOf, ignoring } from '../system/fault.js';
+import { Loop } from '../system/loop.js';
+import type { System } from '../system/system.js';
+import { addressOf, type Listener, type Network } from '../wire/network.js';
+import { Peers } from '../wire/peers.js';
+import { Service } from '../wire/server.js';
+import { DataDisk } from './disk.js';
+import { Keeper } from './keeper.js';
+import { readPools } from './pool-files.js';
+import { register } from './registration.js';
+import { serveBlocks, servePoolState } from './service.js';
+import type { Host } from './share.js';
+
+export interface AgentOptions {
+  readonly node: string;
+  /** A directory on each disk. */
+  readonly disks: readonly string[];
+  /** The address that the other nodes reach this one by. */
+  readonly host: string;
+  /** 0 takes a free port. */
+  readonly port: number;
+  readonly leaseMs: number;
+}
+
+/** The process that keeps one node's blocks. It may be killed at any moment. */
+export class Agent implements Host {
+  readonly system: System;
+  readonly network: Network;
+  readonly node: string;
+  readonly service: Service;
+  readonly peers: Peers;
+  private readonly stopper = new AbortController();
+  readonly stopping = this.stopper.signal;
+  private readonly disks = new Map<string, DataDisk>();
+  private readonly complaints = new Map<string, string>();
+  private readonly keepers = new Map<string, Keeper>();
+  /** Counters of the last agent on this node, for pools that this one has not joined yet. */
+  private readonly inherited = new Map<string, RepairCounters>();
+  private readonly nodes;
+  private readonly pools;
+  private readonly placements;
+  private placementsKnown = false;
+  private loops: Loop[] = [];
+  private listener?: Listener;
+
+  private constructor(
+    cluster: Cluster,
+    private readonly options: AgentOptions,
+  ) {
+    const { system, network, store } = cluster;
+    [this.system, this.network, this.node] = [system, network, options.node];
+    setMaxListeners(0, this.stopping);
+    this.service = new Service(system);
+    this.peers = new Peers(system.clock, network);
+    const pools = { get: (id: string) => this.keepers.get(id), adopt: (spec: PlacementSpec) => this.adopt(spec) };
+    serveBlocks(this.service, pools);
+    servePoolState(this.service, pools);
+    this.nodes = store.watch(ErasureNode, () => undefined);
+    this.pools = store.watch(ErasurePool, () => undefined);
+    this.placements = store.watch(ErasurePlacement, () => this.followPlacements());
+  }
+
+  /** Serves what its disks hold even while the store is away. */
+  static async start(cluster: Cluster, options: AgentOptions): Promise<Agent> {
+    const agent = new Agent(cluster, options);
+    try {
+      await agent.checkDisks();
+      agent.listener = await cluster.network.listen(options.host, options.port, agent.service.accept);
+    } catch (error) {
+      await agent.stop();
+      throw error;
+    }
+    const address = addressOf(options.host, agent.listener.port);
+    agent.loops = [
+      new Loop(cluster.system, 'checking the disks', options.leaseMs / 3, () => agent.checkDisks()),
+      ...register(cluster, {
+        ...options,
+        seen: () => agent.nodes.items.get(options.node),
+        resume: (last) => agent.resume(last),
+        report: () => agent.report(address),
+      }),
+    ];
+    cluster.system.log.info({ address, disks: [...agent.disks.keys()] }, 'the agent is serving');
+    return agent;
+  }
+
+  async stop(): Promise<void> {
+    this.stopper.abort();
+    this.peers.close();
+    const parts = [this.nodes, this.pools, this.placements, ...this.loops, ...this.keepers.values()];
+    await Promise.all([this.listener?.close(), ...parts.map((part) => part.stop())]);
+  }
+
+  addressOf(node: string): string | undefined {
+    return this.nodes.items.get(node)?.spec.address;
+  }
+
+  nodeAt(address: string): string | undefined {
+    for (const { metadata, spec } of this.nodes.items.values()) if (spec.address === address) return metadata.name;
+    return undefined;
+  }
+
+  poolResource(id: string): Pool | undefined {
+    const placement = [...this.placements.items.values()].find(({ spec }) => spec.poolId === id);
+    return placement && this.pools.items.get(placement.metadata.name);
+  }
+
+  private followPlacements(): void {
+    this.placementsKnown = true;
+    for (const { metadata, spec } of this.placements.items.values()) {
+      try {
+        if (this.keepers.has(spec.poolId) || spec.nodes.some(({ name }) => name === this.node)) this.adopt(spec);
+      } catch (error) {
+        this.complain(metadata.name, faultOf(error).message);
+      }
+    }
+  }
+
+  private adopt(spec: PlacementSpec): Keeper {
+    if (this.stopping.aborted) throw new Fault('Stopped', 'the agent is stopping');
+    const isWanted = () =>
+      !this.placementsKnown || [...this.placements.items.values()].some((each) => each.spec.poolId === spec.poolId);
+    const keeper = ensure(this.keepers, spec.poolId, () => new Keeper(this, spec, isWanted));
+    keeper.share.view.adopt(spec);
+    for (const disk of this.disks.values()) keeper.share.attach(disk);
+    this.passOnCounters();
+    return keeper;
+  }
+
+  /** A disk that fails is dropped, and taken up again when it works. One that was wiped comes back as a new one. */
+  private async checkDisks(): Promise<void> {
+    for (const path of this.options.disks) {
+      const known = this.disks.get(path);
+      const drop = () => {
+        if (known) for (const { share } of this.keepers.values()) share.detach(known);
+        this.disks.delete(path);
+      };
+      try {
+        const disk = await DataDisk.open(this.system, path, known);
+        if (disk === known) continue;
+        drop();
+        await this.takeUp(disk);
+        this.complaints.delete(path);
+      } catch (error) {
+        drop();
+        this.complain(path, `the disk cannot be used: ${faultOf(error).message}`);
+      }
+    }
+  }
+
+  private async takeUp(disk: DataDisk): Promise<void> {
+    const twin = [...this.disks.values()].find(({ id }) => id === disk.id);
+    if (twin) throw new Fault('Invalid', `it has the same id as ${twin.path}`);
+    const pools = await readPools(this.system, disk);
+    for (const stored of pools) this.adopt(stored.placement).share.attach(disk, stored);
+    this.disks.set(disk.path, disk);
+    for (const { share } of this.keepers.values()) share.attach(disk);
+  }
+
+  private complain(about: string, message: string): void {
+    if (this.complaints.get(about) !== message) this.system.log.warn({ about }, message);
+    this.complaints.set(about, message);
+  }
+
+  private resume(last: StorageNode | undefined): void {
+    for (const { id, repair } of last?.status?.pools ?? []) this.inherited.set(id, repair);
+    this.passOnCounters();
+  }
+
+  private passOnCounters(): void {
+    for (const [id, last] of this.inherited) {
+      const counters = this.keepers.get(id)?.share.counters;
+      if (!counters) continue;
+      for (const key of ['rebuiltBytes', 'inZoneBytes', 'crossZoneBytes'] as const) counters[key] += last[key];
+      this.inherited.delete(id);
+    }
+  }
+
+  private async report(address: string): Promise<Pick<StorageNode, 'spec' | 'status'>> {
+    const disks = await Promise.all(
+      [...this.disks.values()].map(async (disk) => {
+        const space = await disk.space().catch(ignoring());
+        return space ? [{ id: disk.id, path: disk.path, ...space }] : [];
+      }),
+    );
+    const pools = [
+      ...[...this.keepers].map(([id, { missingBlocks, share }]) => ({
+        id,
+        missingBlocks,
+        repair: { ...share.counters },
+      })),
+      ...[...this.inherited].map(([id, repair]) => ({ id, missingBlocks: 0, repair })),
+    ];
+    return { spec: { address, disks: disks.flat() }, status: { pools } };
+  }
+}

@@ -1,0 +1,180 @@
+// Compares what a node's disks hold with what the live lists and the placement say they should.
+import { isInFlight, isTombstone, rangesOf, stateOf, type LiveList, type StripeRange } from '../pool/live-list.js';
+import { setOf, stripeKey } from '../pool/stripe.js';
+import type { Placement } from '../scheduler/placement.js';
+import { at, ensure, groupBy, Lru, range, unique } from '../system/collections.js';
+import { faultOf } from '../system/fault.js';
+import { Semaphore } from '../system/limits.js';
+import { STRIPES_PER_BUCKET, type BlockId, type BlockStore, type Bucket } from './block-store.js';
+import type { Share } from './share.js';
+
+/** Of each kind of finding, so that memory does not grow with the pool. The next scan finds the rest. */
+const MOST_FINDINGS = 4096;
+
+export interface Located extends BlockId {
+  readonly store: BlockStore;
+}
+
+export interface Gap extends Located {
+  /** Listed, as opposed to in flight. */
+  readonly live: boolean;
+  /** How many slots of its set are on the move or on a disk that is down. */
+  readonly danger: number;
+}
+
+export class Findings {
+  /** Blocks to rebuild, the most endangered first. */
+  gaps: Gap[] = [];
+  /** All the gaps in live stripes, by set and slot. */
+  readonly missing = new Map<string, { set: number; slot: number; count: number }>();
+  /** Blocks of stripes that have left their list. */
+  readonly dead: Located[] = [];
+  /** Blocks that the placement puts on another disk. */
+  readonly strays: Located[] = [];
+  /** Disks that could not be listed. */
+  readonly unread: BlockStore[] = [];
+
+  constructor(readonly placement: Placement) {}
+
+  trim(): void {
+    this.gaps = this.gaps
+      .sort((a, b) => Number(b.live) - Number(a.live) || b.danger - a.danger)
+      .slice(0, MOST_FINDINGS);
+  }
+}
+
+interface Scan {
+  readonly findings: Findings;
+  readonly danger: readonly number[];
+  readonly skip: (stripeKey: string) => boolean;
+}
+
+export class Inventory {
+  /** Owners in which nothing was amiss, with what that was judged against. */
+  private readonly clean = new Lru<string, { basis: string; atMs: number; buckets: number }>(262_144);
+  private readonly oneAtATime = new Semaphore(1);
+  private buckets = 0;
+
+  constructor(private readonly share: Share) {}
+
+  /** A `fresh` scan trusts earlier ones only as far as the size of the pool forces it to. */
+  scan(fresh: boolean, skip: Scan['skip'] = () => false): Promise<Findings> {
+    return this.oneAtATime.run(async () => {
+      const { placement } = this.share.view;
+      const scan = { findings: new Findings(placement), danger: this.dangerOfSets(placement), skip };
+      const trustMs = fresh ? 5 * (this.buckets - 200) : Math.max(10_000, 50 * this.buckets);
+      this.buckets = 0;
+      for (const store of this.share.stores()) {
+        await this.scanDisk(scan, store, trustMs).catch((error: unknown) => {
+          this.share.host.system.log.warn(
+            { disk: store.disk.path, error: faultOf(error).message },
+            'a disk cannot be listed',
+          );
+          scan.findings.unread.push(store);
+        });
+      }
+      scan.findings.trim();
+      return scan.findings;
+    });
+  }
+
+  private dangerOfSets(placement: Placement): number[] {
+    const down = new Set(this.share.host.poolResource(placement.poolId)?.status?.down?.map(({ disk }) => disk));
+    if (down.size === 0 && placement.moves.length === 0) return placement.sets.map(() => 0);
+    return placement.sets.map(
+      (disks, set) => disks.filter(({ id }, slot) => down.has(id) || placement.source(set, slot)).length,
+    );
+  }
+
+  private async scanDisk(scan: Scan, store: BlockStore, trustMs: number): Promise<void> {
+    const { lists, reach, host } = this.share;
+    const inFlight = groupBy(reach.all(), ({ owner }) => owner);
+    const listed = lists.all().filter((list) => !isTombstone(list));
+    for (const owner of unique([...(await store.owners()), ...listed.map((list) => list.owner), ...inFlight.keys()])) {
+      const list = lists.get(owner);
+      const extra = inFlight.get(owner)?.map((last) => reach.rangeTo(last)) ?? [];
+      const key = `${store.disk.id}/${owner}`;
+      const basis = JSON.stringify([scan.findings.placement.epoch, list?.version, extra, this.share.damageCount]);
+      const atMs = host.system.clock.now();
+      let last = this.clean.get(key);
+      if (last?.basis !== basis || atMs - last.atMs >= trustMs) {
+        const { amiss, buckets } = await this.scanOwner(scan, store, owner, list, extra);
+        this.clean.set(key, (last = { basis: amiss ? '' : basis, atMs, buckets }));
+      }
+      this.buckets += last.buckets;
+    }
+  }
+
+  private async scanOwner(
+    scan: Scan,
+    store: BlockStore,
+    owner: string,
+    list: LiveList | undefined,
+    inFlight: StripeRange[],
+  ) {
+    const buckets = new Map<string, { bucket: Bucket; expected: StripeRange[] }>();
+    const entryOf = (bucket: Bucket) =>
+      ensure(buckets, `${bucket.run}-${bucket.index}`, () => ({ bucket, expected: [] }));
+    for (const bucket of await store.buckets(owner)) entryOf(bucket);
+    for (const { run, start, end } of [...(list ? rangesOf(list) : []), ...inFlight]) {
+      for (let from = start; from < end;) {
+        const index = Math.floor(from / STRIPES_PER_BUCKET);
+        const to = Math.min(end, (index + 1) * STRIPES_PER_BUCKET);
+        entryOf({ owner, run, index }).expected.push({ run, start: from, end: to });
+        from = to;
+      }
+    }
+    let amiss = false;
+    for (const { bucket, expected } of buckets.values()) {
+      if (await this.scanBucket(scan, store, bucket, list, expected)) amiss = true;
+    }
+    if (list && isTombstone(list) && !amiss) await store.prune(owner);
+    return { amiss, buckets: buckets.size };
+  }
+
+  private async scanBucket(
+    scan: Scan,
+    store: BlockStore,
+    bucket: Bucket,
+    list: LiveList | undefined,
+    expected: StripeRange[],
+  ) {
+    const { findings } = scan;
+    const { placement } = findings;
+    const { owner, run } = bucket;
+    const mine = placement.slotsOf(store.disk.id);
+    const blocks = await store.blocksIn(bucket);
+    const held = new Set<number>();
+    let amiss = false;
+    for (const { stripe, slot, damaged } of blocks) {
+      const state = stateOf(list, stripe);
+      if (state === 'inFlight') this.share.reach.saw(stripe);
+      if (state !== 'dead' && at(mine, setOf(placement, stripe)).includes(slot)) {
+        if (!damaged) held.add(stripe.seq * 256 + slot);
+        continue;
+      }
+      amiss = true;
+      const found = state === 'dead' ? findings.dead : findings.strays;
+      if (found.length < MOST_FINDINGS && (state === 'dead' || !scan.skip(stripeKey(stripe))))
+        found.push({ store, stripe, slot });
+    }
+    for (const seq of expected.flatMap(({ start, end }) => range(end - start).map((index) => start + index))) {
+      const stripe = { owner, run, seq };
+      for (const slot of at(mine, setOf(placement, stripe))) {
+        if (held.has(seq * 256 + slot)) continue;
+        amiss = true;
+        addGap(scan, { store, stripe, slot }, !isInFlight(list, stripe));
+      }
+    }
+    const closed = !isInFlight(list, { run, seq: (bucket.index + 1) * STRIPES_PER_BUCKET - 1 });
+    if (closed && blocks.length === 0 && expected.length === 0) await store.prune(bucket);
+    return amiss;
+  }
+}
+
+function addGap({ findings, danger, skip }: Scan, block: Located, live: boolean): void {
+  const set = setOf(findings.placement, block.stripe);
+  if (live) ensure(findings.missing, `${set}/${block.slot}`, () => ({ set, slot: block.slot, count: 0 })).count++;
+  if (!skip(stripeKey(block.stripe))) findings.gaps.push({ ...block, live, danger: at(danger, set) });
+  if (findings.gaps.length >= 2 * MOST_FINDINGS) findings.trim();
+}

@@ -1,0 +1,92 @@
+// What an agent keeps of a pool besides blocks. Each disk has a copy, so that it is of use alone.
+import { join } from 'node:path';
+import { placementSpec, type PlacementSpec } from '../crds/placement.js';
+import { liveList, type LiveList } from '../pool/live-list.js';
+import { RecordFormat } from '../pool/record.js';
+import { makeDirectories } from '../system/durable.js';
+import { isFault } from '../system/fault.js';
+import { KeyedLock } from '../system/limits.js';
+import type { System } from '../system/system.js';
+import type { DataDisk } from './disk.js';
+
+const PLACEMENT = new RecordFormat('placement', 1, placementSpec);
+const LIST = new RecordFormat('live-list', 1, liveList);
+
+/** A damaged copy is passed over, since peers have others. A newer format is not: it stops the disk being used. */
+async function readCopy<T>(system: System, format: RecordFormat<T>, path: string): Promise<T[]> {
+  try {
+    const value = await format.read(system.files, path);
+    return value ? [value] : [];
+  } catch (error) {
+    if (!isFault(error, 'Damaged')) throw error;
+    system.log.warn({ path }, error.message);
+    return [];
+  }
+}
+
+export interface StoredPool {
+  readonly placement: PlacementSpec;
+  readonly lists: LiveList[];
+}
+
+export async function readPools(system: System, disk: DataDisk): Promise<StoredPool[]> {
+  const pools: StoredPool[] = [];
+  const idsIn = async (path: string) => (await system.files.list(path)).filter((name) => /^[0-9a-f]{24}$/.test(name));
+  for (const pool of await idsIn(join(disk.path, 'pools'))) {
+    const root = disk.poolPath(pool);
+    const [placement] = await readCopy(system, PLACEMENT, join(root, 'placement'));
+    if (placement?.poolId !== pool) continue;
+    const lists: LiveList[] = [];
+    for (const owner of await idsIn(join(root, 'lists')))
+      lists.push(...(await readCopy(system, LIST, join(root, 'lists', owner))));
+    pools.push({ placement, lists });
+  }
+  return pools;
+}
+
+/** Writes one disk's copies, and never an older one over a newer. */
+export class PoolFiles {
+  private readonly lock = new KeyedLock();
+  private readonly versions: Map<string, string>;
+  private epoch: number;
+
+  constructor(
+    private readonly system: System,
+    private readonly disk: DataDisk,
+    private readonly pool: string,
+    stored?: StoredPool,
+  ) {
+    this.epoch = stored?.placement.epoch ?? 0;
+    this.versions = new Map(stored?.lists.map(({ owner, version }) => [owner, version]));
+  }
+
+  savePlacement(spec: PlacementSpec): Promise<void> {
+    return this.lock.run('placement', async () => {
+      if (spec.epoch <= this.epoch) return;
+      await this.save(PLACEMENT, this.disk.poolPath(this.pool), 'placement', spec);
+      this.epoch = spec.epoch;
+    });
+  }
+
+  has({ owner, version }: LiveList): boolean {
+    return version <= (this.versions.get(owner) ?? '');
+  }
+
+  saveList(list: LiveList): Promise<void> {
+    return this.lock.run(list.owner, async () => {
+      if (this.has(list)) return;
+      await this.save(LIST, join(this.disk.poolPath(this.pool), 'lists'), list.owner, list);
+      this.versions.set(list.owner, list.version);
+    });
+  }
+
+  private async save<T>(format: RecordFormat<T>, directory: string, name: string, value: T): Promise<void> {
+    const { files } = this.system;
+    if (this.versions.size === 0 || name === 'placement') await makeDirectories(files, this.disk.path, directory);
+    await format.write(files, join(directory, name), value).catch(async (error: unknown) => {
+      if (!isFault(error, 'NotFound')) throw error;
+      await makeDirectories(files, this.disk.path, directory);
+      await format.write(files, join(directory, name), value);
+    });
+  }
+}

@@ -1,0 +1,120 @@
+// The agent's side of src/pool/protocol.ts.
+import { Program } from '../codec/program.js';
+import type { PlacementSpec } from '../crds/placement.js';
+import { Blocks } from '../pool/blocks.js';
+import type { LiveList } from '../pool/live-list.js';
+import type { Losses } from '../pool/losses.js';
+import * as protocol from '../pool/protocol.js';
+import { blame } from '../pool/rebuild.js';
+import { sum } from '../system/collections.js';
+import { Fault, isFault } from '../system/fault.js';
+import { mapLimited } from '../system/limits.js';
+import { MAX_BODY_BYTES } from '../wire/framing.js';
+import type { Service } from '../wire/server.js';
+import type { Keeper } from './keeper.js';
+import type { Share } from './share.js';
+
+export interface Pools {
+  get(id: string): Keeper | undefined;
+  adopt(spec: PlacementSpec): void;
+}
+
+/** `same` also refuses a caller whose placement is older than this agent's. */
+export function keeperFor(pools: Pools, { pool, epoch }: protocol.InPool, same = false): Keeper {
+  const keeper = pools.get(pool);
+  const known = keeper?.share.view.placement.epoch ?? 0;
+  if (!keeper || epoch > known) throw new Fault('UnknownEpoch', `it has placement ${known}, and not yet ${epoch}`);
+  if (same && epoch < known) throw new Fault('StaleEpoch', `placement ${epoch} has been replaced by ${known}`);
+  return keeper;
+}
+
+export function serveBlocks(service: Service, pools: Pools): void {
+  /** An older placement is good enough for a read that finds its block. */
+  const reading = async <T>(request: protocol.InPool, read: (share: Share) => Promise<T>): Promise<T> => {
+    const { share } = keeperFor(pools, request);
+    try {
+      return await read(share);
+    } catch (error) {
+      if (isFault(error, 'NotFound', 'WrongDisk')) keeperFor(pools, request, true);
+      throw error;
+    }
+  };
+
+  service.on(protocol.WRITE, async (request, data) => {
+    const { share } = keeperFor(pools, request, true);
+    await share.write(request.disk, request, request.digests, data, request.purpose);
+    if (request.purpose === 'repair') await share.incoming.take(data.length);
+    return {};
+  });
+  service.onWithBody(protocol.READ, (request) =>
+    reading(request, async (share) => {
+      const store = share.store(request.disk);
+      if (request.pace === 'repair') {
+        await store.describe(request);
+        await share.outgoing.take(request.length);
+      }
+      return { result: {}, body: [await store.read(request, request)] };
+    }),
+  );
+  service.on(protocol.DESCRIBE, (request) => reading(request, (share) => share.store(request.disk).describe(request)));
+  service.onWithBody(protocol.SUM, async (request) => {
+    const { share } = keeperFor(pools, request);
+    const { stripe, slots, rows, offset, length, pace } = request;
+    const fits = Math.max(slots.length, rows.length) * length <= MAX_BODY_BYTES;
+    if (
+      !fits ||
+      rows.some((row) => row.length !== slots.length) ||
+      slots.some((slot) => slot >= share.view.placement.code.n)
+    ) {
+      throw new Fault('Invalid', 'a sum needs slots that exist, a coefficient for each, and at most 16 MiB of input');
+    }
+    if (pace === 'repair') await share.outgoing.take(rows.length * length);
+    const blocks = pace === 'repair' ? share.repairBlocks : new Blocks(share.agents, pace);
+    const losses: Losses = new Map();
+    const inputs = await Promise.all(
+      slots.map((slot) =>
+        blocks.read(stripe, slot, { offset, length }).catch((error: unknown) => blame(losses, error)),
+      ),
+    );
+    if (!inputs.every((input) => input !== undefined))
+      throw new Fault('Unavailable', [...losses.values()][0] ?? '', [...losses.keys()]);
+    const outputs = rows.map(() => Buffer.allocUnsafe(length));
+    await Program.combining(
+      rows.map((row) => Uint8Array.from(row)),
+      slots.length,
+    ).runAsync([...inputs, ...outputs]);
+    return { result: {}, body: outputs };
+  });
+  service.on(protocol.HOLDS, async (request) => {
+    const store = keeperFor(pools, request, true).share.store(request.disk);
+    return { held: await mapLimited(request.blocks, 4, (block) => store.holds(block, request.verify)) };
+  });
+  service.on(protocol.REBUILD, async (request) => {
+    await keeperFor(pools, request, true).repairer.lead(request.stripe);
+    return {};
+  });
+}
+
+export function servePoolState(service: Service, pools: Pools): void {
+  service.on(protocol.FETCH_PLACEMENT, (request) => keeperFor(pools, request).share.view.placement.spec);
+  service.on(protocol.OFFER_PLACEMENT, (spec) => {
+    pools.adopt(spec);
+    return {};
+  });
+  service.on(protocol.PUBLISH, async (request) => {
+    await keeperFor(pools, request).share.accept(request.list);
+    return {};
+  });
+  service.on(protocol.FETCH_LISTS, (request) => {
+    const { lists } = keeperFor(pools, request).share;
+    const weight = ({ live }: LiveList) => sum(Object.values(live).map((bounds) => 4 + bounds.length));
+    let room = 500_000;
+    const asked = request.owners.flatMap((owner) => lists.get(owner) ?? []);
+    return { lists: asked.filter((list, index) => (room -= weight(list)) > 0 || index === 0) };
+  });
+  service.on(protocol.GOSSIP, (request) => {
+    const { lists, reach } = keeperFor(pools, request, true).share;
+    return { versions: request.digest === lists.digest ? {} : lists.versions(), reach: reach.all() };
+  });
+  service.on(protocol.SURVEY, (request) => keeperFor(pools, request, true).survey(request.fresh));
+}

@@ -1,0 +1,159 @@
+import type { PlacementSpec } from '../crds/placement.js';
+import type { Pool, RepairCounters } from '../crds/pool.js';
+import { bytesOf } from '../crds/units.js';
+import { Agents } from '../pool/agents.js';
+import { Blocks } from '../pool/blocks.js';
+import { ListSet } from '../pool/list-set.js';
+import { stateOf, type LiveList } from '../pool/live-list.js';
+import type { Purpose } from '../pool/protocol.js';
+import { setOf } from '../pool/stripe.js';
+import { PoolView } from '../pool/view.js';
+import { Fault, faultOf, isFault } from '../system/fault.js';
+import { Throttle } from '../system/limits.js';
+import type { System } from '../system/system.js';
+import type { Network } from '../wire/network.js';
+import { Peers } from '../wire/peers.js';
+import type { Service } from '../wire/server.js';
+import { BlockStore, type BlockId } from './block-store.js';
+import type { DataDisk } from './disk.js';
+import { PoolFiles, type StoredPool } from './pool-files.js';
+import { Reach } from './reach.js';
+
+/** What an agent gives each of its pools. */
+export interface Host {
+  readonly system: System;
+  readonly network: Network;
+  readonly node: string;
+  readonly service: Service;
+  /** Connections for everything but repair. */
+  readonly peers: Peers;
+  readonly stopping: AbortSignal;
+  addressOf(node: string): string | undefined;
+  nodeAt(address: string): string | undefined;
+  poolResource(id: string): Pool | undefined;
+}
+
+/** This node's share of one pool: its blocks, and what it knows of the others'. */
+export class Share {
+  readonly view: PoolView;
+  readonly lists = new ListSet();
+  readonly reach: Reach;
+  readonly counters: RepairCounters = { rebuiltBytes: 0, inZoneBytes: 0, crossZoneBytes: 0 };
+  /** For asking who holds what, and for clients' degraded reads. */
+  readonly agents: Agents;
+  /** For repair: throttled, and on connections of its own, whose sockets feed the counters. */
+  readonly repairBlocks: Blocks;
+  readonly incoming: Throttle;
+  readonly outgoing: Throttle;
+  /** Goes up when a block is found damaged. */
+  damageCount = 0;
+  private readonly repairPeers: Peers;
+  private readonly disks = new Map<string, { blocks: BlockStore; files: PoolFiles }>();
+
+  constructor(
+    readonly host: Host,
+    spec: PlacementSpec,
+    private readonly onChange: () => void,
+  ) {
+    const { clock } = host.system;
+    this.view = new PoolView(spec, (node) => host.addressOf(node), onChange);
+    this.reach = new Reach(clock, this.lists);
+    const bandwidth = () => bytesOf(host.poolResource(spec.poolId)?.spec.repair.bandwidthPerNode ?? '200Mi');
+    this.incoming = new Throttle(clock, bandwidth, host.stopping);
+    this.outgoing = new Throttle(clock, bandwidth, host.stopping);
+    this.repairPeers = new Peers(clock, host.network, (address, bytes) => {
+      this.counters[this.zoneOf(host.nodeAt(address)) === this.zoneOf(host.node) ? 'inZoneBytes' : 'crossZoneBytes'] +=
+        bytes;
+    });
+    this.agents = new Agents(this.view, host.peers, host);
+    this.repairBlocks = new Blocks(new Agents(this.view, this.repairPeers, host), 'repair', this.incoming);
+  }
+
+  zoneOf(node: string | undefined): string | undefined {
+    return this.view.placement.spec.nodes.find(({ name }) => name === node)?.zone;
+  }
+
+  attach(disk: DataDisk, stored?: StoredPool): void {
+    if (this.disks.has(disk.id)) return;
+    const { system } = this.host;
+    const { poolId, code } = this.view.placement;
+    const blocks = new BlockStore(system, disk, poolId, code, () => {
+      this.damageCount++;
+      this.onChange();
+    });
+    this.disks.set(disk.id, { blocks, files: new PoolFiles(system, disk, poolId, stored) });
+    for (const list of stored?.lists ?? []) this.lists.add(list);
+    this.onChange();
+  }
+
+  detach(disk: DataDisk): void {
+    this.disks.get(disk.id)?.blocks.close();
+    this.disks.delete(disk.id);
+  }
+
+  /** Only disks that the placement puts on this node, so that a copy of another node's disk is left alone. */
+  stores(): BlockStore[] {
+    return this.served().map(({ blocks }) => blocks);
+  }
+
+  store(diskId: string): BlockStore {
+    const disk = this.disks.get(diskId);
+    if (disk && this.view.placement.disk(diskId)?.node === this.host.node) return disk.blocks;
+    throw new Fault('WrongDisk', 'it does not have the disk');
+  }
+
+  async write(
+    diskId: string,
+    block: BlockId,
+    digests: readonly number[],
+    data: Buffer,
+    purpose: Purpose,
+  ): Promise<void> {
+    const { placement } = this.view;
+    const { stripe, slot } = block;
+    const store = this.store(diskId);
+    if (slot >= placement.code.n || placement.holder(setOf(placement, stripe), slot).id !== diskId) {
+      throw new Fault('WrongDisk', `the placement does not put slot ${slot} on this disk`);
+    }
+    const isDead = () => stateOf(this.lists.get(stripe.owner), stripe) === 'dead';
+    if (!isDead()) await store.write(block, digests, data, purpose !== 'data');
+    // The list can also arrive during the write, after the sweep that it sets off has passed.
+    if (isDead()) {
+      await store.remove(block);
+      throw new Fault('Deleted', 'the stripe has been deleted');
+    }
+    if (purpose === 'repair') this.counters.rebuiltBytes += data.length;
+    else this.reach.saw(stripe);
+  }
+
+  /** Resolves once the list is on at least one disk. */
+  async accept(list: LiveList): Promise<void> {
+    // It is obeyed even if it cannot be stored: on a full disk, that is what makes room.
+    if (this.lists.isNews(list)) {
+      this.lists.add(list);
+      this.onChange();
+    }
+    const outcomes = await Promise.all(this.served().map(({ files }) => files.saveList(list).catch(faultOf)));
+    if (!outcomes.includes(undefined))
+      throw outcomes.find((each) => isFault(each)) ?? new Fault('WrongDisk', 'it has no disk of this pool');
+  }
+
+  /** Brings each disk's copies of the placement and the lists up to date. */
+  async saveCopies(): Promise<void> {
+    for (const { files } of this.served()) {
+      await files.savePlacement(this.view.placement.spec);
+      for (const list of this.lists.all()) if (!files.has(list)) await files.saveList(list);
+    }
+  }
+
+  close(): void {
+    this.repairPeers.close();
+    for (const { blocks } of this.disks.values()) blocks.close();
+  }
+
+  private served() {
+    return [...this.disks]
+      .filter(([id]) => this.view.placement.disk(id)?.node === this.host.node)
+      .map(([, disk]) => disk);
+  }
+}

@@ -1,0 +1,41 @@
+export interface Frame {
+  readonly header: unknown;
+  readonly body: Buffer;
+}
+
+export interface LinkEvents {
+  frame(frame: Frame): void;
+  /** Bytes arrived, perhaps only part of a frame. */
+  heard(): void;
+  /** Called once, and last. */
+  closed(reason: string): void;
+}
+
+/** An ordered, private connection to another holder of the installation's certificates. */
+export interface Link {
+  /** Resolves when the frame has left this process or the link has closed. The body must not change until then. */
+  send(header: object, body?: readonly Uint8Array[]): Promise<void>;
+  /** Stops and resumes reading. */
+  hold(held: boolean): void;
+  /** Bytes read and written so far, as the socket counts them. */
+  traffic(): number;
+  close(): void;
+}
+
+export interface Listener {
+  readonly port: number;
+  close(): Promise<void>;
+}
+
+export interface Network {
+  /** Returns at once. Frames wait for the connection, and a failure is reported as `closed`. */
+  connect(address: string, events: LinkEvents): Link;
+  listen(host: string, port: number, accept: (link: Link) => LinkEvents): Promise<Listener>;
+}
+
+export const addressOf = (host: string, port: number): string => `${host.includes(':') ? `[${host}]` : host}:${port}`;
+
+export function splitAddress(address: string): { host: string; port: number } {
+  const colon = address.lastIndexOf(':');
+  return { host: address.slice(0, colon).replace(/^\[|\]$/g, ''), port: Number(address.slice(colon + 1)) };
+}

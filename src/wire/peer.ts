@@ -1,0 +1,150 @@
+// The calling end of one connection. A dead or frozen peer is told from a busy one by its silence.
+import type { Clock } from '../system/clock.js';
+import { Fault, ignoring } from '../system/fault.js';
+import { BEAT_MS, PING, replyHeader } from './method.js';
+import type { Frame, Link, Network } from './network.js';
+
+/** Beats are counted, not time: a caller that was itself stalled must not blame the peer. */
+const SUSPECT_BEATS = 4;
+const DEAD_BEATS = 20;
+const IDLE_MS = 60_000;
+const RETRY_MS = 100;
+
+export interface CallOptions {
+  readonly body?: readonly Uint8Array[];
+  readonly timeoutMs?: number;
+  /** Give up after a second of silence, because there is another way to get the answer. */
+  readonly impatient?: boolean;
+}
+
+interface Call {
+  resolve(reply: { result: unknown; body: Buffer }): void;
+  reject(fault: Fault): void;
+  beatsLeft: number;
+  readonly impatient: boolean;
+}
+
+export class Peer {
+  private link?: Link;
+  private readonly calls = new Map<number, Call>();
+  private nextId = 0;
+  private silentBeats = 0;
+  private failure?: { fault: Fault; atMs: number };
+  private lastCallMs = 0;
+  private counted = 0;
+  private timer?: { idle: boolean; cancel: () => void };
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly network: Network,
+    private readonly address: string,
+    private readonly owner: { count(bytes: number): void; forget(): void },
+  ) {}
+
+  /** The last that is known of it is a failure or a silence. */
+  get seemsDown(): boolean {
+    return this.failure !== undefined || this.silentBeats >= SUSPECT_BEATS;
+  }
+
+  async call(method: string, params: unknown, options: CallOptions): Promise<{ result: unknown; body: Buffer }> {
+    this.lastCallMs = this.clock.now();
+    if (this.silentBeats >= (options.impatient ? SUSPECT_BEATS : DEAD_BEATS)) throw this.silence();
+    if (!this.link && this.failure && this.lastCallMs - this.failure.atMs < RETRY_MS) throw this.failure.fault;
+    return this.send(method, params, options);
+  }
+
+  close(fault = new Fault('Stopped', 'the connection was closed')): void {
+    this.drop(fault);
+    this.timer?.cancel();
+    this.owner.forget();
+  }
+
+  private send(method: string, params: unknown, { body, timeoutMs = 60_000, impatient = false }: CallOptions) {
+    return new Promise<{ result: unknown; body: Buffer }>((resolve, reject) => {
+      const id = this.nextId++;
+      this.link ??= this.connect();
+      void this.link.send({ id, method, params }, body);
+      this.calls.set(id, { resolve, reject, beatsLeft: Math.ceil(timeoutMs / BEAT_MS) + 1, impatient });
+      if (this.timer?.idle !== false) this.arm(false);
+    });
+  }
+
+  private connect(): Link {
+    this.counted = 0;
+    const link: Link = this.network.connect(this.address, {
+      heard: () => {
+        if (this.link === link) [this.silentBeats, this.failure] = [0, undefined];
+      },
+      frame: (frame) => this.receive(frame),
+      closed: (reason) => {
+        if (this.link !== link) return;
+        this.silentBeats = 0;
+        this.fail(new Fault('Unreachable', reason));
+      },
+    });
+    return link;
+  }
+
+  private receive({ header, body }: Frame): void {
+    this.count();
+    const reply = replyHeader.safeParse(header).data;
+    if (!reply) throw new Fault('Invalid', 'a reply is malformed');
+    const call = this.calls.get(reply.id ?? -1);
+    this.calls.delete(reply.id ?? -1);
+    if (reply.fault) call?.reject(new Fault(reply.fault.code, reply.fault.message, reply.fault.slots));
+    else call?.resolve({ result: reply.result, body });
+  }
+
+  private arm(idle: boolean): void {
+    this.timer?.cancel();
+    this.timer = {
+      idle,
+      cancel: this.clock.after(idle ? IDLE_MS : BEAT_MS, () => (idle ? this.close() : this.beat())),
+    };
+  }
+
+  private beat(): void {
+    this.arm(this.calls.size === 0);
+    if (this.calls.size === 0) return;
+    if (++this.silentBeats % DEAD_BEATS === 0) {
+      this.fail(this.silence());
+      // From now on calls fail at once, while a ping waits for the peer to come back.
+      if (this.clock.now() - this.lastCallMs > IDLE_MS) this.close();
+      else this.send(PING.name, {}, {}).catch(ignoring());
+      return;
+    }
+    for (const [id, call] of this.calls) {
+      // A call that was given up stays listed, so that the silence goes on being counted.
+      if (call.impatient && this.silentBeats >= SUSPECT_BEATS) call.reject(this.silence());
+      if (--call.beatsLeft > 0) continue;
+      call.reject(new Fault('Unreachable', 'it did not answer in time'));
+      if (this.silentBeats < SUSPECT_BEATS) this.calls.delete(id);
+    }
+  }
+
+  private silence(): Fault {
+    return new Fault('Unreachable', 'it does not answer');
+  }
+
+  private fail(fault: Fault): void {
+    this.failure = { fault, atMs: this.clock.now() };
+    this.drop(fault);
+  }
+
+  private drop(fault: Fault): void {
+    this.count();
+    const { link } = this;
+    this.link = undefined;
+    link?.close();
+    for (const call of this.calls.values()) call.reject(fault);
+    this.calls.clear();
+  }
+
+  /** A connection that never opened moved nothing, whatever was queued on it. */
+  private count(): void {
+    if (!this.link || (this.counted === 0 && this.failure)) return;
+    const total = this.link.traffic();
+    this.owner.count(total - this.counted);
+    this.counted = total;
+  }
+}

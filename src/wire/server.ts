@@ -1,0 +1,119 @@
+import { describeIssues } from '../crds/kind.js';
+import { Fault, isFault, messageOf } from '../system/fault.js';
+import type { System } from '../system/system.js';
+import { BEAT_MS, PING, requestHeader, type Method } from './method.js';
+import type { Frame, Link, LinkEvents } from './network.js';
+
+/** Past either of these, a connection is not read until some replies have left. */
+const MAX_REQUESTS = 256;
+const MAX_REQUEST_BYTES = 32 << 20;
+
+export interface Answer<R> {
+  result: R;
+  body?: readonly Uint8Array[];
+}
+
+/** The methods that a process serves. */
+export class Service {
+  private readonly handlers = new Map<string, (params: unknown, body: Buffer) => Promise<Answer<unknown>>>();
+
+  constructor(private readonly system: System) {
+    this.on(PING, () => ({}));
+  }
+
+  on<P, R>(method: Method<P, R>, handle: (params: P, body: Buffer) => Promise<R> | R): void {
+    this.onWithBody(method, async (params, body) => ({ result: await handle(params, body) }));
+  }
+
+  onWithBody<P, R>(method: Method<P, R>, handle: (params: P, body: Buffer) => Promise<Answer<R>>): void {
+    this.handlers.set(method.name, (params, body) => {
+      const parsed = method.params.safeParse(params);
+      if (!parsed.success) throw new Fault('Invalid', `bad ${method.name} request: ${describeIssues(parsed.error)}`);
+      return handle(parsed.data, body);
+    });
+  }
+
+  async answer(method: string, params: unknown, body: Buffer): Promise<Answer<unknown>> {
+    const handler = this.handlers.get(method);
+    if (!handler) throw new Fault('Invalid', `there is no method '${method.slice(0, 64)}'`);
+    try {
+      return await handler(params, body);
+    } catch (error) {
+      if (isFault(error)) throw error;
+      // A bug, but one request must not take the node's other blocks away.
+      this.system.log.error({ err: error, method }, 'a request hit a bug');
+      throw new Fault('Failed', messageOf(error));
+    }
+  }
+
+  readonly accept = (link: Link): LinkEvents => new Connection(this.system, this, link);
+}
+
+class Connection implements LinkEvents {
+  private requests = 0;
+  private requestBytes = 0;
+  private readonly backlog: Frame[] = [];
+  /** Bytes have come in since anything was last sent. */
+  private owesBeat = false;
+  private beatInFlight = false;
+  private cancelBeat?: () => void;
+  private open = true;
+
+  constructor(
+    private readonly system: System,
+    private readonly service: Service,
+    private readonly link: Link,
+  ) {}
+
+  heard(): void {
+    this.owesBeat = true;
+    this.cancelBeat ??= this.system.clock.after(BEAT_MS, () => this.beat());
+  }
+
+  frame(frame: Frame): void {
+    this.backlog.push(frame);
+    this.drain();
+  }
+
+  closed(): void {
+    this.open = false;
+    this.cancelBeat?.();
+  }
+
+  private drain(): void {
+    const hasRoom = () => this.requests < MAX_REQUESTS && this.requestBytes < MAX_REQUEST_BYTES;
+    for (let frame; this.open && hasRoom() && (frame = this.backlog.shift());) void this.serve(frame);
+    this.link.hold(!hasRoom());
+  }
+
+  private beat(): void {
+    this.cancelBeat = undefined;
+    if (!this.owesBeat && this.requests === 0) return;
+    this.owesBeat = false;
+    this.cancelBeat = this.system.clock.after(BEAT_MS, () => this.beat());
+    if (this.beatInFlight) return;
+    this.beatInFlight = true;
+    void this.link.send({}).then(() => (this.beatInFlight = false));
+  }
+
+  private async serve({ header, body }: Frame): Promise<void> {
+    const request = requestHeader.safeParse(header).data;
+    if (!request) {
+      this.link.close();
+      return;
+    }
+    this.requests++;
+    this.requestBytes += body.length;
+    try {
+      const answer = await this.service.answer(request.method, request.params, body);
+      await this.link.send({ id: request.id, result: answer.result }, answer.body);
+    } catch (error) {
+      if (!isFault(error)) throw error;
+      await this.link.send({ id: request.id, fault: { code: error.code, message: error.message, slots: error.slots } });
+    }
+    this.owesBeat = false;
+    this.requests--;
+    this.requestBytes -= body.length;
+    this.drain();
+  }
+}
