@@ -6,6 +6,7 @@
 #include <string>
 
 #include "program.h"
+#include "syscalls.h"
 
 namespace unilrc {
 namespace {
@@ -192,6 +193,7 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("runOffLoop", Napi::Function::New(env, RunOffLoop));
   exports.Set("pageChecksums", Napi::Function::New(env, PageChecksums));
   exports.Set("crc32c", Napi::Function::New(env, Crc32c));
+  ExportSyscalls(env, exports);
   return exports;
 }
 

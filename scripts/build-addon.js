@@ -25,12 +25,15 @@ const KERNEL_FLAGS = {
 };
 
 /**
- * Compiles the kernels for `arch`, and `main` with them, into `output`.
- * @param {{cxx: string, arch: string, main: string, output: string, flags: string[]}} target
+ * Compiles the kernels for `arch`, and `mains` with them, into `output`.
+ * @param {{cxx: string, arch: string, mains: string[], output: string, flags: string[]}} target
  */
-export async function compile({ cxx, arch, main, output, flags }) {
+export async function compile({ cxx, arch, mains, output, flags }) {
   const units = { field: [], kernels: [], program: [], scalar: [], ...KERNEL_FLAGS[arch] };
-  const sources = [[main], ...Object.entries(units).map(([name, own]) => [join(root, 'native', `${name}.cc`), ...own])];
+  const sources = [
+    ...mains.map((main) => [main]),
+    ...Object.entries(units).map(([name, own]) => [join(root, 'native', `${name}.cc`), ...own]),
+  ];
   const [program = cxx, ...leading] = cxx.split(' ');
   const common = [...leading, '-std=c++17', '-O3', '-Wall', '-Wextra', '-fPIC', '-fvisibility=hidden'];
   const run = (/** @type {string[]} */ args) => promisify(execFile)(program, [...common, ...args]);
@@ -65,7 +68,8 @@ async function buildAddon() {
   const stampFile = `${output}.stamp`;
   if (fs.existsSync(output) && fs.existsSync(stampFile) && fs.readFileSync(stampFile, 'utf8') === stamp) return;
   console.error('Compiling the native codec...');
-  await compile({ cxx: compiler, arch: process.arch, main: join(root, 'native', 'addon.cc'), output, flags });
+  const mains = ['addon.cc', 'syscalls.cc'].map((name) => join(root, 'native', name));
+  await compile({ cxx: compiler, arch: process.arch, mains, output, flags });
   fs.writeFileSync(stampFile, stamp);
 }
 

@@ -44,6 +44,6 @@ if (read('build/dist.stamp') !== stamp || !fs.existsSync('dist')) {
   console.error('Compiling TypeScript...');
   for (const stale of ['build/dist.stamp', 'dist']) fs.rmSync(stale, { recursive: true, force: true });
   run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', 'tsconfig.build.json']);
-  if (fs.existsSync('dist/cli/main.js')) fs.chmodSync('dist/cli/main.js', 0o755);
+  fs.chmodSync('dist/cli/main.js', 0o755);
   fs.writeFileSync('build/dist.stamp', stamp);
 }

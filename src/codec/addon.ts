@@ -1,8 +1,5 @@
-// Loads native/addon.cc, and picks its kernel.
-import { spawnSync } from 'node:child_process';
-import { existsSync } from 'node:fs';
-import { createRequire } from 'node:module';
-import { fileURLToPath } from 'node:url';
+// The types of native/addon.cc, and the choice of its kernel.
+import { native } from '../system/native.js';
 
 /** Adds coefficient times source to each target. Targets start as zero. */
 export interface Step {
@@ -25,18 +22,7 @@ interface Addon {
   crc32c(data: Uint8Array): number;
 }
 
-function load(): Addon {
-  const inPackage = (path: string) => fileURLToPath(new URL(`../../${path}`, import.meta.url));
-  const path = inPackage('build/unilrc.node');
-  // Package managers can be set to skip install scripts.
-  if (!existsSync(path))
-    spawnSync(process.execPath, [inPackage('scripts/build-addon.js')], { stdio: ['ignore', 2, 2] });
-  if (!existsSync(path))
-    throw new Error(`the native codec is not built: run node ${inPackage('scripts/build-addon.js')}`);
-  return createRequire(import.meta.url)(path) as Addon;
-}
-
-export const addon = load();
+export const addon = native as Addon;
 
 /** The kernels that this CPU can run, fastest first. */
 export const kernels: readonly string[] = Object.freeze([...addon.kernels]);

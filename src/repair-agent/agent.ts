@@ -36,7 +36,7 @@ export class Agent implements Host {
   readonly service: Service;
   readonly peers: Peers;
   private readonly stopper = new AbortController();
-  readonly stopping = this.stopper.signal;
+  readonly stopping: AbortSignal = this.stopper.signal;
   private readonly disks = new Map<string, DataDisk>();
   private readonly complaints = new Map<string, string>();
   private readonly keepers = new Map<string, Keeper>();
@@ -88,6 +88,10 @@ export class Agent implements Host {
     ];
     cluster.system.log.info({ address, disks: [...agent.disks.keys()] }, 'the agent is serving');
     return agent;
+  }
+
+  get port(): number {
+    return this.listener?.port ?? 0;
   }
 
   async stop(): Promise<void> {

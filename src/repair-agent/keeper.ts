@@ -30,9 +30,11 @@ export class Keeper {
   private announcedEpoch = 0;
   private settledEpoch = 0;
 
-  /** `isWanted` is false once the pool's placement has been deleted. Its files are then left as they are. */
+  /** `isWanted` is false once the pool's placement has been deleted. Only what was deleted before is still swept. */
   constructor(host: Host, spec: PlacementSpec, isWanted: () => boolean) {
-    const upkeep = new Loop(host.system, 'upkeep', PASS_MS, async (stopping) => isWanted() && this.pass(stopping));
+    const upkeep = new Loop(host.system, 'upkeep', PASS_MS, (stopping) =>
+      isWanted() ? this.pass(stopping) : this.sweep(),
+    );
     this.share = new Share(host, spec, () => upkeep.wake());
     this.inventory = new Inventory(this.share);
     this.repairer = new Repairer(this.share);
@@ -77,7 +79,7 @@ export class Keeper {
     const findings = await this.inventory.scan(false, (key) => (this.putOff.get(key)?.untilMs ?? 0) > clock.now());
     const { placement, dead, gaps, strays } = findings;
     this.note(findings);
-    await mapLimited(dead, 4, (block) => block.store.remove(block).catch(ignoring()));
+    await this.sweep(findings);
 
     const endMs = clock.now() + BATCH_MS;
     const goOn = () => !stopping.aborted && placement === share.view.placement && clock.now() < endMs;
@@ -91,6 +93,11 @@ export class Keeper {
     for (const stripe of failures?.keys() ?? []) this.postpone(stripe);
     for (const stripe of await clearStrays(share, placement, strays)) this.postpone(stripe);
     return dead.length + gaps.length + strays.length > 0 ? 250 : PASS_MS;
+  }
+
+  private async sweep(findings?: Findings): Promise<void> {
+    const { dead } = findings ?? (await this.inventory.scan(false));
+    await mapLimited(dead, 4, (block) => block.store.remove(block).catch(ignoring()));
   }
 
   private note({ placement, missing, unread }: Findings): void {

@@ -1,5 +1,6 @@
 import * as fs from 'node:fs/promises';
 import { errnoOf, Fault, messageOf } from './fault.js';
+import { tryLock } from './native.js';
 
 /** Every failure is a Fault: NotFound, NoSpace or Failed. */
 export interface OpenFile {
@@ -9,6 +10,8 @@ export interface OpenFile {
   sync(): Promise<void>;
   size(): Promise<number>;
   truncate(bytes: number): Promise<void>;
+  /** False if it is locked through another opening. Closing the file, or the death of the process, unlocks it. */
+  tryLock(): boolean;
   close(): Promise<void>;
 }
 
@@ -66,6 +69,7 @@ function wrap(handle: fs.FileHandle): OpenFile {
     sync: () => handle.datasync().catch(translate),
     size: async () => (await handle.stat().catch(translate)).size,
     truncate: (bytes) => handle.truncate(bytes).catch(translate),
+    tryLock: () => tryLock(handle.fd),
     close: () => handle.close().catch(translate),
   };
 }

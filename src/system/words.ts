@@ -4,8 +4,8 @@ export function count(number: number, noun: string): string {
   return `${number} ${noun}${number === 1 ? '' : 's'}`;
 }
 
-export function listed(items: readonly string[], most = 8): string {
-  const shown = items.slice(0, most).join(', ');
+export function listed(items: readonly string[], most = 8, separator = ', '): string {
+  const shown = items.slice(0, most).join(separator);
   return items.length > most ? `${shown} and ${items.length - most} more` : shown;
 }
 

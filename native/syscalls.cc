@@ -1,0 +1,20 @@
+// System calls that Node.js lacks. Each returns 0 or an errno.
+#include "syscalls.h"
+
+#include <sys/file.h>
+
+#include <cerrno>
+
+namespace unilrc {
+namespace {
+
+Napi::Value TryLock(const Napi::CallbackInfo& info) {
+  const int result = flock(info[0].As<Napi::Number>().Int32Value(), LOCK_EX | LOCK_NB);
+  return Napi::Number::New(info.Env(), result == 0 ? 0 : errno);
+}
+
+}  // namespace
+
+void ExportSyscalls(Napi::Env env, Napi::Object exports) { exports.Set("tryLock", Napi::Function::New(env, TryLock)); }
+
+}  // namespace unilrc

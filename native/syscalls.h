@@ -1,0 +1,9 @@
+#pragma once
+
+#include <napi.h>
+
+namespace unilrc {
+
+void ExportSyscalls(Napi::Env env, Napi::Object exports);
+
+}  // namespace unilrc

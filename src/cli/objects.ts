@@ -1,0 +1,50 @@
+// unilrc put, get, list and delete.
+import { findPool } from '../pool/client.js';
+import { deleteObject, findObject, getObject, listObjects, type GetOptions } from '../pool/objects.js';
+import { putObject } from '../pool/put.js';
+import { must } from '../system/collections.js';
+import { inBytes } from '../system/words.js';
+import type { Globals } from './arguments.js';
+import { withCluster, withPool } from './connect.js';
+import { interruption, progress, report, table } from './terminal.js';
+import { openInput, writeOutput } from './user-files.js';
+
+export async function put(globals: Globals, name: string, path: string): Promise<void> {
+  const signal = interruption();
+  const input = await openInput(path, signal);
+  let done = 0;
+  const onProgress = (bytes: number) =>
+    progress(`${inBytes((done += bytes))}${input.size ? ` of ${inBytes(input.size)}` : ''}`);
+  try {
+    const { size } = await withPool(globals, (client) => putObject(client, name, input.source, { signal, onProgress }));
+    progress('');
+    report(globals, { name, size }, [`Stored ${name}, ${inBytes(size)}.`]);
+  } finally {
+    progress('');
+    await input.close();
+  }
+}
+
+export async function get(globals: Globals, name: string, path: string, range: GetOptions): Promise<void> {
+  const signal = interruption();
+  const size = await withPool(globals, async (client) => {
+    await findObject(client, name);
+    return writeOutput(path, (sink) => getObject(client, name, sink, { ...range, signal }));
+  });
+  if (path === '-' || path === '/dev/stdout') return;
+  report(globals, { name, size }, [`Wrote ${path}, ${inBytes(size)}.`]);
+}
+
+export async function list(globals: Globals): Promise<void> {
+  const objects = await withCluster(globals, async ({ store }) =>
+    listObjects(store, (await findPool(store, globals.pool)).metadata.name),
+  );
+  const entries = objects.map(({ spec: { name, root } }) => ({ name, size: must(root).size, time: must(root).time }));
+  const rows = entries.map(({ name, size, time }) => [inBytes(size), time, name]);
+  report(globals, entries, rows.length > 0 ? table([['SIZE', 'STORED', 'NAME'], ...rows]) : []);
+}
+
+export async function remove(globals: Globals, name: string): Promise<void> {
+  await withPool(globals, (client) => deleteObject(client, name));
+  report(globals, { name }, [`Deleted ${name}.`]);
+}

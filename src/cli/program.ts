@@ -1,0 +1,140 @@
+// The command line. Each command loads its code when it runs, which keeps an agent small and a start quick.
+import { readFileSync } from 'node:fs';
+import { Command, Option } from 'commander';
+import { byteCount, milliseconds, repeated, wholeNumber, type Globals } from './arguments.js';
+
+export function program(): Command {
+  const manifest = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
+  const root = new Command('unilrc')
+    .description('Erasure-coded storage that survives the loss of a zone.')
+    .version((JSON.parse(manifest) as { version: string }).version)
+    .option('--local <dir>', 'use the local pool in this directory, and not Kubernetes')
+    .option('--pool <name>', 'the pool, where there are several')
+    .addOption(new Option('-o, --output <format>', 'json is for programs').choices(['text', 'json']).default('text'))
+    .option('--kubeconfig <file>', 'as for kubectl')
+    .option('--context <name>', 'as for kubectl')
+    .addOption(
+      new Option('-n, --namespace <name>', 'where unilrc is installed')
+        .env('UNILRC_NAMESPACE')
+        .default('unilrc-system'),
+    )
+    .configureHelp({ showGlobalOptions: true })
+    .exitOverride();
+  for (const add of [poolCommands, objectCommands, localCommands, roleCommands]) add(root, () => root.opts<Globals>());
+  return root;
+}
+
+type Commands = (root: Command, globals: () => Globals) => void;
+
+const poolCommands: Commands = (root, globals) => {
+  root
+    .command('demo')
+    .description('store a file in a local pool, lose a node and a zone, and read it back')
+    .argument('[file]', 'the file to store; by default the Node.js binary')
+    .action(async (file?: string) => (await import('./demo.js')).demo(file));
+  root
+    .command('plan')
+    .description('show how a pool would be placed; exits 1 if it would be refused')
+    .requiredOption('-f, --file <pool.yaml>', 'the ErasurePool')
+    .requiredOption('--nodes <file>', 'what kubectl get nodes -o yaml or json prints; - is standard input')
+    .action(async (options: { file: string; nodes: string }) => (await import('./plan.js')).plan(globals(), options));
+  root
+    .command('status')
+    .description("ask a pool's agents how it is")
+    .argument('[pool]')
+    .action(async (pool?: string) =>
+      (await import('./status.js')).status({ ...globals(), pool: pool ?? globals().pool }),
+    );
+};
+
+const objectCommands: Commands = (root, globals) => {
+  const objects = () => import('./objects.js');
+  root
+    .command('put')
+    .description('store a file under a name, replacing what had that name')
+    .argument('<name>')
+    .argument('<file>', '- is standard input')
+    .action(async (name: string, file: string) => (await objects()).put(globals(), name, file));
+  root
+    .command('get')
+    .description('fetch a stored file')
+    .argument('<name>')
+    .argument('<file>', '- is standard output')
+    .option('--offset <bytes>', 'start here', byteCount)
+    .option('--length <bytes>', 'fetch at most this much', byteCount)
+    .action(async (name: string, file: string, range: { offset?: number; length?: number }) =>
+      (await objects()).get(globals(), name, file, range),
+    );
+  root
+    .command('list')
+    .description('list the stored files')
+    .action(async () => (await objects()).list(globals()));
+  root
+    .command('delete')
+    .description('delete a stored file')
+    .argument('<name>')
+    .action(async (name: string) => (await objects()).remove(globals(), name));
+};
+
+const localCommands: Commands = (root, globals) => {
+  const local = root.command('local').description('run a pool of processes on this machine, without Kubernetes');
+  const actions = () => import('./local.js');
+  local
+    .command('up')
+    .description('start a pool, or resume the one in the directory; returns when it is ready')
+    .argument('<dir>')
+    .option('-f, --file <pool.yaml>', 'the ErasurePool')
+    .option('--nodes-per-zone <count>', 'by default enough for the code, and a spare', wholeNumber(1, 150))
+    .action(async (dir: string, options: { file?: string; nodesPerZone?: number }) =>
+      (await actions()).up(globals(), dir, options),
+    );
+  local
+    .command('down')
+    .description('stop its processes, and keep its data')
+    .argument('<dir>')
+    .action(async (dir: string) => (await actions()).down(globals(), dir));
+  const faults = { kill: 'kill nodes', start: 'start nodes again', wipe: 'give nodes an empty disk' };
+  for (const fault of ['kill', 'start', 'wipe'] as const) {
+    local
+      .command(fault)
+      .description(faults[fault])
+      .argument('<dir>')
+      .argument('<targets...>', 'zone-2 or zone-2-node-5, counted from 1')
+      .action(async (dir: string, targets: string[]) => (await actions()).act(globals(), fault, dir, targets));
+  }
+  local
+    .command('run <dir> <process>', { hidden: true })
+    .option('--tied')
+    .action(async (dir: string, name: string, { tied = false }: { tied?: boolean }) =>
+      (await import('./roles.js')).runLocal(dir, name, tied),
+    );
+};
+
+export interface AgentFlags {
+  readonly node: string;
+  readonly disk: string[];
+  readonly host: string;
+  readonly port: number;
+  readonly lease: number;
+}
+
+const roleCommands: Commands = (root, globals) => {
+  const lease = (seconds: number, meaning: string) =>
+    new Option('--lease <duration>', meaning).argParser(milliseconds).default(seconds * 1000, `${seconds}s`);
+  root
+    .command('controller')
+    .description('run the controller; of several, one leads')
+    .addOption(lease(15, 'how long a silent leader keeps its place'))
+    .action(async (options: { lease: number }) => (await import('./roles.js')).runController(globals(), options.lease));
+  root
+    .command('agent')
+    .description("run the agent that keeps one node's blocks")
+    .addOption(new Option('--node <name>', "this node's name").env('NODE_NAME').makeOptionMandatory())
+    .requiredOption('--disk <dir>', 'a directory for blocks; give one for each disk', repeated)
+    .addOption(
+      new Option('--host <ip>', 'the address to listen on and be reached by').env('POD_IP').default('127.0.0.1'),
+    )
+    .option('--port <port>', '0 takes a free one', wholeNumber(0, 65535), 0)
+    .addOption(lease(30, 'how long it may be silent before it counts as down'))
+    .action(async (options: AgentFlags) => (await import('./roles.js')).runAgent(globals(), options));
+};

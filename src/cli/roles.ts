@@ -1,0 +1,99 @@
+// The long-running processes: the controller and the agent, on Kubernetes and in a local pool.
+import { statSync } from 'node:fs';
+import { hostname } from 'node:os';
+import { resolve } from 'node:path';
+import { pino } from 'pino';
+import { resourceName } from '../crds/kind.js';
+import { CONTROL, Directory, LOCAL_LEASE_MS, LOOPBACK } from '../local/directory.js';
+import { Agent } from '../repair-agent/agent.js';
+import { Fault } from '../system/fault.js';
+import { Loop } from '../system/loop.js';
+import { newId, realSystem, type System } from '../system/system.js';
+import { followIdentity, IDENTITY_SECRET } from '../wire/identity.js';
+import { TlsNetwork } from '../wire/tls.js';
+import type { Globals } from './arguments.js';
+import type { AgentFlags } from './program.js';
+
+export function loggingSystem(role: string): System {
+  const options = {
+    base: { role },
+    formatters: { level: (level: string) => ({ level }) },
+    timestamp: pino.stdTimeFunctions.isoTime,
+  };
+  return realSystem(pino(options, pino.destination({ dest: 2, sync: true })));
+}
+
+/** Every role is safe to kill, so a signal needs no more than a last step, if that. */
+export function exitOnSignal(last: () => Promise<unknown> = () => Promise.resolve()): void {
+  for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => void last().finally(() => process.exit(0)));
+}
+
+async function kubernetes(system: System, globals: Globals) {
+  if (globals.local !== undefined) throw new Fault('Invalid', 'a local pool runs its own processes; see unilrc local');
+  return (await (await import('./connect.js')).kubeStore(system, globals)).store;
+}
+
+export async function runController(globals: Globals, termMs: number): Promise<void> {
+  const system = loggingSystem('controller');
+  const store = await kubernetes(system, globals);
+  const [{ Election }, { ensureIdentity }, { Controller }, { CLUSTER_TIMING }] = await Promise.all([
+    import('../kube/leader.js'),
+    import('../controller/certificates.js'),
+    import('../controller/controller.js'),
+    import('../controller/world.js'),
+  ]);
+  const lead = async () => {
+    system.log.info({}, 'this controller is the leader');
+    new Loop(system, 'renewing the certificate', 60_000, () => ensureIdentity(system.clock, store));
+    new Controller({ system, store, network: new TlsNetwork(await followIdentity(store).current) }, CLUSTER_TIMING);
+  };
+  const election = new Election(system, store, {
+    lease: 'controller',
+    holder: `${hostname()}_${newId(system)}`,
+    termMs,
+    onElected: () => void lead(),
+    onDeposed() {
+      system.log.error({}, 'the leader Lease could not be renewed');
+      process.exit(1);
+    },
+  });
+  exitOnSignal(() => election.resign());
+}
+
+export async function runAgent(globals: Globals, { node, disk, host, port, lease }: AgentFlags): Promise<void> {
+  if (!resourceName.safeParse(node).success)
+    throw new Fault('Invalid', `'${node}' is not the name of a Kubernetes node`);
+  if (host === '0.0.0.0' || host === '::')
+    throw new Fault('Invalid', '--host must be an address that other nodes can reach');
+  if (!disk.some((path) => statSync(path, { throwIfNoEntry: false })?.isDirectory())) {
+    throw new Fault('Invalid', `--disk must be a directory that exists, and ${disk.join(' and ')} is not`);
+  }
+  const system = loggingSystem('agent');
+  const store = await kubernetes(system, globals);
+  exitOnSignal();
+  system.log.info({ namespace: globals.namespace }, `reading Secret ${IDENTITY_SECRET}, which the controller makes`);
+  const identity = followIdentity(store);
+  const cluster = { system, store, network: new TlsNetwork(await identity.current) };
+  await Agent.start(cluster, { node, disks: disk.map((path) => resolve(path)), host, port, leaseMs: lease }).catch(
+    async (error: unknown) => {
+      await identity.stop();
+      throw error;
+    },
+  );
+}
+
+export async function runLocal(path: string, name: string, tied: boolean): Promise<void> {
+  const directory = new Directory(loggingSystem(name), path);
+  if (tied) process.stdin.on('close', () => process.exit(0)).resume();
+  if (name === CONTROL) {
+    await (await import('../local/control.js')).startControl(directory);
+  } else {
+    const cluster = await directory.connect();
+    const options = { node: name, disks: [directory.disk(name)], host: LOOPBACK, leaseMs: LOCAL_LEASE_MS };
+    await directory.listening(
+      name,
+      (port) => Agent.start(cluster, { ...options, port }),
+      ({ port }) => port,
+    );
+  }
+}

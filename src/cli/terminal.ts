@@ -1,0 +1,39 @@
+// Printing, and Ctrl-C.
+import { constants } from 'node:os';
+import { Fault } from '../system/fault.js';
+import { printable } from '../system/words.js';
+import type { Globals } from './arguments.js';
+
+export function report({ output }: Pick<Globals, 'output'>, json: unknown, lines: readonly string[]): void {
+  if (output === 'json') console.log(JSON.stringify(json));
+  else if (lines.length > 0) console.log(lines.map(printable).join('\n'));
+}
+
+export function table(rows: readonly (readonly string[])[]): string[] {
+  const cells = rows.map((row) => row.map(printable));
+  const widths: number[] = [];
+  for (const row of cells) row.forEach((cell, column) => (widths[column] = Math.max(widths[column] ?? 0, cell.length)));
+  return cells.map((row) =>
+    row.map((cell, column) => (column < row.length - 1 ? cell.padEnd(widths[column] ?? 0) : cell)).join('  '),
+  );
+}
+
+/** A line that is redrawn on a terminal, and left out of a pipe. An empty text clears it. */
+export function progress(text: string): void {
+  if (process.stderr.isTTY) process.stderr.write(`\r\x1b[K${text}`);
+}
+
+/** Fires on the first signal to stop, so that the command can clean up. npm passes one Ctrl-C on twice. */
+export function interruption(): AbortSignal {
+  const interrupted = new AbortController();
+  for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
+    process.on(name, () => {
+      if (interrupted.signal.aborted) return;
+      process.exitCode = 128 + constants.signals[name];
+      interrupted.abort(new Fault('Stopped', 'interrupted'));
+      // A read of a silent pipe cannot be cancelled, and would hold up even process.exit().
+      setTimeout(() => process.removeAllListeners(name).kill(process.pid, name), 10_000).unref();
+    });
+  }
+  return interrupted.signal;
+}

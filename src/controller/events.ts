@@ -1,0 +1,72 @@
+import { Event } from '../crds/core.js';
+import type { Kind, Resource } from '../crds/kind.js';
+import type { PoolStatus } from '../crds/pool.js';
+import type { Cluster } from '../pool/client.js';
+import type { Placement } from '../scheduler/placement.js';
+import { timestamp } from '../system/clock.js';
+import { byName, unique } from '../system/collections.js';
+import { faultOf } from '../system/fault.js';
+import { newId } from '../system/system.js';
+import { count, listed } from '../system/words.js';
+
+export interface News {
+  readonly type: 'Normal' | 'Warning';
+  readonly reason: string;
+  readonly message: string;
+}
+
+/** An Event that cannot be written is only logged. */
+export async function announce<T extends Resource>(
+  { system, store }: Cluster,
+  about: Kind<T>,
+  { metadata }: T,
+  news: News,
+) {
+  const { name, uid } = metadata;
+  system.log[news.type === 'Normal' ? 'info' : 'warn']({ kind: about.kind, name, reason: news.reason }, news.message);
+  const now = timestamp(system.clock);
+  const event = {
+    ...news,
+    metadata: { name: `${name.slice(0, 200).replace(/[.-]+$/, '')}.${newId(system)}` },
+    involvedObject: { apiVersion: about.apiVersion, kind: about.kind, name, uid },
+    source: { component: 'unilrc-controller' },
+    firstTimestamp: now,
+    lastTimestamp: now,
+    count: 1,
+  };
+  await store.create(Event, event).catch((error: unknown) => {
+    system.log.warn({ error: faultOf(error).message }, 'an Event could not be written');
+  });
+}
+
+export function newsOfStatus(before: PoolStatus | undefined, after: PoolStatus): News[] {
+  const news = (after.conditions ?? []).flatMap(({ type, status, reason, message }): News[] => {
+    const last = before?.conditions?.find((each) => each.type === type);
+    const good = (status === 'True') !== (type === 'Degraded');
+    const repeats =
+      type !== 'Ready' && after.conditions?.some((each) => each.type === 'Ready' && each.reason === reason);
+    const dull = good && type !== 'Ready' && (last?.status ?? status) === status;
+    if (last?.reason === reason || repeats || dull) return [];
+    return [{ type: good || reason === 'WaitingForAgents' ? 'Normal' : 'Warning', reason, message }];
+  });
+  const was = new Set(before?.down?.map(({ disk }) => disk));
+  const missed = unique(after.down?.filter(({ disk }) => !was.has(disk)).map(({ node }) => node) ?? []);
+  if (missed.length > 0) news.unshift({ type: 'Warning', reason: 'NodeDown', message: `Down: ${listed(missed)}.` });
+  return news;
+}
+
+export function newsOfPlacement(before: Placement, after: Placement): News[] {
+  const moves = after.moves.filter(({ sinceEpoch }) => sinceEpoch === after.epoch);
+  const names = (nodes: string[]) => listed(unique(nodes).sort(byName));
+  const adopted = after.disks.flatMap(({ id, node }): News[] => {
+    const last = before.disk(id)?.node ?? node;
+    return last === node
+      ? []
+      : [{ type: 'Normal', reason: 'DiskAdopted', message: `Disk ${id} of ${last} is now on ${node}.` }];
+  });
+  if (moves.length === 0) return adopted.slice(0, 8);
+  const from = names(moves.map(({ set, slot }) => before.holder(set, slot).node));
+  const to = names(moves.map(({ set, slot }) => after.holder(set, slot).node));
+  const message = `Moving ${count(moves.length, 'slot')} from ${from} to ${to}.`;
+  return [...adopted.slice(0, 8), { type: 'Normal', reason: 'SlotsMoved', message }];
+}

@@ -1,0 +1,64 @@
+// Finishes what clients left half done, and forgets nodes that are gone.
+import { Lease } from '../crds/core.js';
+import { withoutFinalizer } from '../crds/kind.js';
+import { agentLeaseName, ErasureNode } from '../crds/node.js';
+import { ErasureObject, type StoredObject } from '../crds/object.js';
+import { ErasurePlacement } from '../crds/placement.js';
+import type { Agents } from '../pool/agents.js';
+import { endPut, needsSettling, settle } from '../pool/object-record.js';
+import { ignoring } from '../system/fault.js';
+import { mapLimited } from '../system/limits.js';
+import { announce } from './events.js';
+import type { World } from './world.js';
+
+export class Janitor {
+  /** Since when each unfinished object has stood as it is. */
+  private still = new Map<string, number>();
+
+  constructor(
+    private readonly world: World,
+    private readonly agentsOf: (pool: string) => Agents | undefined,
+  ) {}
+
+  async pass(): Promise<void> {
+    const { objects, cluster, timing } = this.world;
+    const now = cluster.system.clock.now();
+    const keyOf = ({ metadata }: StoredObject) => `${metadata.name} ${metadata.resourceVersion ?? ''}`;
+    const unfinished = [...objects.items.values()].filter((object) => object.spec.writer ?? needsSettling(object));
+    this.still = new Map(unfinished.map((object) => [keyOf(object), this.still.get(keyOf(object)) ?? now]));
+    // The client that made a change is given a moment to see it through.
+    const due = unfinished.filter(
+      (object) =>
+        now - (this.still.get(keyOf(object)) ?? now) >= (needsSettling(object) ? timing.settleMs : timing.abandonMs),
+    );
+    await mapLimited(due, 4, (object) => this.finish(object).catch(ignoring()));
+    await this.forgetNodes();
+  }
+
+  private async finish(object: StoredObject): Promise<void> {
+    const { cluster } = this.world;
+    const { store } = cluster;
+    if (!needsSettling(object)) {
+      object = await endPut(store, object);
+      const message = 'A put went silent, and was ended. What it wrote is deleted.';
+      await announce(cluster, ErasureObject, object, { type: 'Warning', reason: 'PutAbandoned', message });
+    }
+    const agents = this.agentsOf(object.spec.pool);
+    if (agents) return settle(store, agents, object);
+    if (await store.get(ErasurePlacement, object.spec.pool)) return;
+    // Its pool is gone, so there is nobody to tell.
+    if (object.metadata.deletionTimestamp) await store.replace(ErasureObject, withoutFinalizer(object));
+    else if (!object.spec.root) await store.remove(ErasureObject, object);
+  }
+
+  private async forgetNodes(): Promise<void> {
+    const { agents, nodes, placements, leases, lifeOf, cluster } = this.world;
+    for (const [name, agent] of agents.items) {
+      if (nodes.items.has(name) || lifeOf(name) !== 'dead') continue;
+      if ([...placements.items.values()].some(({ spec }) => spec.nodes.some((node) => node.name === name))) continue;
+      const lease = leases.items.get(agentLeaseName(name));
+      if (lease) await cluster.store.remove(Lease, lease).catch(ignoring('NotFound'));
+      await cluster.store.remove(ErasureNode, agent).catch(ignoring('NotFound'));
+    }
+  }
+}

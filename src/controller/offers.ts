@@ -1,0 +1,142 @@
+// From what the cluster shows of nodes and agents to what the planner is told. A pure function.
+import type { ClusterNode } from '../crds/core.js';
+import type { StorageNode } from '../crds/node.js';
+import type { Pool, PoolStatus } from '../crds/pool.js';
+import { labelOf, selects } from '../crds/selector.js';
+import { millisecondsOf } from '../crds/units.js';
+import type { Offer } from '../scheduler/offer.js';
+import type { Disk, Placement } from '../scheduler/placement.js';
+import type { Refusal } from '../scheduler/verify.js';
+import { at, byName, groupBy, unique } from '../system/collections.js';
+import { listed } from '../system/words.js';
+import type { Life } from './liveness.js';
+
+export interface Observed {
+  readonly pool: Pool;
+  readonly placement?: Placement;
+  readonly nodes: ReadonlyMap<string, ClusterNode>;
+  readonly agents: ReadonlyMap<string, StorageNode>;
+  readonly lifeOf: (node: string) => Life;
+  /** As RFC 3339. */
+  readonly now: string;
+  /** Zones that are coming back from an outage, whose remaining nodes are given time to follow. */
+  readonly returning: ReadonlySet<string>;
+}
+
+export interface Assessment {
+  readonly offers: Offer[];
+  readonly down: NonNullable<PoolStatus['down']>;
+  readonly complaints: Refusal[];
+  /** Nodes that the pool could use, and whose agents have not shown up. */
+  readonly awaited: string[];
+  /** A node with slots now says that it is in another of the pool's zones. */
+  readonly zonesMixed: boolean;
+}
+
+interface Claim {
+  readonly id: string;
+  readonly node: string;
+  readonly capacityBytes: number;
+  readonly since: string;
+}
+
+export function assess(observed: Observed): Assessment {
+  const { pool, placement, nodes, lifeOf } = observed;
+  const loads = new Set([...(placement?.loads().keys() ?? [])].map(({ id }) => id));
+  const { claims, complaints } = settleClaims(observed);
+  const offers: Offer[] = [];
+  const unlabelled: string[] = [];
+  const moved = new Map<string, { from: string; to: string }>();
+  for (const { id, node, capacityBytes } of claims.values()) {
+    const known = placement?.disk(id);
+    const { zone, wanted } = standingOf(pool, nodes.get(node));
+    if (zone === undefined) {
+      if (wanted || known) unlabelled.push(node);
+      if (known) offers.push({ ...known, capacityBytes, state: 'held' });
+    } else if (wanted || loads.has(id) || placement?.moves.some(({ from }) => from.id === id)) {
+      offers.push({ id, node, zone, capacityBytes, state: wanted ? 'up' : 'leaving' });
+      if (known && loads.has(id) && known.zone !== zone) moved.set(node, { from: known.zone, to: zone });
+    }
+  }
+  complaints.push(...labelComplaints(pool, unlabelled, moved));
+  const absent = absentDisks(observed, claims, loads);
+  const awaited = [...nodes].filter(([name, node]) => {
+    const { zone, wanted } = standingOf(pool, node);
+    return wanted && zone !== undefined && lifeOf(name) !== 'alive';
+  });
+  return {
+    offers: [...offers, ...absent.offers].sort((a, b) => (a.id < b.id ? -1 : 1)),
+    down: absent.down,
+    complaints,
+    awaited: awaited.map(([name]) => name).sort(byName),
+    zonesMixed: [...moved.values()].some(({ to }) => placement?.spec.zones.includes(to)),
+  };
+}
+
+function standingOf({ spec }: Pool, node: ClusterNode | undefined): { zone?: string; wanted: boolean } {
+  const labels = node?.metadata.labels ?? {};
+  const zone = labelOf(labels, spec.topologyKey) || undefined;
+  const allowed = zone === undefined || spec.zones.length === 0 || spec.zones.includes(zone);
+  return { zone, wanted: allowed && selects(spec.nodeSelector, labels) };
+}
+
+/** Each disk that a live agent has. Of two with one id, the placement's keeps it, or else the older. */
+function settleClaims({ agents, lifeOf, placement }: Observed) {
+  const all = [...agents.values()].flatMap(({ metadata: { name, creationTimestamp }, spec }): Claim[] =>
+    spec.disks.map(({ id, capacityBytes }) => ({ id, capacityBytes, node: name, since: creationTimestamp ?? '' })),
+  );
+  const claims = new Map<string, Claim>();
+  const complaints: Refusal[] = [];
+  const standing = all.filter(({ node, capacityBytes }) => lifeOf(node) !== 'dead' && capacityBytes > 0);
+  for (const [id, rivals] of groupBy(standing, (claim) => claim.id)) {
+    const rank = ({ node, since }: Claim) => `${node === placement?.disk(id)?.node ? 0 : 1} ${since} ${node}`;
+    const first = at(
+      rivals.sort((a, b) => byName(rank(a), rank(b))),
+      0,
+    );
+    if (lifeOf(first.node) !== 'alive') continue;
+    claims.set(id, first);
+    const refused = rivals.slice(1).filter(({ node }) => lifeOf(node) === 'alive');
+    if (refused.length === 0) continue;
+    const names = listed(refused.map(({ node }) => node));
+    const message = `Disk ${id} is on ${first.node}, so its copy on ${names} is refused. Empty the copy's directory.`;
+    complaints.push({ reason: 'DuplicateDiskId', message });
+  }
+  return { claims, complaints };
+}
+
+function labelComplaints({ spec }: Pool, unlabelled: string[], moved: Map<string, { from: string; to: string }>) {
+  const complaints: Refusal[] = [];
+  if (moved.size > 0) {
+    const changes = listed([...moved].map(([node, { from, to }]) => `${node} from ${from} to ${to}`).sort(byName));
+    const message = `${spec.topologyKey} changed on ${changes}. Its slots move to other nodes of the old zone, if there are any.`;
+    complaints.push({ reason: 'ZoneLabelChanged', message });
+  }
+  if (unlabelled.length > 0) {
+    const names = listed(unique(unlabelled).sort(byName));
+    const message = `${spec.topologyKey} is missing on ${names}. Such a node gets no slots until it is labelled.`;
+    complaints.push({ reason: 'ZoneLabelMissing', message });
+  }
+  return complaints;
+}
+
+/** The placement's disks that no live agent has. */
+function absentDisks(observed: Observed, claims: ReadonlyMap<string, Claim>, loads: ReadonlySet<string>) {
+  const { pool, placement, lifeOf, now, returning } = observed;
+  const missedSince = new Map(pool.status?.down?.map(({ disk, since }) => [disk, since]));
+  const withEmptyDisk = new Set([...claims.values()].filter(({ id }) => !loads.has(id)).map(({ node }) => node));
+  const isLost = ({ id, node, zone }: Disk, since: string) => {
+    // Its node is back with another disk in its place, so there is nothing to wait for.
+    if (lifeOf(node) === 'alive' && (withEmptyDisk.has(node) || !loads.has(id))) return true;
+    const waited = Date.parse(now) - Date.parse(since) >= millisecondsOf(pool.spec.repair.after);
+    return waited && lifeOf(node) !== 'unknown' && !returning.has(zone);
+  };
+  const offers: Offer[] = [];
+  const down: Assessment['down'] = [];
+  for (const disk of placement?.disks.filter(({ id }) => !claims.has(id)) ?? []) {
+    const since = missedSince.get(disk.id) ?? (lifeOf(disk.node) === 'unknown' ? undefined : now);
+    if (since) down.push({ node: disk.node, disk: disk.id, since });
+    offers.push({ ...disk, capacityBytes: 1, state: since && isLost(disk, since) ? 'lost' : 'held' });
+  }
+  return { offers, down };
+}

@@ -1,0 +1,104 @@
+// Writes one pool's ErasurePlacement: the first, and each that follows.
+import { FINALIZER } from '../crds/kind.js';
+import { ErasurePlacement, type PlacementResource, type PlacementSpec } from '../crds/placement.js';
+import { ErasurePool, type Pool } from '../crds/pool.js';
+import { FETCH_PLACEMENT } from '../pool/protocol.js';
+import type { PoolSurvey } from '../pool/survey.js';
+import type { Move, Placement } from '../scheduler/placement.js';
+import { planPool } from '../scheduler/plan.js';
+import { replan } from '../scheduler/replan.js';
+import { verified, verify, type Refusal } from '../scheduler/verify.js';
+import { ignoring } from '../system/fault.js';
+import { mapLimited } from '../system/limits.js';
+import { newId } from '../system/system.js';
+import { listed } from '../system/words.js';
+import { announce, newsOfPlacement } from './events.js';
+import type { Assessment } from './offers.js';
+import type { World } from './world.js';
+
+export class Placer {
+  /** Why the pool has no placement, or why some of its slots have nowhere to go. */
+  refusal?: Refusal;
+  private readonly firstSeenMs: number;
+  private offered = { key: '', sinceMs: 0, restlessSinceMs: 0 };
+  private plannedFor = '';
+
+  constructor(private readonly world: World) {
+    this.firstSeenMs = world.cluster.system.clock.now();
+  }
+
+  async placeFirst(
+    pool: Pool,
+    { offers, awaited }: Assessment,
+    known?: Placement,
+  ): Promise<PlacementResource | undefined> {
+    const { system, store } = this.world.cluster;
+    const { id = known?.poolId, epoch = 0 } = pool.status ?? {};
+    const plan = known?.spec ?? (id ? await this.askAgents(id, epoch) : planPool(newId(system), pool.spec, offers));
+    const silent = `No agent is running on ${listed(awaited)}.`;
+    const early = system.clock.now() - this.firstSeenMs < this.world.timing.firstWaitMs;
+    if ('reason' in plan) {
+      this.refusal = awaited.length > 0 ? { ...plan, message: `${plan.message} ${silent}` } : plan;
+    } else if (!id && early && awaited.length > 0) {
+      this.refusal = { reason: 'WaitingForAgents', message: silent };
+    } else if (!(this.refusal = verify(plan))) {
+      // No owner reference: garbage collection must never take away the map to the data.
+      return store.create(ErasurePlacement, {
+        metadata: { name: pool.metadata.name, finalizers: [FINALIZER] },
+        spec: plan,
+      });
+    }
+    return undefined;
+  }
+
+  /** Returns the next placement, if it wrote one. */
+  async placeNext(
+    pool: Pool,
+    [resource, placement]: [PlacementResource, Placement],
+    { offers }: Assessment,
+    survey?: PoolSurvey,
+  ): Promise<PlacementResource | undefined> {
+    const { cluster } = this.world;
+    const isFinished = ({ set, slot, sinceEpoch }: Move) => {
+      const { id, node } = placement.holder(set, slot);
+      const reply = survey?.replies.get(node);
+      return !!reply && reply.settledEpoch >= sinceEpoch && reply.disks.some((disk) => disk.id === id);
+    };
+    const key = offers.map(({ id, node, zone, state }) => `${id} ${node} ${zone} ${state}`).join();
+    const basis = `${placement.epoch} ${pool.metadata.generation ?? 0} ${placement.moves.filter(isFinished).length} ${key}`;
+    if (!this.isSettled(key) || basis === this.plannedFor) return undefined;
+
+    const { spec, stuck } = replan(placement, pool.spec, offers, isFinished);
+    const unsafe = verify(spec, placement.code);
+    this.refusal = unsafe ?? stuck;
+    if (unsafe || spec === placement.spec) {
+      this.plannedFor = basis;
+      return undefined;
+    }
+    const written = await cluster.store.replace(ErasurePlacement, { ...resource, spec });
+    for (const news of newsOfPlacement(placement, verified(spec, placement.code)))
+      await announce(cluster, ErasurePool, pool, news);
+    return written;
+  }
+
+  /** In a cluster that never holds still, a plan is made anyway now and then. */
+  private isSettled(key: string): boolean {
+    const now = this.world.cluster.system.clock.now();
+    const { settleMs } = this.world.timing;
+    if (key !== this.offered.key) this.offered = { ...this.offered, key, sinceMs: now };
+    const settled =
+      now - this.offered.sinceMs >= settleMs || now - (this.offered.restlessSinceMs ||= now) >= 10 * settleMs;
+    if (settled) this.offered.restlessSinceMs = 0;
+    return settled;
+  }
+
+  /** The resource of a pool that was placed has been deleted. A new plan would orphan its data. */
+  private async askAgents(pool: string, epoch: number): Promise<PlacementSpec | Refusal> {
+    const replies = await mapLimited([...this.world.agents.items.values()], 16, async ({ spec: { address } }) => {
+      const reply = await this.world.peers.call(address, FETCH_PLACEMENT, { pool, epoch }).catch(ignoring());
+      return reply ? [reply.result] : [];
+    });
+    const message = `The ErasurePlacement is gone, and no agent within reach has a copy of epoch ${epoch}. Start the agents.`;
+    return replies.flat().sort((a, b) => b.epoch - a.epoch)[0] ?? { reason: 'PlacementLost', message };
+  }
+}

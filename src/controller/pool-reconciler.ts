@@ -1,0 +1,157 @@
+// One pool: observe, plan, act, write status.
+import { FINALIZER, withoutFinalizer } from '../crds/kind.js';
+import { ErasureObject } from '../crds/object.js';
+import { ErasurePlacement, type PlacementResource } from '../crds/placement.js';
+import { ErasurePool, type Pool } from '../crds/pool.js';
+import { sameContent } from '../crds/store.js';
+import { millisecondsOf } from '../crds/units.js';
+import { Agents } from '../pool/agents.js';
+import { ListSet } from '../pool/list-set.js';
+import { listOf } from '../pool/object-record.js';
+import { surveyPool, type PoolSurvey } from '../pool/survey.js';
+import { PoolView } from '../pool/view.js';
+import { verify, type Refusal } from '../scheduler/verify.js';
+import { timestamp } from '../system/clock.js';
+import { Fault } from '../system/fault.js';
+import { Loop } from '../system/loop.js';
+import { listed } from '../system/words.js';
+import { announce, newsOfStatus } from './events.js';
+import { assess, type Assessment } from './offers.js';
+import { Placer } from './placer.js';
+import { statusOf, type Findings } from './pool-status.js';
+import type { World } from './world.js';
+
+/** The most that the rest of a returning zone is waited for. */
+const RETURN_MS = 60_000;
+
+export class PoolReconciler {
+  /** Set once the pool is placed. */
+  agents?: Agents;
+  private readonly placer: Placer;
+  private readonly lists = new ListSet();
+  private readonly loop: Loop;
+  private last?: { survey: PoolSurvey; atMs: number; basis: string };
+  /** When each zone was last seen with no node up. */
+  private readonly darkAtMs = new Map<string, number>();
+
+  constructor(
+    private readonly world: World,
+    private readonly name: string,
+    readonly uid: string | undefined,
+  ) {
+    this.placer = new Placer(world);
+    this.loop = new Loop(world.cluster.system, `reconciling pool ${name}`, world.timing.passMs, () => this.pass());
+  }
+
+  stop(): Promise<void> {
+    return this.loop.stop();
+  }
+
+  private async pass(): Promise<void> {
+    const { store } = this.world.cluster;
+    let pool = this.world.pools.items.get(this.name);
+    if (!pool || pool.metadata.uid !== this.uid) return;
+    const { deletionTimestamp, finalizers = [] } = pool.metadata;
+    const keptBy = deletionTimestamp && (await this.finalize(pool));
+    if (deletionTimestamp && !keptBy) return;
+    if (!deletionTimestamp && !finalizers.includes(FINALIZER)) {
+      pool = await store.replace(ErasurePool, {
+        ...pool,
+        metadata: { ...pool.metadata, finalizers: [...finalizers, FINALIZER] },
+      });
+    }
+
+    const resource =
+      this.world.placements.items.get(this.name) ??
+      (await store.get(ErasurePlacement, this.name)) ??
+      (await this.placer.placeFirst(pool, this.assess(pool), this.agents?.view.placement));
+    const refusal = resource ? this.adopt(pool, resource) : this.placer.refusal;
+    const { agents } = this;
+    if (!resource || refusal || !agents)
+      return this.writeStatus(pool, { assessment: this.assess(pool), refusal, keptBy });
+
+    const { placement } = agents.view;
+    // An agent can have a placement before the watch does.
+    if (placement.epoch === resource.spec.epoch) {
+      const next = await this.placer.placeNext(pool, [resource, placement], this.assess(pool), this.last?.survey);
+      if (next) agents.view.adopt(next.spec);
+    }
+    const assessment = this.assess(pool);
+    const survey = await this.survey(agents, assessment);
+    await this.writeStatus(pool, { assessment, survey, refusal: this.placer.refusal, keptBy });
+  }
+
+  private adopt(pool: Pool, { spec }: PlacementResource): Refusal | undefined {
+    const known = this.agents?.view.placement;
+    if (!sameContent(spec.code, pool.spec.code) || spec.poolId !== (known?.poolId ?? pool.status?.id ?? spec.poolId)) {
+      const message = `ErasurePlacement ${this.name} belongs to another pool, with code ${JSON.stringify(spec.code)}. Use that code, or another name.`;
+      return { reason: 'ForeignPlacement', message };
+    }
+    const refusal = spec.epoch > (known?.epoch ?? 0) ? verify(spec) : undefined;
+    if (refusal) return refusal;
+    this.agents ??= new Agents(new PoolView(spec, this.world.addressOf), this.world.peers);
+    this.agents.view.adopt(spec);
+    return undefined;
+  }
+
+  private assess(pool: Pool): Assessment {
+    const { cluster, nodes, agents, lifeOf } = this.world;
+    const { clock } = cluster.system;
+    const placement = this.agents?.view.placement;
+    const lit = new Set(placement?.spec.nodes.filter(({ name }) => lifeOf(name) === 'alive').map(({ zone }) => zone));
+    const graceMs = Math.min(RETURN_MS, millisecondsOf(pool.spec.repair.after));
+    for (const zone of placement?.spec.zones ?? []) if (!lit.has(zone)) this.darkAtMs.set(zone, clock.now());
+    const returning = new Set(
+      [...lit].filter((zone) => clock.now() - (this.darkAtMs.get(zone) ?? -Infinity) < graceMs),
+    );
+    return assess({
+      pool,
+      placement,
+      nodes: nodes.items,
+      agents: agents.items,
+      lifeOf,
+      now: timestamp(clock),
+      returning,
+    });
+  }
+
+  private async survey(agents: Agents, { down }: Assessment): Promise<PoolSurvey> {
+    const { cluster, timing } = this.world;
+    const { epoch, code, moves } = agents.view.placement;
+    const [basis, now] = [`${epoch} ${down.map(({ disk }) => disk).join()}`, cluster.system.clock.now()];
+    const { last } = this;
+    const busy = moves.length > 0 || last?.survey.health !== 'Healthy' || last.survey.unreachable.length > 0;
+    if (last?.basis === basis && now - last.atMs < timing.surveyMs / (busy ? 5 : 1)) return last.survey;
+    for (const list of this.world.objectsOf(this.name).map((object) => listOf(object, code.k)))
+      if (list) this.lists.add(list);
+    const survey = await surveyPool(agents, this.lists, [...this.world.agents.items.values()], false);
+    this.last = { survey, basis, atMs: now };
+    return survey;
+  }
+
+  private async writeStatus(pool: Pool, findings: Findings): Promise<void> {
+    const { cluster } = this.world;
+    const status = statusOf(pool, findings, timestamp(cluster.system.clock));
+    if (sameContent(status, pool.status)) return;
+    await cluster.store.replaceStatus(ErasurePool, { ...pool, status });
+    for (const news of newsOfStatus(pool.status, status)) await announce(cluster, ErasurePool, pool, news);
+  }
+
+  /** Lets an empty pool go. Returns what is still in one that is not. */
+  private async finalize(pool: Pool): Promise<string | undefined> {
+    const { store } = this.world.cluster;
+    const seen = this.world.objectsOf(this.name);
+    if (seen.length > 0) return listed(seen.map(({ spec }) => `object ${spec.name}`));
+    if (!pool.metadata.finalizers?.includes(FINALIZER)) return undefined;
+    // The copy may be behind, and this cannot be undone.
+    if ((await store.list(ErasureObject)).some(({ spec }) => spec.pool === this.name))
+      throw new Fault('Conflict', 'the pool is in use');
+    const placement = await store.get(ErasurePlacement, this.name);
+    if (placement && placement.spec.poolId === (pool.status?.id ?? this.agents?.view.placement.poolId)) {
+      const freed = await store.replace(ErasurePlacement, withoutFinalizer(placement));
+      if (!freed.metadata.deletionTimestamp) await store.remove(ErasurePlacement, freed);
+    }
+    await store.replace(ErasurePool, withoutFinalizer(pool));
+    return undefined;
+  }
+}

@@ -1,0 +1,90 @@
+// A pool's status, from what the reconciler found. A pure function.
+import { dimensionsOf } from '../codec/shape.js';
+import type { Condition, Pool, PoolStatus } from '../crds/pool.js';
+import type { PoolSurvey } from '../pool/survey.js';
+import { steadied } from '../repair-agent/registration.js';
+import type { Refusal } from '../scheduler/verify.js';
+import { count, inBytes, listed } from '../system/words.js';
+import type { Assessment } from './offers.js';
+
+export interface Findings {
+  readonly assessment: Assessment;
+  /** There is none until the pool is placed. */
+  readonly survey?: PoolSurvey;
+  /** Why the pool is not placed, or why some slots have nowhere to go. */
+  readonly refusal?: Refusal;
+  /** What keeps a pool that is being deleted. */
+  readonly keptBy?: string;
+}
+
+type Verdict = Refusal & { readonly holds: boolean };
+
+export function statusOf(pool: Pool, findings: Findings, now: string): PoolStatus {
+  const { assessment, survey, refusal } = findings;
+  const { complaints } = assessment;
+  const verdicts: Record<string, Verdict> = {
+    Ready: readiness(findings),
+    Degraded: degradation(survey),
+    Placed: refusal
+      ? { holds: false, ...refusal }
+      : { holds: true, reason: 'Placed', message: 'Every slot has a disk.' },
+    NodesValid: complaints[0]
+      ? {
+          holds: false,
+          reason: complaints[0].reason,
+          message: listed(
+            complaints.map(({ message }) => message),
+            8,
+            ' ',
+          ),
+        }
+      : { holds: true, reason: 'NodesValid', message: 'Zone labels and disk ids are in order.' },
+  };
+  const observedGeneration = pool.metadata.generation;
+  const conditions = Object.entries(verdicts).map(([type, { holds, reason, message }]): Condition => {
+    const status = holds ? 'True' : 'False';
+    const last = pool.status?.conditions?.find((each) => each.type === type && each.status === status);
+    return { type, status, reason, message, observedGeneration, lastTransitionTime: last?.lastTransitionTime ?? now };
+  });
+  const base = { ...pool.status, code: dimensionsOf(pool.spec.code).name, observedGeneration, conditions };
+  if (!survey) return base;
+
+  const { placement, health, missingBlocks, survives, repair } = survey;
+  const capacityBytes = steadied(pool.status?.capacityBytes, survey.capacityBytes, survey.capacityBytes);
+  return {
+    ...base,
+    id: placement.poolId,
+    epoch: placement.epoch,
+    groups: placement.groupZones().map((zones) => ({ zones })),
+    health,
+    missingBlocks,
+    survives: assessment.zonesMixed ? { ...survives, zones: 0 } : survives,
+    capacity: inBytes(capacityBytes),
+    capacityBytes,
+    freeBytes: steadied(pool.status?.freeBytes, survey.freeBytes, capacityBytes),
+    repair,
+    down: assessment.down,
+  };
+}
+
+function readiness({ survey, refusal, keptBy }: Findings): Verdict {
+  if (keptBy) return { holds: false, reason: 'InUse', message: `The pool is deleted once these are: ${keptBy}.` };
+  if (!survey) return { holds: false, reason: 'NotPlaced', message: 'The pool is not placed yet.', ...refusal };
+  const { health, writable, unreachable, placement } = survey;
+  const out = unreachable.length > 0 ? ` Bring back ${listed(unreachable)}.` : '';
+  if (health === 'Unavailable')
+    return { holds: false, reason: 'Unavailable', message: `Some data cannot be read.${out}` };
+  if (!writable)
+    return { holds: false, reason: 'TooManyNodesDown', message: `Writes wait, as they would not be safe.${out}` };
+  const { k, n } = placement.code;
+  return { holds: true, reason: 'Ready', message: `${k}-of-${n} over ${placement.spec.zones.join(', ')}.` };
+}
+
+function degradation(survey?: PoolSurvey): Verdict {
+  if (!survey) return { holds: false, reason: 'NotPlaced', message: 'The pool is not placed yet.' };
+  const { missingBlocks, unreachable } = survey;
+  const out = unreachable.length > 0 ? ` Out of reach: ${listed(unreachable)}.` : '';
+  return missingBlocks > 0
+    ? { holds: true, reason: 'BlocksMissing', message: `${count(missingBlocks, 'block')} missing.${out}` }
+    : { holds: false, reason: 'Whole', message: `No block is missing.${out}` };
+}

@@ -1,0 +1,66 @@
+import { z } from 'zod';
+import { describeIssues, type Kind, type Resource } from '../crds/kind.js';
+import { Fault, isFault } from '../system/fault.js';
+import type { Api } from './api.js';
+
+/** What every object has, whether or not the rest is valid. */
+export const envelope = z.looseObject({
+  metadata: z.looseObject({ name: z.string().default(''), resourceVersion: z.string().default('') }),
+});
+export type Envelope = z.infer<typeof envelope>;
+
+const page = z.object({
+  metadata: z.object({ resourceVersion: z.string(), continue: z.string().optional() }),
+  items: z.array(envelope),
+});
+
+/** The resources of one kind, as the API server addresses them. */
+export class Collection<T extends Resource> {
+  readonly path: string;
+
+  constructor(
+    readonly api: Api,
+    readonly kind: Kind<T>,
+    installation: string,
+  ) {
+    const scope = kind.namespace ? `/namespaces/${kind.namespace === 'default' ? 'default' : installation}` : '';
+    this.path = `${kind.apiVersion.includes('/') ? '/apis' : '/api'}/${kind.apiVersion}${scope}/${kind.plural}`;
+  }
+
+  pathOf(name: string): string {
+    return `${this.path}/${encodeURIComponent(name)}`;
+  }
+
+  query(name: string | undefined, parameters: Record<string, string>): string {
+    const selector: Record<string, string> = name === undefined ? {} : { fieldSelector: `metadata.name=${name}` };
+    return `${this.path}?${new URLSearchParams({ ...parameters, ...selector }).toString()}`;
+  }
+
+  decode(object: unknown): T {
+    const raw = envelope.safeParse(object).data;
+    // Bulky, and kept by the server when a write leaves it out.
+    delete raw?.metadata.managedFields;
+    const parsed = this.kind.schema.safeParse(raw);
+    if (parsed.success) return parsed.data;
+    throw new Fault('Invalid', `${this.kind.kind} ${raw?.metadata.name ?? ''}: ${describeIssues(parsed.error)}`);
+  }
+
+  /** Hands over each object, and returns the version to watch from. */
+  async scan(take: (object: Envelope) => void, name?: string, stopping?: AbortSignal): Promise<string> {
+    for (let token = ''; ;) {
+      const path = this.query(name, { limit: '250', continue: token });
+      const reply = await this.api.call('GET', path, undefined, stopping).catch((error: unknown) => {
+        if (!isFault(error, 'NotFound')) throw error;
+        throw new Fault(
+          'NotFound',
+          `the cluster has no ${this.kind.kind} type; install unilrc, or its manifests/crds.yaml`,
+        );
+      });
+      const parsed = page.safeParse(reply).data;
+      if (!parsed) throw new Fault('Failed', `the reply to ${this.path} is not a Kubernetes list`);
+      parsed.items.forEach(take);
+      if (!parsed.metadata.continue) return parsed.metadata.resourceVersion;
+      token = parsed.metadata.continue;
+    }
+  }
+}

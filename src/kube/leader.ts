@@ -1,0 +1,62 @@
+// Leader election on a Lease. It only avoids duplicate work: every write is a compare-and-swap anyway.
+import { Lease, type LeaseResource } from '../crds/core.js';
+import { renewed, termMsOf } from '../crds/lease.js';
+import type { Store } from '../crds/store.js';
+import { ignoring } from '../system/fault.js';
+import { Loop } from '../system/loop.js';
+import type { System } from '../system/system.js';
+
+export interface Candidacy {
+  readonly lease: string;
+  /** Unique to this process. */
+  readonly holder: string;
+  readonly termMs: number;
+  readonly onElected: () => void;
+  /** The lease could not be renewed in time, and another may hold it. */
+  readonly onDeposed: () => void;
+}
+
+export class Election {
+  private readonly loop: Loop;
+  private seen?: { version?: string; atMs: number };
+  private held?: LeaseResource;
+  private cancelDeadline?: () => void;
+
+  constructor(
+    private readonly system: System,
+    private readonly store: Store,
+    private readonly candidacy: Candidacy,
+  ) {
+    this.loop = new Loop(system, 'leader election', candidacy.termMs / 7, () => this.pass());
+  }
+
+  /** Hands the lease back, so that the next leader need not wait out the term. */
+  async resign(): Promise<void> {
+    await this.loop.stop();
+    this.cancelDeadline?.();
+    if (this.held) await this.store.replace(Lease, { ...this.held, spec: {} }).catch(ignoring());
+  }
+
+  private async pass(): Promise<void> {
+    const { clock } = this.system;
+    const { lease: name, holder, termMs, onElected, onDeposed } = this.candidacy;
+    const startMs = clock.now();
+    const current = await this.store.get(Lease, name);
+    if (current && !this.mayTake(current)) return;
+    const wanted = { metadata: current?.metadata ?? { name }, spec: renewed(clock, holder, termMs) };
+    const wasLeader = this.held !== undefined;
+    this.held = await (current ? this.store.replace(Lease, wanted) : this.store.create(Lease, wanted));
+    this.cancelDeadline?.();
+    this.cancelDeadline = clock.after(startMs + (termMs * 2) / 3 - clock.now(), onDeposed);
+    if (!wasLeader) onElected();
+  }
+
+  /** Judged by how long this process has seen it stand still, so that clocks need not agree. */
+  private mayTake(lease: LeaseResource): boolean {
+    const { holderIdentity } = lease.spec;
+    if (!holderIdentity || holderIdentity === this.candidacy.holder) return true;
+    const [version, now] = [lease.metadata.resourceVersion, this.system.clock.now()];
+    if (!this.seen || this.seen.version !== version) this.seen = { version, atMs: now };
+    return now - this.seen.atMs >= termMsOf(lease);
+  }
+}

@@ -1,0 +1,96 @@
+import { z } from 'zod';
+import type { Resource } from '../crds/kind.js';
+import { sameContent, type Watch } from '../crds/store.js';
+import { Fault, faultOf, isFault } from '../system/fault.js';
+import { Loop } from '../system/loop.js';
+import type { System } from '../system/system.js';
+import { faultIn } from './api.js';
+import { envelope, type Collection, type Envelope } from './collection.js';
+
+/** The server is asked to end each watch after this long. One that outlasts it has stalled in silence. */
+const WATCH_SECONDS = 50;
+const GRACE_MS = 10_000;
+
+const event = z.object({ type: z.string(), object: z.unknown() });
+
+export class ListWatch<T extends Resource> implements Watch<T> {
+  items = new Map<string, T>();
+  readonly ready: Promise<void>;
+  private version?: string;
+  private readonly loop: Loop;
+
+  constructor(
+    private readonly system: System,
+    private readonly collection: Collection<T>,
+    private readonly onChange: () => void,
+    private readonly name?: string,
+  ) {
+    let filled: () => void;
+    this.ready = new Promise((resolve) => (filled = resolve));
+    this.loop = new Loop(system, `watching ${collection.kind.plural}`, 2000, async (stopping) => {
+      this.version ??= await this.list(stopping);
+      filled();
+      await this.follow(this.version, stopping);
+      return 100;
+    });
+  }
+
+  stop(): Promise<void> {
+    return this.loop.stop();
+  }
+
+  private async list(stopping: AbortSignal): Promise<string> {
+    const items = new Map<string, T>();
+    const version = await this.collection.scan((object) => this.take(items, object), this.name, stopping);
+    this.items = items;
+    this.onChange();
+    return version;
+  }
+
+  private async follow(resourceVersion: string, stopping: AbortSignal): Promise<void> {
+    if (stopping.aborted) return;
+    const cut = new AbortController();
+    const stop = () => cut.abort();
+    const cancel = this.system.clock.after(WATCH_SECONDS * 1000 + GRACE_MS, stop);
+    stopping.addEventListener('abort', stop);
+    const query = { watch: '1', allowWatchBookmarks: 'true', timeoutSeconds: `${WATCH_SECONDS}`, resourceVersion };
+    try {
+      for await (const line of this.collection.api.stream(this.collection.query(this.name, query), cut.signal)) {
+        this.apply(line);
+      }
+    } catch (error) {
+      // The server may have been restored from a backup, so its versions are not trusted across a break.
+      this.version = undefined;
+      if (!isFault(error) || !cut.signal.aborted) throw error;
+    } finally {
+      cancel();
+      stopping.removeEventListener('abort', stop);
+    }
+  }
+
+  private apply(line: unknown): void {
+    const { type, object } = event.safeParse(line).data ?? {};
+    if (type === 'ERROR') throw faultIn(object);
+    const raw = envelope.safeParse(object).data;
+    if (!raw) throw new Fault('Failed', 'a watch event is malformed');
+    const { name, resourceVersion } = raw.metadata;
+    this.version = resourceVersion;
+    if (type === 'BOOKMARK') return;
+    const before = this.items.get(name);
+    if (type === 'DELETED') this.items.delete(name);
+    else this.take(this.items, raw);
+    if (!sameContent(before, this.items.get(name))) this.onChange();
+  }
+
+  /** An object that cannot be read keeps its last good form, and so is never taken for deleted. */
+  private take(into: Map<string, T>, object: Envelope): void {
+    const { name } = object.metadata;
+    try {
+      into.set(name, this.collection.decode(object));
+    } catch (error) {
+      this.system.log.warn({ error: faultOf(error).message }, 'a resource cannot be read');
+      const last = this.items.get(name);
+      if (last) into.set(name, last);
+    }
+  }
+}

@@ -1,0 +1,62 @@
+import type { Kind, Resource } from '../crds/kind.js';
+import type { Store, Watch } from '../crds/store.js';
+import { ignoring } from '../system/fault.js';
+import type { System } from '../system/system.js';
+import type { Api } from './api.js';
+import { Collection } from './collection.js';
+import { ListWatch } from './list-watch.js';
+
+const typed = <T extends Resource>({ apiVersion, kind }: Kind<T>, resource: T) => ({ apiVersion, kind, ...resource });
+
+export class KubeStore implements Store {
+  /** `namespace` is the installation's: it has the Leases and the Secrets. */
+  constructor(
+    private readonly system: System,
+    private readonly api: Api,
+    private readonly namespace: string,
+  ) {}
+
+  async get<T extends Resource>(kind: Kind<T>, name: string): Promise<T | undefined> {
+    const collection = this.of(kind);
+    const object = await this.api.call('GET', collection.pathOf(name)).catch(ignoring('NotFound'));
+    return object === undefined ? undefined : collection.decode(object);
+  }
+
+  async list<T extends Resource>(kind: Kind<T>): Promise<T[]> {
+    const collection = this.of(kind);
+    const items: T[] = [];
+    await collection.scan((object) => items.push(collection.decode(object)));
+    return items;
+  }
+
+  async create<T extends Resource>(kind: Kind<T>, resource: T): Promise<T> {
+    const collection = this.of(kind);
+    return collection.decode(await this.api.call('POST', collection.path, typed(kind, resource)));
+  }
+
+  replace<T extends Resource>(kind: Kind<T>, resource: T): Promise<T> {
+    return this.put(kind, resource, '');
+  }
+
+  replaceStatus<T extends Resource>(kind: Kind<T>, resource: T): Promise<T> {
+    return this.put(kind, resource, kind.statusApart ? '/status' : '');
+  }
+
+  async remove<T extends Resource>(kind: Kind<T>, { metadata: { name, uid, resourceVersion } }: T): Promise<void> {
+    await this.api.call('DELETE', this.of(kind).pathOf(name), { preconditions: { uid, resourceVersion } });
+  }
+
+  watch<T extends Resource>(kind: Kind<T>, onChange: () => void, name?: string): Watch<T> {
+    return new ListWatch(this.system, this.of(kind), onChange, name);
+  }
+
+  private async put<T extends Resource>(kind: Kind<T>, resource: T, suffix: string): Promise<T> {
+    const collection = this.of(kind);
+    const path = collection.pathOf(resource.metadata.name) + suffix;
+    return collection.decode(await this.api.call('PUT', path, typed(kind, resource)));
+  }
+
+  private of<T extends Resource>(kind: Kind<T>): Collection<T> {
+    return new Collection(this.api, kind, this.namespace);
+  }
+}

@@ -1,0 +1,69 @@
+// The control process of a local pool: its resources on disk, served to the others, and the controller.
+import { setMaxListeners } from 'node:events';
+import { createHash } from 'node:crypto';
+import { dirname, join } from 'node:path';
+import { ensureIdentity } from '../controller/certificates.js';
+import { Controller } from '../controller/controller.js';
+import type { Timing } from '../controller/world.js';
+import { Event, Lease } from '../crds/core.js';
+import { describeIssues, type Kind } from '../crds/kind.js';
+import { makeDirectories } from '../system/durable.js';
+import { Fault } from '../system/fault.js';
+import { Service } from '../wire/server.js';
+import { TlsNetwork } from '../wire/tls.js';
+import { CONTROL, IDENTITY, LOOPBACK, RESOURCE, type Directory } from './directory.js';
+import { MemoryStore } from './memory-store.js';
+import { LOCAL_KINDS, serveStore } from './remote-store.js';
+
+const LOCAL_TIMING: Timing = { passMs: 250, settleMs: 1500, firstWaitMs: 10_000, surveyMs: 4000, abandonMs: 15_000 };
+
+const isKept = (kind: Kind) => kind !== Lease && kind !== Event;
+
+/** A resource's name can be longer than a file's. */
+const fileName = (name: string) => (name.length <= 200 ? name : createHash('sha256').update(name).digest('hex'));
+
+export async function openStore(directory: Directory): Promise<MemoryStore> {
+  const { system } = directory;
+  const { files } = system;
+  const store = new MemoryStore(system, async (kind, name, resource) => {
+    if (!isKept(kind)) return;
+    const path = directory.path('resources', kind.plural, `${fileName(name)}.record`);
+    if (resource) return RESOURCE.write(files, path, { ...resource });
+    await files.remove(path);
+    await files.syncDirectory(dirname(path));
+  });
+  for (const kind of LOCAL_KINDS.filter(isKept)) {
+    const folder = directory.path('resources', kind.plural);
+    await makeDirectories(files, directory.root, folder);
+    for (const name of (await files.list(folder)).filter((each) => each.endsWith('.record'))) {
+      const parsed = kind.schema.safeParse(await RESOURCE.read(files, join(folder, name)));
+      if (!parsed.success) throw new Fault('Damaged', `${join(folder, name)}: ${describeIssues(parsed.error)}`);
+      store.restore(kind, parsed.data);
+    }
+  }
+  return store;
+}
+
+export async function startControl(directory: Directory): Promise<{ stop(): Promise<void> }> {
+  const { system } = directory;
+  const store = await openStore(directory);
+  const identity = await ensureIdentity(system.clock, store);
+  await IDENTITY.write(system.files, directory.path('run', 'identity'), identity);
+  const network = new TlsNetwork(() => identity);
+  const service = new Service(system);
+  const stopping = new AbortController();
+  setMaxListeners(0, stopping.signal);
+  serveStore(system.clock, service, store, stopping.signal);
+  const listener = await directory.listening(
+    CONTROL,
+    (port) => network.listen(LOOPBACK, port, service.accept),
+    ({ port }) => port,
+  );
+  const controller = new Controller({ system, store, network }, LOCAL_TIMING);
+  return {
+    async stop() {
+      stopping.abort();
+      await Promise.all([listener.close(), controller.stop()]);
+    },
+  };
+}

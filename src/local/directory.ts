@@ -1,0 +1,86 @@
+// What a local pool keeps in its directory. docs/formats.md has the layout.
+import { join, resolve } from 'node:path';
+import { z } from 'zod';
+import { metadata, natural } from '../crds/kind.js';
+import type { Cluster } from '../pool/client.js';
+import { RecordFormat } from '../pool/record.js';
+import { Fault, ignoring } from '../system/fault.js';
+import type { System } from '../system/system.js';
+import { addressOf } from '../wire/network.js';
+import { TlsNetwork } from '../wire/tls.js';
+import { RemoteStore } from './remote-store.js';
+
+export const LOOPBACK = '127.0.0.1';
+export const LOCAL_LEASE_MS = 6000;
+
+const localNode = z.object({ name: z.string().regex(/^zone-\d+-node-\d+$/), zone: z.string() });
+export type LocalNode = z.infer<typeof localNode>;
+
+export const NODES = new RecordFormat('local-nodes', 1, z.array(localNode));
+export const RESOURCE = new RecordFormat('resource', 1, z.looseObject({ metadata }));
+export const PORT = new RecordFormat('port', 1, natural);
+export const IDENTITY = new RecordFormat(
+  'identity',
+  1,
+  z.object({ ca: z.string(), cert: z.string(), key: z.string() }),
+);
+
+/** The process that has the resources and runs the controller. The others are named for their nodes. */
+export const CONTROL = 'control';
+
+export class Directory {
+  readonly root: string;
+
+  constructor(
+    readonly system: System,
+    path: string,
+  ) {
+    this.root = resolve(path);
+  }
+
+  path(...parts: string[]): string {
+    return join(this.root, ...parts);
+  }
+
+  disk(node: string): string {
+    return this.path('nodes', node);
+  }
+
+  runFile(process: string, kind: 'pid' | 'port' | 'log'): string {
+    return this.path('run', `${process}.${kind}`);
+  }
+
+  async nodes(): Promise<LocalNode[]> {
+    const nodes = await NODES.read(this.system.files, this.path('pool'));
+    if (nodes) return nodes;
+    throw new Fault('NotFound', `there is no local pool in ${this.root}; make one with unilrc local up`);
+  }
+
+  /** Listens on the port that the process had before if it can, so that others find it with no help. */
+  async listening<T>(
+    process: string,
+    listen: (port: number) => Promise<T>,
+    portOf: (started: T) => number,
+  ): Promise<T> {
+    const path = this.runFile(process, 'port');
+    const last = await PORT.read(this.system.files, path).catch(ignoring('Damaged'));
+    const started = (last ? await listen(last).catch(ignoring('Conflict')) : undefined) ?? (await listen(0));
+    if (portOf(started) !== last) await PORT.write(this.system.files, path, portOf(started));
+    return started;
+  }
+
+  async connect(): Promise<Cluster & { store: RemoteStore }> {
+    const { system } = this;
+    await this.nodes();
+    const away = `the local pool in ${this.root} is not running; start it with unilrc local up`;
+    const identity = await IDENTITY.read(system.files, this.path('run', 'identity'));
+    if (!identity) throw new Fault('Unreachable', away);
+    const network = new TlsNetwork(() => identity);
+    const locate = async () => {
+      const port = await PORT.read(system.files, this.runFile(CONTROL, 'port'));
+      if (port === undefined) throw new Fault('Unreachable', 'it has no port');
+      return addressOf(LOOPBACK, port);
+    };
+    return { system, network, store: new RemoteStore(system, network, locate, away) };
+  }
+}

@@ -1,0 +1,196 @@
+// Brings a local pool up and down, and does to its nodes what a failure would.
+import { mkdir } from 'node:fs/promises';
+import { availableParallelism } from 'node:os';
+import { Lease, Node } from '../crds/core.js';
+import { agentLeaseName } from '../crds/node.js';
+import { ErasurePool, type Pool } from '../crds/pool.js';
+import { sameContent, update, type Store } from '../crds/store.js';
+import { openPool, type Cluster } from '../pool/client.js';
+import { inspectPool } from '../pool/inspect.js';
+import { poll } from '../system/clock.js';
+import { unique } from '../system/collections.js';
+import { makeDirectories } from '../system/durable.js';
+import { Fault, ignoring, messageOf } from '../system/fault.js';
+import { mapLimited } from '../system/limits.js';
+import { listed, printable } from '../system/words.js';
+import { CONTROL, NODES, type Directory, type LocalNode } from './directory.js';
+import { labelsFor, nodesFor } from './nodes.js';
+import { Processes } from './processes.js';
+
+const START_MS = 120_000;
+
+export interface UpOptions {
+  /** Needed only the first time. */
+  readonly pool?: Pool;
+  readonly nodesPerZone?: number;
+  readonly onStarted?: (started: number, of: number) => void;
+}
+
+export class LocalPool {
+  readonly processes: Processes;
+
+  constructor(
+    readonly directory: Directory,
+    private readonly options: { tied?: boolean; signal?: AbortSignal } = {},
+  ) {
+    this.processes = new Processes(directory, options.tied);
+  }
+
+  async up({ pool: wanted, nodesPerZone, onStarted }: UpOptions): Promise<void> {
+    const { files } = this.directory.system;
+    const known = await NODES.read(files, this.directory.path('pool'));
+    if (!known) await this.create(wanted, nodesPerZone);
+    const wasRunning = !this.processes.start(CONTROL);
+    const cluster = await this.until([CONTROL], 'the control process', async () => {
+      const attempt = await this.directory.connect().catch(ignoring('Unreachable'));
+      if (await attempt?.store.list(ErasurePool).catch(ignoring('Unreachable'))) return attempt;
+      attempt?.store.close();
+      return undefined;
+    });
+    try {
+      const { store } = cluster;
+      const pool = await this.reconciled(store, wanted).catch(async (error: unknown) => {
+        if (!wasRunning) await this.processes.kill([CONTROL]);
+        throw error;
+      });
+      const nodes = known ? nodesFor(pool, nodesPerZone, known) : await this.directory.nodes();
+      if (!sameContent(nodes, known ?? nodes)) await NODES.write(files, this.directory.path('pool'), nodes);
+      await mapLimited(nodes, 8, (node) =>
+        update(store, Node, node.name, (last) => ({
+          metadata: { ...last?.metadata, name: node.name, labels: labelsFor(pool, node) },
+        })),
+      );
+      await this.launch(
+        store,
+        nodes.map(({ name }) => name),
+        onStarted,
+      );
+      await update(store, ErasurePool, pool.metadata.name, (last) => ({ ...(last ?? pool), spec: pool.spec }));
+      await this.untilReady(cluster);
+    } finally {
+      cluster.store.close();
+    }
+  }
+
+  async down(): Promise<void> {
+    const nodes = await this.directory.nodes();
+    // The controller goes first, or it would see the pool fall apart.
+    await this.processes.kill([CONTROL]);
+    await this.processes.kill(nodes.map(({ name }) => name));
+  }
+
+  /** A target is a node, or all the nodes of a zone. */
+  async resolve(targets: readonly string[]): Promise<string[]> {
+    const nodes = await this.directory.nodes();
+    return unique(
+      targets.flatMap((target) => {
+        const found = nodes.filter(({ name }) => name === target || name.startsWith(`${target}-node-`));
+        const meant = found.length > 0 ? found : nodes.filter(({ zone }) => zone === target);
+        if (meant.length > 0) return meant.map(({ name }) => name);
+        const span = `${nodes[0]?.name ?? ''} to ${nodes.at(-1)?.name ?? ''}`;
+        throw new Fault(
+          'Invalid',
+          `there is no zone or node '${printable(target)}'; name a zone, as in zone-1, or a node from ${span}`,
+        );
+      }),
+    );
+  }
+
+  async start(nodes: readonly string[]): Promise<void> {
+    const { store } = await this.directory.connect();
+    await this.launch(store, nodes).finally(() => store.close());
+  }
+
+  /** Replaces each node's disk with an empty one. A node that was running is started again. */
+  async wipe(nodes: readonly string[]): Promise<void> {
+    const { files } = this.directory.system;
+    const running = nodes.filter((node) => this.processes.isRunning(node));
+    await this.processes.kill(nodes);
+    for (const disk of nodes.map((node) => this.directory.disk(node))) {
+      // The directory itself stays, since it may be a mount or a link.
+      for (const entry of await files.list(disk)) await files.remove(`${disk}/${entry}`);
+    }
+    if (running.length > 0) await this.start(running);
+  }
+
+  private async create(pool: Pool | undefined, nodesPerZone?: number): Promise<void> {
+    const { root, system } = this.directory;
+    if (!pool) throw new Fault('Invalid', `there is no local pool in ${root}; give -f POOL.yaml to make one`);
+    const nodes: LocalNode[] = nodesFor(pool, nodesPerZone, []);
+    await mkdir(root, { recursive: true }).catch((error: unknown) => {
+      throw new Fault('Invalid', `${root} cannot be made: ${messageOf(error)}`);
+    });
+    if ((await system.files.list(root)).includes('resources')) {
+      throw new Fault('Damaged', `${root} has a resources directory and no pool file; use another directory`);
+    }
+    await NODES.write(system.files, this.directory.path('pool'), nodes);
+  }
+
+  /** The pool as it should be: the stored one, with the file's settings if there is a file. */
+  private async reconciled(store: Store, wanted?: Pool): Promise<Pool> {
+    const [stored] = await store.list(ErasurePool);
+    const { root } = this.directory;
+    if (!stored) {
+      if (wanted) return wanted;
+      throw new Fault('Invalid', `the pool in ${root} was never finished; give -f POOL.yaml`);
+    }
+    if (!wanted) return stored;
+    const identity = ({ metadata, spec }: Pool) => `pool ${metadata.name} with code ${JSON.stringify(spec.code)}`;
+    if (identity(stored) === identity(wanted)) return wanted;
+    throw new Fault(
+      'Invalid',
+      `${root} holds ${identity(stored)}, and the file has ${identity(wanted)}; use another directory`,
+    );
+  }
+
+  private async launch(store: Store, nodes: readonly string[], onStarted?: UpOptions['onStarted']): Promise<void> {
+    const { system, root } = this.directory;
+    let started = 0;
+    // Starting all at once would starve those that are up, and make them look dead.
+    await mapLimited(nodes, 2 * availableParallelism(), async (node) => {
+      const renewal = async () => (await store.get(Lease, agentLeaseName(node)))?.spec.renewTime;
+      const before = await renewal();
+      await makeDirectories(system.files, root, this.directory.disk(node));
+      const stale = this.processes.start(node) ? before : undefined;
+      await this.until([node], node, async () => ![undefined, stale].includes(await renewal()));
+      onStarted?.(++started, nodes.length);
+    });
+  }
+
+  private async untilReady(cluster: Cluster): Promise<void> {
+    let why = 'the pool';
+    await this.until(
+      [CONTROL],
+      () => why,
+      async () => {
+        const [pool] = await cluster.store.list(ErasurePool);
+        const ready = pool?.status?.conditions?.find(({ type }) => type === 'Ready');
+        why = `the pool (${ready?.message ?? 'no status'})`;
+        if (pool?.status?.id === undefined) return false;
+        // The stored status may be from before the pool was taken down.
+        const client = await openPool(cluster);
+        const { writable, health, unreachable } = await inspectPool(client).finally(() => client.close());
+        why = `the pool (out of reach: ${listed(unreachable)})`;
+        return writable && (ready?.status === 'True' || health === 'Unavailable');
+      },
+    );
+  }
+
+  private async until<T>(
+    processes: string[],
+    what: string | (() => string),
+    ask: () => Promise<T | undefined | false>,
+  ): Promise<T> {
+    const { signal } = this.options;
+    const answer = await poll(this.directory.system.clock, { everyMs: 50, forMs: START_MS, signal }, () => {
+      this.processes.expectRunning(processes);
+      return ask();
+    });
+    signal?.throwIfAborted();
+    if (answer !== undefined) return answer;
+    throw new Fault(
+      'Unavailable',
+      `${typeof what === 'string' ? what : what()} was not ready after ${START_MS / 1000} s`,
+    );
+  }
+}

@@ -1,0 +1,29 @@
+// Loads the addon that is built from native/.
+import { spawnSync } from 'node:child_process';
+import { existsSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { constants } from 'node:os';
+import { fileURLToPath } from 'node:url';
+import { getSystemErrorName } from 'node:util';
+import { Fault } from './fault.js';
+
+export const inPackage = (path: string): string => fileURLToPath(new URL(`../../${path}`, import.meta.url));
+
+function load(): unknown {
+  const [path, builder] = [inPackage('build/unilrc.node'), inPackage('scripts/build-addon.js')];
+  // Package managers can be set to skip install scripts.
+  if (!existsSync(path)) spawnSync(process.execPath, [builder], { stdio: ['ignore', 2, 2] });
+  if (!existsSync(path)) throw new Error(`the native codec is not built: run node ${builder}`);
+  return createRequire(import.meta.url)(path);
+}
+
+export const native = load();
+
+const syscalls = native as { tryLock(descriptor: number): number };
+
+/** The lock lasts until every copy of the descriptor is closed, so a holder's death frees it. */
+export function tryLock(descriptor: number): boolean {
+  const errno = syscalls.tryLock(descriptor);
+  if (errno === 0 || errno === constants.errno.EWOULDBLOCK) return errno === 0;
+  throw new Fault('Failed', `a file cannot be locked: ${getSystemErrorName(-errno)}`);
+}
