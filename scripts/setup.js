@@ -35,7 +35,7 @@ if (!installed) {
 
 run(process.execPath, ['scripts/build-addon.js']);
 
-const hash = createHash('sha256').update(read('package-lock.json') + read('tsconfig.json'));
+const hash = createHash('sha256').update(read('package-lock.json') + read('tsconfig.json') + read('scripts/bundle.js'));
 for (const name of fs.readdirSync('src', { recursive: true, encoding: 'utf8' }).sort()) {
   if (name.endsWith('.ts')) hash.update(name).update(read(join('src', name)));
 }
@@ -44,6 +44,6 @@ if (read('build/dist.stamp') !== stamp || !fs.existsSync('dist')) {
   console.error('Compiling TypeScript...');
   for (const stale of ['build/dist.stamp', 'dist']) fs.rmSync(stale, { recursive: true, force: true });
   run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', 'tsconfig.build.json']);
-  fs.chmodSync('dist/cli/main.js', 0o755);
+  run(process.execPath, ['scripts/bundle.js']);
   fs.writeFileSync('build/dist.stamp', stamp);
 }

@@ -110,8 +110,9 @@ class Tour {
     say(
       `Missing: ${count((await inspectPool(client)).missingBlocks, 'block')}. The controller gives its slots to others in ${lost.zone}.`,
     );
-    const waits = { everyMs: 500, forMs: 3_600_000, signal: this.signal };
+    const waits = { everyMs: 1000, forMs: 3_600_000, signal: this.signal };
     const healed = await poll(client.system.clock, waits, async () => {
+      if (client.agents.view.placement === placement) return false;
       const survey = await inspectPool(client);
       progress(`   ${count(survey.missingBlocks, 'block')} to rebuild`);
       return survey.missingBlocks === 0 && survey.unreachable.length === 0 && survey;

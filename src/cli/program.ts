@@ -102,12 +102,6 @@ const localCommands: Commands = (root, globals) => {
       .argument('<targets...>', 'zone-2 or zone-2-node-5, counted from 1')
       .action(async (dir: string, targets: string[]) => (await actions()).act(globals(), fault, dir, targets));
   }
-  local
-    .command('run <dir> <process>', { hidden: true })
-    .option('--tied')
-    .action(async (dir: string, name: string, { tied = false }: { tied?: boolean }) =>
-      (await import('./roles.js')).runLocal(dir, name, tied),
-    );
 };
 
 export interface AgentFlags {

@@ -1,27 +1,18 @@
-// The long-running processes: the controller and the agent, on Kubernetes and in a local pool.
+// The long-running processes: the controller and the agent on Kubernetes.
 import { statSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
-import { pino } from 'pino';
 import { resourceName } from '../crds/kind.js';
-import { CONTROL, Directory, LOCAL_LEASE_MS, LOOPBACK } from '../local/directory.js';
 import { Agent } from '../repair-agent/agent.js';
 import { Fault } from '../system/fault.js';
 import { Loop } from '../system/loop.js';
-import { newId, realSystem, type System } from '../system/system.js';
+import { newId, type System } from '../system/system.js';
 import { followIdentity, IDENTITY_SECRET } from '../wire/identity.js';
 import { TlsNetwork } from '../wire/tls.js';
 import type { Globals } from './arguments.js';
+import { kubeStore } from './connect.js';
+import { loggingSystem } from './logging.js';
 import type { AgentFlags } from './program.js';
-
-export function loggingSystem(role: string): System {
-  const options = {
-    base: { role },
-    formatters: { level: (level: string) => ({ level }) },
-    timestamp: pino.stdTimeFunctions.isoTime,
-  };
-  return realSystem(pino(options, pino.destination({ dest: 2, sync: true })));
-}
 
 /** Every role is safe to kill, so a signal needs no more than a last step, if that. */
 export function exitOnSignal(last: () => Promise<unknown> = () => Promise.resolve()): void {
@@ -30,7 +21,7 @@ export function exitOnSignal(last: () => Promise<unknown> = () => Promise.resolv
 
 async function kubernetes(system: System, globals: Globals) {
   if (globals.local !== undefined) throw new Fault('Invalid', 'a local pool runs its own processes; see unilrc local');
-  return (await (await import('./connect.js')).kubeStore(system, globals)).store;
+  return (await kubeStore(system, globals)).store;
 }
 
 export async function runController(globals: Globals, termMs: number): Promise<void> {
@@ -74,26 +65,11 @@ export async function runAgent(globals: Globals, { node, disk, host, port, lease
   system.log.info({ namespace: globals.namespace }, `reading Secret ${IDENTITY_SECRET}, which the controller makes`);
   const identity = followIdentity(store);
   const cluster = { system, store, network: new TlsNetwork(await identity.current) };
-  await Agent.start(cluster, { node, disks: disk.map((path) => resolve(path)), host, port, leaseMs: lease }).catch(
+  const agent = await Agent.start(cluster, { node, disks: disk.map((path) => resolve(path)), host, port, leaseMs: lease }).catch(
     async (error: unknown) => {
       await identity.stop();
       throw error;
     },
   );
-}
-
-export async function runLocal(path: string, name: string, tied: boolean): Promise<void> {
-  const directory = new Directory(loggingSystem(name), path);
-  if (tied) process.stdin.on('close', () => process.exit(0)).resume();
-  if (name === CONTROL) {
-    await (await import('../local/control.js')).startControl(directory);
-  } else {
-    const cluster = await directory.connect();
-    const options = { node: name, disks: [directory.disk(name)], host: LOOPBACK, leaseMs: LOCAL_LEASE_MS };
-    await directory.listening(
-      name,
-      (port) => Agent.start(cluster, { ...options, port }),
-      ({ port }) => port,
-    );
-  }
+  system.log.info({ host, port: agent.port }, 'the agent is serving');
 }

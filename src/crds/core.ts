@@ -1,5 +1,5 @@
 // The kinds of Kubernetes itself that are used, with only the fields that are read or written.
-import { z } from 'zod';
+import * as z from 'zod';
 import { metadata, type Kind, type Resource } from './kind.js';
 
 function coreKind<T extends Resource>(apiVersion: string, kind: string, rest: Pick<Kind<T>, 'schema' | 'namespace'>) {

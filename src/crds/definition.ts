@@ -1,5 +1,5 @@
 // A kind's zod schema as a CustomResourceDefinition.
-import { z } from 'zod';
+import * as z from 'zod';
 import { GROUP, VERSION, type Kind } from './kind.js';
 
 export interface Schema {

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 
 export const GROUP = 'unilrc.dev';
 export const VERSION = 'v1alpha1';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { customKind, id, metadata, natural } from './kind.js';
 import { repairCounters } from './pool.js';
 

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { MAX_SLOTS, shapeProblem } from '../codec/shape.js';
 import { customKind, id, metadata, natural } from './kind.js';
 import { labelSelector } from './selector.js';

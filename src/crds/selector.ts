@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 
 const VALUES_RULE = 'In and NotIn need values; Exists and DoesNotExist take none';
 

@@ -1,5 +1,5 @@
 // Quantities and durations, written as elsewhere in Kubernetes.
-import { z } from 'zod';
+import * as z from 'zod';
 
 const QUANTITY = /^([0-9]+(?:\.[0-9]+)?)(Ki|Mi|Gi|Ti|Pi|Ei|k|M|G|T|P|E|[eE][0-9]{1,2})?$/;
 const DURATION = /^(0|([0-9]+(\.[0-9]+)?(ms|s|m|h))+)$/;

@@ -1,7 +1,7 @@
 // HTTP to the API server, with deadlines and reused connections. Every failure is a Fault.
 import * as http from 'node:http';
 import * as https from 'node:https';
-import { z } from 'zod';
+import * as z from 'zod';
 import { Fault, isFault, messageOf, type FaultCode } from '../system/fault.js';
 import type { Credentials } from './credentials.js';
 

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { describeIssues, type Kind, type Resource } from '../crds/kind.js';
 import { Fault, isFault } from '../system/fault.js';
 import type { Api } from './api.js';

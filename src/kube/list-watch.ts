@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Resource } from '../crds/kind.js';
 import { sameContent, type Watch } from '../crds/store.js';
 import { Fault, faultOf, isFault } from '../system/fault.js';

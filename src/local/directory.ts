@@ -1,6 +1,6 @@
 // What a local pool keeps in its directory. docs/formats.md has the layout.
 import { join, resolve } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { metadata, natural } from '../crds/kind.js';
 import type { Cluster } from '../pool/client.js';
 import { RecordFormat } from '../pool/record.js';

@@ -145,16 +145,18 @@ export class LocalPool {
 
   private async launch(store: Store, nodes: readonly string[], onStarted?: UpOptions['onStarted']): Promise<void> {
     const { system, root } = this.directory;
+    const renewals = new Map((await store.list(Lease)).map(({ metadata, spec }) => [metadata.name, spec.renewTime]));
+    const leases = store.watch(Lease, () => undefined);
     let started = 0;
-    // Starting all at once would starve those that are up, and make them look dead.
-    await mapLimited(nodes, 2 * availableParallelism(), async (node) => {
-      const renewal = async () => (await store.get(Lease, agentLeaseName(node)))?.spec.renewTime;
-      const before = await renewal();
+    const launchOne = async (node: string) => {
+      const lease = agentLeaseName(node);
       await makeDirectories(system.files, root, this.directory.disk(node));
-      const stale = this.processes.start(node) ? before : undefined;
-      await this.until([node], node, async () => ![undefined, stale].includes(await renewal()));
+      const stale = this.processes.start(node) ? renewals.get(lease) : undefined;
+      await this.until([node], node, () => ![undefined, stale].includes(leases.items.get(lease)?.spec.renewTime));
       onStarted?.(++started, nodes.length);
-    });
+    };
+    // Starting all at once would starve those that are up, and make them look dead.
+    await mapLimited(nodes, 2 * availableParallelism(), launchOne).finally(() => leases.stop());
   }
 
   private async untilReady(cluster: Cluster): Promise<void> {
@@ -179,10 +181,10 @@ export class LocalPool {
   private async until<T>(
     processes: string[],
     what: string | (() => string),
-    ask: () => Promise<T | undefined | false>,
+    ask: () => Promise<T | undefined | false> | T | false,
   ): Promise<T> {
     const { signal } = this.options;
-    const answer = await poll(this.directory.system.clock, { everyMs: 50, forMs: START_MS, signal }, () => {
+    const answer = await poll(this.directory.system.clock, { everyMs: 100, forMs: START_MS, signal }, () => {
       this.processes.expectRunning(processes);
       return ask();
     });

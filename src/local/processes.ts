@@ -25,20 +25,14 @@ export class Processes {
       const log = fs.openSync(logPath, 'a', 0o600);
       if (fs.fstatSync(log).size > MAX_LOG_BYTES) fs.ftruncateSync(log);
       fs.ftruncateSync(lock);
-      const args = [
-        inPackage('dist/cli/main.js'),
-        'local',
-        'run',
-        this.directory.root,
-        name,
-        ...(this.tied ? ['--tied'] : []),
-      ];
+      const args = [inPackage('dist/cli/local-process.js'), this.directory.root, name, ...(this.tied ? ['tied'] : [])];
       // The child inherits the lock.
-      const child = spawn(process.execPath, ['--max-semi-space-size=4', ...args], {
+      const child = spawn(process.execPath, ['--max-semi-space-size=4', '--use-openssl-ca', ...args], {
         cwd: '/',
         detached: true,
         stdio: [this.tied ? 'pipe' : 'ignore', log, log, lock],
-        env: { UV_THREADPOOL_SIZE: '16', ...process.env },
+        // They trust only the pool's own authority, and reading others would slow each start.
+        env: { UV_THREADPOOL_SIZE: '16', ...process.env, NODE_EXTRA_CA_CERTS: undefined, SSL_CERT_FILE: '/dev/null' },
       });
       fs.closeSync(log);
       child.on('error', (error) => fs.appendFileSync(logPath, `${error.message}\n`)).unref();

@@ -1,5 +1,5 @@
 // A MemoryStore in another process: both ends of the connection.
-import { z } from 'zod';
+import * as z from 'zod';
 import { Event, Lease, Node, Secret } from '../crds/core.js';
 import { metadata, type Kind, type Resource } from '../crds/kind.js';
 import { CUSTOM_KINDS } from '../crds/kinds.js';
@@ -18,7 +18,7 @@ export const LOCAL_KINDS: readonly Kind[] = [...CUSTOM_KINDS, Node, Lease, Secre
 
 const WAIT_MS = 30_000;
 /** Changes that come this close together go in one reply. */
-const GATHER_MS = 50;
+const GATHER_MS = 100;
 
 const resource = z.looseObject({ metadata });
 const verb = z.enum(['create', 'replace', 'replaceStatus', 'remove']);
@@ -51,11 +51,11 @@ export function serveStore(clock: Clock, service: Service, store: MemoryStore, s
   service.on(READ, async (request) => {
     const kind = kindNamed(request.kind);
     const read = () => store.changes(kind, request.name, request.since);
-    const first = read();
-    if (!first.whole && first.items.length === 0 && !stopping.aborted) {
+    const hasNews = ({ whole, items } = read()) => whole || items.length > 0;
+    if (!hasNews() && !stopping.aborted) {
       const changed = new AbortController();
       const wake = () => changed.abort();
-      const unlisten = store.listen(kind, wake);
+      const unlisten = store.listen(kind, () => hasNews() && wake());
       stopping.addEventListener('abort', wake);
       await sleep(clock, WAIT_MS, changed.signal);
       stopping.removeEventListener('abort', wake);
@@ -132,7 +132,7 @@ export class RemoteStore implements Store {
   }
 
   private async read<T extends Resource>(kind: Kind<T>, name?: string, since?: string) {
-    const changes = await this.call(READ, { kind: kind.kind, name, since });
+    const changes = await this.call(READ, { kind: kind.kind, name, since }, since !== undefined);
     return { ...changes, items: changes.items.map((item) => kind.schema.parse(item)) };
   }
 
@@ -140,9 +140,9 @@ export class RemoteStore implements Store {
     return (await this.call(WRITE, { kind: kind.kind, verb: action, resource: { ...given } })).resource;
   }
 
-  private async call<P, R>(remote: Method<P, R>, params: P): Promise<R> {
+  private async call<P, R>(remote: Method<P, R>, params: P, parked?: boolean): Promise<R> {
     try {
-      return (await this.peers.call((this.address ??= await this.locate()), remote, params)).result;
+      return (await this.peers.call((this.address ??= await this.locate()), remote, params, { parked })).result;
     } catch (error) {
       if (!isFault(error, 'Unreachable')) throw error;
       this.address = undefined;

@@ -1,5 +1,5 @@
 // Which of an owner's stripes are still needed. Only a live list ever lets an agent delete a stripe.
-import { z } from 'zod';
+import * as z from 'zod';
 import { id } from '../crds/kind.js';
 import type { Placement } from '../scheduler/placement.js';
 import { at } from '../system/collections.js';

@@ -1,5 +1,5 @@
 // What an agent can be asked. Every request names the pool, and the epoch of the caller's placement.
-import { z } from 'zod';
+import * as z from 'zod';
 import { PAGE_BYTES } from '../codec/checksum.js';
 import { MAX_SLOTS } from '../codec/shape.js';
 import { id, natural } from '../crds/kind.js';

@@ -1,5 +1,5 @@
 // A small file that says what it is: a line with its kind, format version and checksum, and then JSON.
-import type { z } from 'zod';
+import type * as z from 'zod';
 import { crc32c } from '../codec/checksum.js';
 import { replaceFile } from '../system/durable.js';
 import { Fault, ignoring } from '../system/fault.js';

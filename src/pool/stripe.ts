@@ -1,5 +1,5 @@
 import { endianness } from 'node:os';
-import { z } from 'zod';
+import * as z from 'zod';
 import { crc32c } from '../codec/checksum.js';
 import { id } from '../crds/kind.js';
 import type { Placement } from '../scheduler/placement.js';

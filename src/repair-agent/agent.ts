@@ -2,6 +2,7 @@ import { setMaxListeners } from 'node:events';
 import { ErasureNode, type StorageNode } from '../crds/node.js';
 import { ErasurePlacement, type PlacementSpec } from '../crds/placement.js';
 import { ErasurePool, type Pool, type RepairCounters } from '../crds/pool.js';
+import type { Store, Watch } from '../crds/store.js';
 import type { Cluster } from '../pool/client.js';
 import { ensure } from '../system/collections.js';
 import { Fault, faultOf, ignoring } from '../system/fault.js';
@@ -42,7 +43,10 @@ export class Agent implements Host {
   private readonly keepers = new Map<string, Keeper>();
   /** Counters of the last agent on this node, for pools that this one has not joined yet. */
   private readonly inherited = new Map<string, RepairCounters>();
-  private readonly nodes;
+  private readonly store: Store;
+  private readonly self;
+  /** Every other agent, followed only once this one is in a pool. */
+  private nodes?: Watch<StorageNode>;
   private readonly pools;
   private readonly placements;
   private placementsKnown = false;
@@ -61,7 +65,8 @@ export class Agent implements Host {
     const pools = { get: (id: string) => this.keepers.get(id), adopt: (spec: PlacementSpec) => this.adopt(spec) };
     serveBlocks(this.service, pools);
     servePoolState(this.service, pools);
-    this.nodes = store.watch(ErasureNode, () => undefined);
+    this.store = store;
+    this.self = store.watch(ErasureNode, () => undefined, options.node);
     this.pools = store.watch(ErasurePool, () => undefined);
     this.placements = store.watch(ErasurePlacement, () => this.followPlacements());
   }
@@ -81,12 +86,11 @@ export class Agent implements Host {
       new Loop(cluster.system, 'checking the disks', options.leaseMs / 3, () => agent.checkDisks()),
       ...register(cluster, {
         ...options,
-        seen: () => agent.nodes.items.get(options.node),
+        seen: () => agent.self.items.get(options.node),
         resume: (last) => agent.resume(last),
         report: () => agent.report(address),
       }),
     ];
-    cluster.system.log.info({ address, disks: [...agent.disks.keys()] }, 'the agent is serving');
     return agent;
   }
 
@@ -97,16 +101,16 @@ export class Agent implements Host {
   async stop(): Promise<void> {
     this.stopper.abort();
     this.peers.close();
-    const parts = [this.nodes, this.pools, this.placements, ...this.loops, ...this.keepers.values()];
-    await Promise.all([this.listener?.close(), ...parts.map((part) => part.stop())]);
+    const parts = [this.self, this.pools, this.placements, ...this.loops, ...this.keepers.values()];
+    await Promise.all([this.listener?.close(), this.nodes?.stop(), ...parts.map((part) => part.stop())]);
   }
 
   addressOf(node: string): string | undefined {
-    return this.nodes.items.get(node)?.spec.address;
+    return this.nodes?.items.get(node)?.spec.address;
   }
 
   nodeAt(address: string): string | undefined {
-    for (const { metadata, spec } of this.nodes.items.values()) if (spec.address === address) return metadata.name;
+    for (const { metadata, spec } of this.nodes?.items.values() ?? []) if (spec.address === address) return metadata.name;
     return undefined;
   }
 
@@ -130,6 +134,7 @@ export class Agent implements Host {
     if (this.stopping.aborted) throw new Fault('Stopped', 'the agent is stopping');
     const isWanted = () =>
       !this.placementsKnown || [...this.placements.items.values()].some((each) => each.spec.poolId === spec.poolId);
+    this.nodes ??= this.store.watch(ErasureNode, () => undefined);
     const keeper = ensure(this.keepers, spec.poolId, () => new Keeper(this, spec, isWanted));
     keeper.share.view.adopt(spec);
     for (const disk of this.disks.values()) keeper.share.attach(disk);

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { id } from '../crds/kind.js';
 import { RecordFormat } from '../pool/record.js';
 import { makeDirectories } from '../system/durable.js';

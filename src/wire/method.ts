@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { FAULT_CODES } from '../system/fault.js';
 
 /** A remote call. Each side checks what it receives against these schemas. */
@@ -15,7 +15,7 @@ export function method<P, R>(name: string, params: z.ZodType<P>, result: z.ZodTy
 export const nothing = z.object({});
 export const PING = method('ping', nothing, nothing);
 
-export const requestHeader = z.object({ id: z.int(), method: z.string(), params: z.unknown() });
+export const requestHeader = z.object({ id: z.int(), method: z.string(), params: z.unknown(), parked: z.boolean().optional() });
 
 /** Without an id it is a heartbeat. */
 export const replyHeader = z.object({

@@ -15,6 +15,8 @@ export interface CallOptions {
   readonly timeoutMs?: number;
   /** Give up after a second of silence, because there is another way to get the answer. */
   readonly impatient?: boolean;
+  /** The call waits for something to happen, so no beats are sent or expected. Only the end of the connection ends it. */
+  readonly parked?: boolean;
 }
 
 interface Call {
@@ -27,6 +29,7 @@ interface Call {
 export class Peer {
   private link?: Link;
   private readonly calls = new Map<number, Call>();
+  private readonly parked = new Map<number, Pick<Call, 'resolve' | 'reject'>>();
   private nextId = 0;
   private silentBeats = 0;
   private failure?: { fault: Fault; atMs: number };
@@ -59,11 +62,15 @@ export class Peer {
     this.owner.forget();
   }
 
-  private send(method: string, params: unknown, { body, timeoutMs = 60_000, impatient = false }: CallOptions) {
+  private send(method: string, params: unknown, { body, timeoutMs = 60_000, impatient = false, parked }: CallOptions) {
     return new Promise<{ result: unknown; body: Buffer }>((resolve, reject) => {
       const id = this.nextId++;
       this.link ??= this.connect();
-      void this.link.send({ id, method, params }, body);
+      void this.link.send({ id, method, params, parked }, body);
+      if (parked) {
+ this.parked.set(id, { resolve, reject });
+ return;
+ }
       this.calls.set(id, { resolve, reject, beatsLeft: Math.ceil(timeoutMs / BEAT_MS) + 1, impatient });
       if (this.timer?.idle !== false) this.arm(false);
     });
@@ -89,8 +96,10 @@ export class Peer {
     this.count();
     const reply = replyHeader.safeParse(header).data;
     if (!reply) throw new Fault('Invalid', 'a reply is malformed');
-    const call = this.calls.get(reply.id ?? -1);
-    this.calls.delete(reply.id ?? -1);
+    const { id = -1 } = reply;
+    const call = this.calls.get(id) ?? this.parked.get(id);
+    this.calls.delete(id);
+    this.parked.delete(id);
     if (reply.fault) call?.reject(new Fault(reply.fault.code, reply.fault.message, reply.fault.slots));
     else call?.resolve({ result: reply.result, body });
   }
@@ -99,7 +108,7 @@ export class Peer {
     this.timer?.cancel();
     this.timer = {
       idle,
-      cancel: this.clock.after(idle ? IDLE_MS : BEAT_MS, () => (idle ? this.close() : this.beat())),
+      cancel: this.clock.after(idle ? IDLE_MS : BEAT_MS, () => (idle && this.parked.size === 0 ? this.close() : this.beat())),
     };
   }
 
@@ -136,8 +145,9 @@ export class Peer {
     const { link } = this;
     this.link = undefined;
     link?.close();
-    for (const call of this.calls.values()) call.reject(fault);
+    for (const call of [...this.calls.values(), ...this.parked.values()]) call.reject(fault);
     this.calls.clear();
+    this.parked.clear();
   }
 
   /** A connection that never opened moved nothing, whatever was queued on it. */

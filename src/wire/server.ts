@@ -52,6 +52,7 @@ export class Service {
 class Connection implements LinkEvents {
   private requests = 0;
   private requestBytes = 0;
+  private parked = 0;
   private readonly backlog: Frame[] = [];
   /** Bytes have come in since anything was last sent. */
   private owesBeat = false;
@@ -88,7 +89,7 @@ class Connection implements LinkEvents {
 
   private beat(): void {
     this.cancelBeat = undefined;
-    if (!this.owesBeat && this.requests === 0) return;
+    if (!this.owesBeat && this.requests === this.parked) return;
     this.owesBeat = false;
     this.cancelBeat = this.system.clock.after(BEAT_MS, () => this.beat());
     if (this.beatInFlight) return;
@@ -102,6 +103,8 @@ class Connection implements LinkEvents {
       this.link.close();
       return;
     }
+    const parked = Number(request.parked ?? false);
+    this.parked += parked;
     this.requests++;
     this.requestBytes += body.length;
     try {
@@ -112,6 +115,7 @@ class Connection implements LinkEvents {
       await this.link.send({ id: request.id, fault: { code: error.code, message: error.message, slots: error.slots } });
     }
     this.owesBeat = false;
+    this.parked -= parked;
     this.requests--;
     this.requestBytes -= body.length;
     this.drain();

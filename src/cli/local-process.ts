@@ -1,0 +1,22 @@
+// The entry point of a local pool's processes: DIR NAME [tied]. A tied process ends when its standard input does.
+import { CONTROL, Directory, LOCAL_LEASE_MS, LOOPBACK } from '../local/directory.js';
+import { Agent } from '../repair-agent/agent.js';
+import { faultOf } from '../system/fault.js';
+import { loggingSystem } from './logging.js';
+
+const [path = '', name = '', tied] = process.argv.slice(2);
+const directory = new Directory(loggingSystem(name), path);
+if (tied) process.stdin.on('close', () => process.exit(0)).resume();
+
+try {
+  if (name === CONTROL) {
+    await (await import('../local/control.js')).startControl(directory);
+  } else {
+    const cluster = await directory.connect();
+    const options = { node: name, disks: [directory.disk(name)], host: LOOPBACK, leaseMs: LOCAL_LEASE_MS };
+    await directory.listening(name, (port) => Agent.start(cluster, { ...options, port }), ({ port }) => port);
+  }
+} catch (error) {
+  console.error(faultOf(error).message);
+  process.exit(1);
+}
