@@ -4,7 +4,8 @@ const project = (name: string, options: object) => ({ test: { name, ...options }
 
 export default defineConfig({
   test: {
-    maxWorkers: 2,
+    // Most tests wait more than they compute.
+    maxWorkers: 4,
     reporters: ['default', './test/support/closing-line.ts'],
     projects: [
       project('unit', {

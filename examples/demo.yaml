@@ -6,4 +6,4 @@ metadata:
 spec:
   code: { zones: 6 }
   repair:
-    after: 1s # the default of 10m rides out a reboot
+    after: 0s # the default of 10m rides out a reboot

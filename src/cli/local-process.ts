@@ -14,7 +14,11 @@ try {
   } else {
     const cluster = await directory.connect();
     const options = { node: name, disks: [directory.disk(name)], host: LOOPBACK, leaseMs: LOCAL_LEASE_MS };
-    await directory.listening(name, (port) => Agent.start(cluster, { ...options, port }), ({ port }) => port);
+    await directory.listening(
+      name,
+      (port) => Agent.start(cluster, { ...options, port }),
+      ({ port }) => port,
+    );
   }
 } catch (error) {
   console.error(faultOf(error).message);

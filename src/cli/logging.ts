@@ -8,7 +8,10 @@ export function loggingSystem(role: string): System {
   const load = (): Log => {
     const { pino, destination, stdTimeFunctions } = createRequire(import.meta.url)('pino') as typeof Pino;
     const formatters = { level: (level: string) => ({ level }) };
-    return pino({ base: { role }, formatters, timestamp: stdTimeFunctions.isoTime }, destination({ dest: 2, sync: true }));
+    return pino(
+      { base: { role }, formatters, timestamp: stdTimeFunctions.isoTime },
+      destination({ dest: 2, sync: true }),
+    );
   };
   const at = (level: keyof Log) => (fields: object, message: string) => (logger ??= load())[level](fields, message);
   return realSystem({ info: at('info'), warn: at('warn'), error: at('error') });

@@ -65,11 +65,15 @@ export async function runAgent(globals: Globals, { node, disk, host, port, lease
   system.log.info({ namespace: globals.namespace }, `reading Secret ${IDENTITY_SECRET}, which the controller makes`);
   const identity = followIdentity(store);
   const cluster = { system, store, network: new TlsNetwork(await identity.current) };
-  const agent = await Agent.start(cluster, { node, disks: disk.map((path) => resolve(path)), host, port, leaseMs: lease }).catch(
-    async (error: unknown) => {
-      await identity.stop();
-      throw error;
-    },
-  );
+  const agent = await Agent.start(cluster, {
+    node,
+    disks: disk.map((path) => resolve(path)),
+    host,
+    port,
+    leaseMs: lease,
+  }).catch(async (error: unknown) => {
+    await identity.stop();
+    throw error;
+  });
   system.log.info({ host, port: agent.port }, 'the agent is serving');
 }

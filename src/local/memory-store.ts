@@ -130,11 +130,12 @@ export class MemoryStore implements Store {
   ): Promise<T> {
     const table = this.table(kind);
     return this.lock.run(`${kind.kind}/${name}`, async () => {
-      const parsed = kind.schema.safeParse(JSON.parse(JSON.stringify(change(table.rows.get(name)?.resource))));
+      const next = change(table.rows.get(name)?.resource);
+      const parsed = kind.schema.safeParse(JSON.parse(JSON.stringify(next)));
       if (!parsed.success) throw new Fault('Invalid', `${kind.kind} ${name}: ${describeIssues(parsed.error)}`);
       const resource = parsed.data;
       resource.metadata.resourceVersion = `${this.boot}.${++this.revision}`;
-      const gone = resource.metadata.deletionTimestamp !== undefined && !resource.metadata.finalizers?.length;
+      const gone = next.metadata.deletionTimestamp !== undefined && !next.metadata.finalizers?.length;
       await this.persist(kind, name, gone ? undefined : resource);
       // A watcher may have passed the number in its version while it was being saved.
       const revision = ++this.revision;

@@ -27,13 +27,17 @@ export class Processes {
       fs.ftruncateSync(lock);
       const args = [inPackage('dist/cli/local-process.js'), this.directory.root, name, ...(this.tied ? ['tied'] : [])];
       // The child inherits the lock.
-      const child = spawn(process.execPath, ['--max-semi-space-size=4', '--use-openssl-ca', ...args], {
-        cwd: '/',
-        detached: true,
-        stdio: [this.tied ? 'pipe' : 'ignore', log, log, lock],
-        // They trust only the pool's own authority, and reading others would slow each start.
-        env: { UV_THREADPOOL_SIZE: '16', ...process.env, NODE_EXTRA_CA_CERTS: undefined, SSL_CERT_FILE: '/dev/null' },
-      });
+      const child = spawn(
+        process.execPath,
+        ['--min-semi-space-size=4', '--max-semi-space-size=4', '--use-openssl-ca', ...args],
+        {
+          cwd: '/',
+          detached: true,
+          stdio: [this.tied ? 'pipe' : 'ignore', log, log, lock],
+          // They trust only the pool's own authority, and reading others would slow each start.
+          env: { UV_THREADPOOL_SIZE: '16', ...process.env, NODE_EXTRA_CA_CERTS: undefined, SSL_CERT_FILE: '/dev/null' },
+        },
+      );
       fs.closeSync(log);
       child.on('error', (error) => fs.appendFileSync(logPath, `${error.message}\n`)).unref();
       fs.writeSync(lock, `${child.pid ?? ''}\n`);

@@ -110,7 +110,8 @@ export class Agent implements Host {
   }
 
   nodeAt(address: string): string | undefined {
-    for (const { metadata, spec } of this.nodes?.items.values() ?? []) if (spec.address === address) return metadata.name;
+    for (const { metadata, spec } of this.nodes?.items.values() ?? [])
+      if (spec.address === address) return metadata.name;
     return undefined;
   }
 

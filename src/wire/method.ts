@@ -15,7 +15,12 @@ export function method<P, R>(name: string, params: z.ZodType<P>, result: z.ZodTy
 export const nothing = z.object({});
 export const PING = method('ping', nothing, nothing);
 
-export const requestHeader = z.object({ id: z.int(), method: z.string(), params: z.unknown(), parked: z.boolean().optional() });
+export const requestHeader = z.object({
+  id: z.int(),
+  method: z.string(),
+  params: z.unknown(),
+  parked: z.boolean().optional(),
+});
 
 /** Without an id it is a heartbeat. */
 export const replyHeader = z.object({

@@ -68,9 +68,9 @@ export class Peer {
       this.link ??= this.connect();
       void this.link.send({ id, method, params, parked }, body);
       if (parked) {
- this.parked.set(id, { resolve, reject });
- return;
- }
+        this.parked.set(id, { resolve, reject });
+        return;
+      }
       this.calls.set(id, { resolve, reject, beatsLeft: Math.ceil(timeoutMs / BEAT_MS) + 1, impatient });
       if (this.timer?.idle !== false) this.arm(false);
     });
@@ -108,7 +108,9 @@ export class Peer {
     this.timer?.cancel();
     this.timer = {
       idle,
-      cancel: this.clock.after(idle ? IDLE_MS : BEAT_MS, () => (idle && this.parked.size === 0 ? this.close() : this.beat())),
+      cancel: this.clock.after(idle ? IDLE_MS : BEAT_MS, () =>
+        idle && this.parked.size === 0 ? this.close() : this.beat(),
+      ),
     };
   }
 

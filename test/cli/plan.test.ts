@@ -1,0 +1,86 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { stringify } from 'yaml';
+import { planOn } from '../../src/cli/plan.js';
+import { readNodes, readPool } from '../../src/cli/resource-files.js';
+import { unilrc } from '../support/cli.js';
+import { nodeNames, poolYaml, ZONE } from '../support/pools.js';
+import { scratch } from '../support/scratch.js';
+
+const nodesOf = (sizes) =>
+  nodeNames(sizes).map(({ name, zone }) => ({
+    apiVersion: 'v1',
+    kind: 'Node',
+    metadata: { name, labels: { [ZONE]: zone } },
+  }));
+const listOf = (items) => stringify({ apiVersion: 'v1', kind: 'List', items });
+
+function saved(content) {
+  const path = join(scratch(), 'file');
+  writeFileSync(path, content);
+  return path;
+}
+
+const POOL = `# café\n${poolYaml({ code: { zones: 3 } })}`;
+const FORMS = {
+  'a BOM and CRLF': (text) => `\uFEFF${text.replaceAll('\n', '\r\n')}`,
+  'UTF-16': (text) => Buffer.from(`\uFEFF${text}`, 'utf16le'),
+  'big-endian UTF-16 with no BOM': (text) => Buffer.from(text, 'utf16le').swap16(),
+  'Windows-1252': (text) => Buffer.from(text, 'latin1'),
+  'other documents around it': (text) => `---\nkind: Namespace\n---\n${text}---\n`,
+};
+
+test.each(Object.keys(FORMS))('files with %s read like clean ones', async (form) => {
+  const nodes = listOf(nodesOf([1, 2]));
+  expect(await readPool(saved(FORMS[form](POOL)))).toEqual(await readPool(saved(POOL)));
+  expect(await readNodes(saved(FORMS[form](nodes)))).toEqual(await readNodes(saved(nodes)));
+});
+
+test.each([
+  [
+    `${POOL.replace(/spec.*/, 'spec:')}  code: {zones: 3}\n  maxBlockPerNode: 2\n`,
+    /line 8: unknown field spec.maxBlockPerNode/,
+  ],
+  [poolYaml({ code: { zones: 12, scale: 2 } }), /300 slots.*255/],
+  [poolYaml({}), /spec.code: is required/],
+  [poolYaml({ code: { zones: 3 }, blockSize: '1MB' }), /blockSize.*1MB/],
+  [`${POOL}---\n${poolYaml({ code: { zones: 3 } }, 'other')}`, /several pools \(main, other\)/],
+  ['kind: [', /not valid YAML/],
+  ['', /has no ErasurePool/],
+  [Buffer.alloc(3 << 20, '#'), /larger than the limit of 2 MiB/],
+])('a bad pool file gets an error that names the cause (%#)', async (content, message) => {
+  await expect(readPool(saved(content))).rejects.toMatchObject({
+    code: 'Invalid',
+    message: expect.stringMatching(message),
+  });
+});
+
+test('nodes that would run no agent are left out, and named', async () => {
+  const nodes = nodesOf([7, 4, 4]);
+  nodes[0].spec = { taints: [{ key: 'node-role.kubernetes.io/control-plane', effect: 'NoSchedule' }] };
+  nodes[1].status = { conditions: [{ type: 'Ready', status: 'Unknown' }] };
+  nodes[2].metadata.labels = {};
+  const { json } = planOn(await readPool(saved(POOL)), nodes);
+  expect(new Set(json.stripeSets.flat())).toEqual(new Set(nodes.slice(3).map(({ metadata }) => metadata.name)));
+  expect(json.message).toMatch(/control plane\): z0-n0.*label\): z0-n2.*not Ready\): z0-n1/);
+});
+
+test('three nodes are accepted with maxBlocksPerNode 4 and survive one loss; without it plan exits 1', async () => {
+  const plan = (example) =>
+    unilrc(['plan', '-f', `examples/${example}.yaml`, '--nodes', '-', '-o', 'json'], {
+      input: listOf(nodesOf([1, 1, 1])),
+    });
+  const [accepted, refused] = await Promise.all([plan('three-nodes'), plan('three-zones')]);
+  expect([accepted.code, refused.code]).toEqual([0, 1]);
+  expect(JSON.parse(accepted.stdout)).toMatchObject({
+    accepted: true,
+    survives: { nodes: 1, zones: 1 },
+    message: expect.stringMatching(/any 1 node.*crosses zones/),
+  });
+  expect(JSON.parse(refused.stdout)).toMatchObject({
+    accepted: false,
+    reason: 'NotEnoughNodes',
+    message: expect.stringMatching(/short by 3.*maxBlocksPerNode: 4/),
+  });
+});

@@ -1,0 +1,148 @@
+import { cpSync, renameSync } from 'node:fs';
+import { setTimeout } from 'node:timers/promises';
+import { expect, test } from 'vitest';
+import { Node } from '../../src/crds/core.js';
+import { withoutFinalizer } from '../../src/crds/kind.js';
+import { ErasureNode } from '../../src/crds/node.js';
+import { ErasurePlacement } from '../../src/crds/placement.js';
+import { ErasurePool } from '../../src/crds/pool.js';
+import { Controller } from '../../src/controller/controller.js';
+import { deleteObject } from '../../src/pool/objects.js';
+import { TestCluster, TIMING } from '../support/cluster.js';
+import { blockFiles, eventually, expectSameBytes } from '../support/scratch.js';
+import { seeded } from '../support/seeded.js';
+
+const content = seeded('controller').bytes(2 << 20);
+
+async function filled(sizes, rest) {
+  const cluster = await TestCluster.start(sizes, { zones: 3 }, rest);
+  await cluster.put('file', content);
+  return cluster;
+}
+
+const events = (cluster) =>
+  cluster.writes.filter(({ kind }) => kind === 'Event').map(({ resource }) => resource.reason);
+
+test('a pool that is short of nodes says so, becomes Ready when they arrive, and then writes nothing', async () => {
+  const cluster = await TestCluster.start([4, 4, 3], { zones: 3 }, {}, false);
+  await eventually(() => cluster.condition('Ready')).toMatchObject({
+    status: 'False',
+    reason: 'NotEnoughNodes',
+    message: expect.stringMatching(/z2 has 3 and is short by 1/),
+  });
+  await cluster.add('z2-n3', 'z2');
+  await cluster.open();
+  await cluster.edit({ blockSize: '128Ki' });
+  await eventually(() => cluster.condition('Ready')).toMatchObject({ status: 'True', observedGeneration: 2 });
+  expect(await cluster.status()).toMatchObject({
+    groups: [{ zones: ['z0'] }, { zones: ['z1'] }, { zones: ['z2'] }],
+    survives: { nodes: 4, zones: 1 },
+  });
+  expect(events(cluster)).toEqual(expect.arrayContaining(['NotEnoughNodes', 'Ready']));
+  await setTimeout(1500);
+  cluster.writes.length = 0;
+  await setTimeout(3000);
+  expect(cluster.writes.filter(({ kind }) => kind !== 'Lease')).toEqual([]);
+});
+
+test('a node that comes back with an empty disk is rebuilt at once', async () => {
+  const cluster = await filled([5, 4, 4], { repair: { after: '1h' } });
+  const held = blockFiles(cluster.disk('z0-n0')).length;
+  await cluster.wipe('z0-n0');
+  await cluster.healed();
+  expect(blockFiles(cluster.disk('z0-n0'))).toHaveLength(held);
+});
+
+test('a disk that turns up under a new node name is adopted, and the old node is forgotten', async () => {
+  const cluster = await filled([4, 4, 4]);
+  await cluster.halt('z0-n0');
+  await cluster.store.remove(Node, await cluster.store.get(Node, 'z0-n0'));
+  renameSync(cluster.disk('z0-n0'), cluster.disk('renamed'));
+  await cluster.add('renamed', 'z0');
+  expect((await cluster.healed()).repair.rebuiltBytes).toBe(0);
+  expect(cluster.holders()).toContain('renamed');
+  expect(events(cluster)).toContain('DiskAdopted');
+  await eventually(() => cluster.store.get(ErasureNode, 'z0-n0')).toBeUndefined();
+});
+
+test('a copy of a disk is refused, and left as it is', async () => {
+  const cluster = await filled([4, 4, 4]);
+  cpSync(cluster.disk('z0-n0'), cluster.disk('a-clone'), { recursive: true });
+  await cluster.add('a-clone', 'z0');
+  await eventually(() => cluster.condition('NodesValid')).toMatchObject({
+    reason: 'DuplicateDiskId',
+    message: expect.stringMatching(/is on z0-n0, so its copy on a-clone/),
+  });
+  await setTimeout(2 * TIMING.settleMs);
+  expect(cluster.placement.epoch).toBe(1);
+  expect(blockFiles(cluster.disk('a-clone'))).toHaveLength(blockFiles(cluster.disk('z0-n0')).length);
+});
+
+test('a missing or changed zone label is reported, and never makes the placement unsafe', async () => {
+  const cluster = await filled([4, 4, 4]);
+  await cluster.label('z0-n0', undefined);
+  await eventually(() => cluster.condition('NodesValid')).toMatchObject({
+    reason: 'ZoneLabelMissing',
+    message: expect.stringMatching(/z0-n0/),
+  });
+  await cluster.label('z0-n0', 'z1');
+  await eventually(() => cluster.reason('Placed')).toBe('NoSpareNode');
+  expect(await cluster.condition('NodesValid')).toMatchObject({
+    reason: 'ZoneLabelChanged',
+    message: expect.stringMatching(/z0-n0 from z0 to z1/),
+  });
+  expect([(await cluster.status()).survives.zones, cluster.placement.epoch]).toEqual([0, 1]);
+
+  await cluster.add('z0-n4', 'z0');
+  await eventually(() => blockFiles(cluster.disk('z0-n0'))).toEqual([]);
+  await cluster.healed();
+  await eventually(async () => [await cluster.reason('NodesValid'), (await cluster.status()).survives.zones]).toEqual([
+    'NodesValid',
+    1,
+  ]);
+  await cluster.halt('z0-n0', ...cluster.zone('z1'));
+  expectSameBytes(await cluster.get('file'), content);
+});
+
+test('the slots of a zone that is down wait, and move together once there is a spare zone', async () => {
+  const cluster = await filled([4, 5, 5], { repair: { after: '2s' } });
+  await cluster.halt(...cluster.zone('z0'));
+  await eventually(() => cluster.reason('Placed')).toBe('NoSpareNode');
+  expect(await cluster.status()).toMatchObject({ epoch: 1, health: 'Degraded', survives: { zones: 0 } });
+  expect(await cluster.reason('Ready')).toBe('Ready');
+  for (const node of [0, 1, 2, 3]) await cluster.add(`z3-n${node}`, 'z3');
+  expect((await cluster.healed()).placement.spec.zones).toEqual(['z3', 'z1', 'z2']);
+  await cluster.halt(...cluster.zone('z1'));
+  expectSameBytes(await cluster.get('file'), content);
+});
+
+test('a placement that was deleted by force comes back from the agents', async () => {
+  const cluster = await filled([4, 4, 4]);
+  await cluster.controller.stop();
+  const placement = await cluster.store.get(ErasurePlacement, 'main');
+  await cluster.store.remove(
+    ErasurePlacement,
+    await cluster.store.replace(ErasurePlacement, withoutFinalizer(placement)),
+  );
+  cluster.controller = new Controller(cluster, TIMING);
+  await eventually(async () => (await cluster.store.get(ErasurePlacement, 'main'))?.spec).toEqual(placement.spec);
+});
+
+test('a deleted pool stays, readable, until it is empty', async () => {
+  const cluster = await filled([4, 4, 4]);
+  await eventually(async () =>
+    cluster.store.remove(ErasurePool, await cluster.store.get(ErasurePool, 'main')),
+  ).toBeUndefined();
+  await eventually(() => cluster.condition('Ready')).toMatchObject({
+    reason: 'InUse',
+    message: expect.stringMatching(/object file/),
+  });
+  expectSameBytes(await cluster.get('file'), content);
+  await expect(cluster.put('more', content)).rejects.toThrow(/being deleted/);
+  await deleteObject(cluster.client, 'file');
+  await eventually(async () => [
+    await cluster.store.list(ErasurePool),
+    await cluster.store.list(ErasurePlacement),
+    blockFiles(cluster.root),
+  ]).toEqual([[], [], []]);
+});

@@ -1,0 +1,134 @@
+// These tests share one cluster, and run in order.
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
+import { afterAll, beforeAll, expect, test } from 'vitest';
+import { ok, unilrc } from '../support/cli.js';
+import { kubernetes } from '../support/kubernetes.js';
+import { nodeNames, poolYaml } from '../support/pools.js';
+import { blockFiles, cleanups, eventually, expectSameBytes } from '../support/scratch.js';
+import { seeded } from '../support/seeded.js';
+
+const content = seeded('kubernetes').bytes(20 << 20);
+const nodes = nodeNames([5, 4, 4]);
+const agents = new Map();
+const cleanup = cleanups();
+let cluster, controllers;
+
+beforeAll(async () => {
+  cluster = await kubernetes(cleanup.add);
+  controllers = [cluster.controller(), cluster.controller()];
+});
+afterAll(cleanup.run);
+
+const apply = (spec, name) => cluster.kubectl('apply -f -', poolYaml(spec, name));
+const status = async () => (await cluster.get('erasurepool main')).status;
+const condition = async (type) => (await status())?.conditions.find((each) => each.type === type);
+const leads = (controller) => controller.text().includes('is the leader');
+
+async function expectReadable() {
+  await cluster.ok('get', 'file', join(cluster.root, 'out'));
+  expectSameBytes(readFileSync(join(cluster.root, 'out')), content);
+}
+
+test.each([
+  [{ code: { zones: 1 } }, /zones.*greater than or equal to 2/],
+  [{ code: { zones: 12, scale: 2 } }, /at most 255/],
+  [{ code: { zones: 6, zonesPerGroup: 4 } }, /must divide/],
+  [{ code: { zones: 3 }, zones: ['a', 'b'] }, /at least code.zones/],
+  [{ code: { zones: 3 }, blockSize: '1Gi' }, /from 4Ki to 16Mi/],
+  [{ code: { zones: 3 }, repair: { after: 'soon' } }, /repair.after/],
+])('the API server itself refuses %j', async (spec, message) => {
+  await expect(apply(spec, 'bad')).rejects.toThrow(message);
+});
+
+test('a pool that is short of nodes says so, and is Ready once they arrive', async () => {
+  await cluster.addNodes(nodes.slice(0, -1));
+  for (const { name } of nodes.slice(0, -1)) agents.set(name, cluster.agent(name));
+  await apply({ code: { zones: 3 }, repair: { after: '2s' } });
+  await eventually(async () => (await condition('Ready'))?.message, 120_000).toMatch(/z2 has 3 and is short by 1/);
+  await cluster.addNodes(nodes.slice(-1));
+  agents.set('z2-n3', cluster.agent('z2-n3'));
+  await cluster.kubectl('wait --for=condition=Ready erasurepool/main --timeout=90s');
+  expect(await status()).toMatchObject({
+    observedGeneration: 1,
+    groups: [{ zones: ['z0'] }, { zones: ['z1'] }, { zones: ['z2'] }],
+  });
+  expect(await cluster.kubectl('get erasurepools')).toMatch(/main +6-of-12 +True +Ready +Healthy/);
+  expect(await cluster.kubectl('explain erasurepool.spec.code.scale')).toMatch(/Global parities/);
+  await expect(apply({ code: { zones: 3, scale: 2 } })).rejects.toThrow(/cannot be changed/);
+});
+
+test('plan reads what kubectl prints', async () => {
+  for (const format of ['yaml', 'json']) {
+    const input = await cluster.kubectl(`get nodes -o ${format}`);
+    const plan = JSON.parse(
+      await ok(['plan', '-f', 'examples/three-zones.yaml', '--nodes', '-', '-o', 'json'], { input }),
+    );
+    expect(new Set(plan.stripeSets.flat()).size).toBe(13);
+  }
+});
+
+test('at rest nothing is written but Leases', async () => {
+  writeFileSync(join(cluster.root, 'in'), content);
+  await cluster.ok('put', 'file', join(cluster.root, 'in'));
+  await expectReadable();
+  const writes = async () =>
+    (await cluster.kubectl('get --raw /metrics'))
+      .split('\n')
+      .filter((line) =>
+        /^apiserver_request_total.*resource="(erasure|events|secrets).*verb="(PUT|POST|PATCH|DELETE)"/.test(line),
+      );
+  await setTimeout(5000);
+  const before = await writes();
+  await setTimeout(20_000);
+  expect(before.length).toBeGreaterThan(3);
+  expect(await writes()).toEqual(before);
+});
+
+test('when the leader dies, the other controller takes over', async () => {
+  expect(controllers.filter(leads)).toHaveLength(1);
+  controllers.find(leads).kill('SIGKILL');
+  await eventually(() => controllers.every(leads)).toBe(true);
+});
+
+test("a lost node's slots go to its zone, and are rebuilt with no bytes between zones", async () => {
+  const lost = blockFiles(cluster.disk('z0-n1')).length;
+  agents.get('z0-n1').kill('SIGKILL');
+  await eventually(status, 120_000).toMatchObject({
+    health: 'Healthy',
+    repair: { rebuiltBytes: expect.toSatisfy((bytes) => bytes > 0) },
+  });
+  const { repair, missingBlocks } = JSON.parse(await cluster.ok('status', '-o', 'json'));
+  expect([lost > 0, missingBlocks, repair.crossZoneBytes]).toEqual([true, 0, 0]);
+  expect(['z0-n0', 'z0-n2', 'z0-n3', 'z0-n4'].map((node) => blockFiles(cluster.disk(node)).length)).toEqual([
+    4, 4, 4, 4,
+  ]);
+  expect(await cluster.kubectl('describe erasurepool main')).toMatch(/NodeDown.*z0-n1[^]*SlotsMoved.*from z0-n1/);
+  for (const name of ['z1-n0', 'z1-n1', 'z1-n2', 'z1-n3']) agents.get(name).kill('SIGKILL');
+  await expectReadable();
+});
+
+test('a kubeconfig that runs a program for its token works, and a wrong token is named', async () => {
+  const { token } = JSON.parse(await cluster.kubectl('config view --flatten -o json')).users[0].user;
+  const withUser = (user) => {
+    writeFileSync(join(cluster.root, 'other'), JSON.stringify({ ...cluster.config, users: [{ name: 'admin', user }] }));
+    return unilrc(['list', '--kubeconfig', join(cluster.root, 'other')]);
+  };
+  const exec = {
+    apiVersion: 'client.authentication.k8s.io/v1',
+    command: 'echo',
+    args: [JSON.stringify({ status: { token } })],
+  };
+  expect((await withUser({ exec })).stdout).toMatch(/20 MiB.*file/);
+  expect(await withUser({ token: 'wrong' })).toMatchObject({ code: 1, stderr: expect.stringMatching(/Unauthorized/) });
+});
+
+test('kubectl delete frees an object and then the pool, and no process was refused anything', async () => {
+  await cluster.kubectl('delete erasurepool main --wait=false');
+  await eventually(async () => (await condition('Ready')).reason).toBe('InUse');
+  await cluster.kubectl('delete erasureobjects --all --timeout=60s');
+  await eventually(async () => (await cluster.get('erasurepools,erasureplacements')).items).toEqual([]);
+  await eventually(() => blockFiles(cluster.disk('z2-n0'))).toEqual([]);
+  for (const child of cluster.processes) expect(child.text()).not.toMatch(/forbidden/);
+});

@@ -1,0 +1,129 @@
+// A controller and agents in the test's own process, on real sockets and real files.
+import { mkdirSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { onTestFinished } from 'vitest';
+import { ensureIdentity } from '../../src/controller/certificates.js';
+import { Controller } from '../../src/controller/controller.js';
+import { Node } from '../../src/crds/core.js';
+import { ErasurePool } from '../../src/crds/pool.js';
+import { update } from '../../src/crds/store.js';
+import { MemoryStore } from '../../src/local/memory-store.js';
+import { openPool } from '../../src/pool/client.js';
+import { inspectPool } from '../../src/pool/inspect.js';
+import { getObject } from '../../src/pool/objects.js';
+import { putObject } from '../../src/pool/put.js';
+import { Agent } from '../../src/repair-agent/agent.js';
+import { realSystem } from '../../src/system/system.js';
+import { TlsNetwork } from '../../src/wire/tls.js';
+import { nodeNames, specFor, ZONE } from './pools.js';
+import { eventually, scratch } from './scratch.js';
+
+export const TIMING = { passMs: 100, settleMs: 1200, firstWaitMs: 5000, surveyMs: 1000, abandonMs: 4500 };
+
+export function sourceOf(content) {
+  let offset = 0;
+  return async (into) => {
+    const copied = content.copy(into, 0, offset);
+    offset += copied;
+    return copied;
+  };
+}
+
+export class TestCluster {
+  root = scratch();
+  system = realSystem();
+  writes = [];
+  store = new MemoryStore(
+    this.system,
+    async (kind, name, resource) => void this.writes.push({ kind: kind.kind, name, resource }),
+  );
+  agents = new Map();
+  ports = new Map();
+
+  static async start(sizes, code, rest = {}, ready = true) {
+    const cluster = new TestCluster();
+    onTestFinished(() => cluster.stop());
+    const identity = await ensureIdentity(cluster.system.clock, cluster.store);
+    cluster.network = new TlsNetwork(() => identity);
+    for (const { name, zone } of nodeNames(sizes)) await cluster.add(name, zone);
+    cluster.controller = new Controller(cluster, TIMING);
+    await cluster.store.create(ErasurePool, {
+      metadata: { name: 'main' },
+      spec: specFor(code, { blockSize: '64Ki', ...rest }),
+    });
+    if (ready) await cluster.open();
+    return cluster;
+  }
+
+  async open() {
+    await eventually(() => this.reason('Ready')).toBe('Ready');
+    this.client = await openPool(this);
+  }
+
+  get placement() {
+    return this.client.agents.view.placement;
+  }
+
+  disk = (node) => join(this.root, node);
+  zone = (zone) => [...this.ports.keys()].filter((name) => name.startsWith(`${zone}-`));
+  status = async () => (await this.store.get(ErasurePool, 'main'))?.status;
+  condition = async (type) => (await this.status())?.conditions.find((each) => each.type === type);
+  reason = async (type) => (await this.condition(type))?.reason;
+  inspect = () => inspectPool(this.client);
+  holders = () => new Set([...this.placement.loads().keys()].map(({ node }) => node));
+  put = (name, content, options) => putObject(this.client, name, sourceOf(content), options);
+  edit = (change) =>
+    update(this.store, ErasurePool, 'main', (pool) => ({
+      ...pool,
+      spec: specFor(pool.spec.code, { ...pool.spec, ...change }),
+    }));
+
+  label(name, zone) {
+    return update(this.store, Node, name, (node) => ({
+      metadata: { name, ...node?.metadata, labels: zone ? { [ZONE]: zone } : {} },
+    }));
+  }
+
+  async add(name, zone, disks) {
+    await this.label(name, zone);
+    await this.boot(name, disks);
+  }
+
+  async boot(node, disks = [this.disk(node)]) {
+    for (const disk of disks) mkdirSync(disk, { recursive: true });
+    const agent = await Agent.start(this, { node, disks, host: '127.0.0.1', port: 0, leaseMs: 3000 });
+    this.agents.set(node, agent);
+    this.ports.set(node, agent.port);
+  }
+
+  async halt(...nodes) {
+    await Promise.all(nodes.map((node) => this.agents.get(node)?.stop()));
+    for (const node of nodes) this.agents.delete(node);
+  }
+
+  async wipe(...nodes) {
+    await this.halt(...nodes);
+    for (const node of nodes) rmSync(this.disk(node), { recursive: true });
+    await Promise.all(nodes.map((node) => this.boot(node)));
+  }
+
+  async get(name, options) {
+    const parts = [];
+    await getObject(this.client, name, { write: async (buffers) => void parts.push(...buffers) }, options);
+    return Buffer.concat(parts);
+  }
+
+  /** Waits until nothing is missing, out of reach or on the move. */
+  async healed() {
+    let survey;
+    await eventually(async () => {
+      survey = await this.inspect();
+      return [survey.missingBlocks, survey.unreachable, survey.placement.moves.length];
+    }).toEqual([0, [], 0]);
+    return survey;
+  }
+
+  async stop() {
+    await Promise.all([this.client?.close(), this.controller?.stop(), this.halt(...this.agents.keys())]);
+  }
+}

@@ -1,0 +1,62 @@
+// A real API server and etcd, with the controller and agents as processes under their own accounts.
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { launch, ok, ROOT, start, succeed } from './cli.js';
+import { ZONE } from './pools.js';
+import { scratch } from './scratch.js';
+
+export async function kubernetes(finally_) {
+  const root = scratch(finally_);
+  const script = 'echo "ready $KUBECONFIG $TESTBED_APISERVER_PID"; cat';
+  const server = launch(join(ROOT, 'test/e2e/testbed/apiserver.sh'), ['sh', '-c', script], { input: null });
+  const processes = new Set();
+  finally_(async () => {
+    for (const child of processes) child.kill('SIGKILL');
+    server.stdin.end();
+    await Promise.all([server, ...processes].map(({ done }) => done));
+  });
+  const [, kubeconfig, pid] = await new Promise((resolve, reject) => {
+    server.stdout.on('data', () => resolve(/ready (\S+) (\d+)/.exec(server.text())));
+    void server.done.then(({ stderr }) => reject(new Error(stderr)));
+  });
+  const env = { ...process.env, KUBECONFIG: kubeconfig };
+  const kubectl = (args, input) => succeed('kubectl', args.split(' '), { env, input });
+  await kubectl('apply -f manifests/crds.yaml -f manifests/rbac.yaml');
+  await kubectl('wait --for=condition=Established crd --all');
+
+  const config = JSON.parse(await kubectl('config view --flatten -o json'));
+  for (const role of ['controller', 'agent']) {
+    config.users[0].user = { token: (await kubectl(`create token unilrc-${role} -n unilrc-system`)).trim() };
+    writeFileSync(join(root, role), JSON.stringify(config));
+  }
+  const role = (name, ...args) => {
+    const child = start([name, '--kubeconfig', join(root, name), ...args]);
+    processes.add(child);
+    return child;
+  };
+  const disk = (node) => join(root, 'disks', node);
+  return {
+    root,
+    env,
+    config,
+    processes,
+    kubectl,
+    disk,
+    apiServerPid: Number(pid),
+    get: async (what) => JSON.parse(await kubectl(`get ${what} -o json`)),
+    ok: (...args) => ok(args, { env }),
+    controller: () => role('controller', '--lease', '9s'),
+    agent(node) {
+      mkdirSync(disk(node), { recursive: true });
+      return role('agent', '--node', node, '--disk', disk(node), '--lease', '9s');
+    },
+    addNodes(nodes) {
+      const items = nodes.map(({ name, zone }) => ({
+        apiVersion: 'v1',
+        kind: 'Node',
+        metadata: { name, labels: { [ZONE]: zone } },
+      }));
+      return kubectl('apply -f -', JSON.stringify({ apiVersion: 'v1', kind: 'List', items }));
+    },
+  };
+}

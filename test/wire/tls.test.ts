@@ -1,0 +1,96 @@
+import { once } from 'node:events';
+import * as tls from 'node:tls';
+import { expect, onTestFinished, test } from 'vitest';
+import * as z from 'zod';
+import { ensureIdentity, issue, newAuthority } from '../../src/controller/certificates.js';
+import { MemoryStore } from '../../src/local/memory-store.js';
+import { realClock, sleep } from '../../src/system/clock.js';
+import { realSystem } from '../../src/system/system.js';
+import { frameHead, parseFrames, Splitter } from '../../src/wire/framing.js';
+import { method, nothing } from '../../src/wire/method.js';
+import { Peers } from '../../src/wire/peers.js';
+import { Service } from '../../src/wire/server.js';
+import { TlsNetwork } from '../../src/wire/tls.js';
+import { seeded } from '../support/seeded.js';
+
+const ECHO = method('echo', z.object({ delayMs: z.int() }), nothing);
+const ours = await issue(realClock, await newAuthority(realClock));
+const theirs = await issue(realClock, await newAuthority(realClock));
+
+async function serve(identity = ours) {
+  const service = new Service(realSystem());
+  const server = { calls: 0 };
+  service.onWithBody(ECHO, async ({ delayMs }, body) => {
+    server.calls++;
+    await sleep(realClock, delayMs);
+    return { result: {}, body: [body] };
+  });
+  const listener = await new TlsNetwork(() => identity).listen('127.0.0.1', 0, service.accept);
+  onTestFinished(() => listener.close());
+  return Object.assign(server, { port: listener.port });
+}
+
+function echo({ port }, identity, params = { delayMs: 0 }, options = {}) {
+  const peers = new Peers(realClock, new TlsNetwork(() => identity));
+  return peers.call(`127.0.0.1:${port}`, ECHO, params, options).finally(() => peers.close());
+}
+
+test("only holders of the installation's certificates are served", async () => {
+  const server = await serve();
+  for (const stranger of [{ ...theirs, ca: ours.ca }, { ca: ours.ca }]) {
+    await expect(echo(server, stranger)).rejects.toMatchObject({ code: 'Unreachable' });
+  }
+  expect(server.calls).toBe(0);
+  expect((await echo(server, ours, undefined, { body: [Buffer.from('hi')] })).body.toString()).toBe('hi');
+});
+
+test('nothing is sent to a server of another installation', async () => {
+  const impostor = await serve({ ...theirs, ca: ours.ca });
+  await expect(echo(impostor, ours)).rejects.toMatchObject({ code: 'Unreachable' });
+  expect(impostor.calls).toBe(0);
+});
+
+test('a certificate is renewed at two thirds of its life, and the old one still works with the new', async () => {
+  const store = new MemoryStore(realSystem());
+  const daysAgo = (days) => ({ ...realClock, date: () => new Date(Date.now() - days * 86_400_000) });
+  const old = await ensureIdentity(daysAgo(250), store);
+  expect(await ensureIdentity(daysAgo(20), store)).toEqual(old);
+  const renewed = await ensureIdentity(realClock, store);
+  expect(renewed.key).not.toBe(old.key);
+  await expect(echo(await serve(renewed), old)).resolves.toBeDefined();
+});
+
+test('a busy server is waited for, even by an impatient caller', async () => {
+  await expect(echo(await serve(), ours, { delayMs: 2000 }, { impatient: true })).resolves.toBeDefined();
+});
+
+test('a bad request costs that request, and a bad frame that connection', async () => {
+  const server = await serve();
+  await expect(echo(server, ours, { delayMs: 'soon' })).rejects.toMatchObject({
+    code: 'Invalid',
+    message: expect.stringMatching(/delayMs/),
+  });
+  const tooLong = frameHead({}, []).fill(0xff, 8, 12);
+  for (const bytes of [Buffer.from('GET / HTTP/1.1\r\n\r\n'), tooLong]) {
+    const socket = tls.connect({ host: '127.0.0.1', port: server.port, servername: 'unilrc', ...ours });
+    socket
+      .on('error', () => undefined)
+      .resume()
+      .write(bytes);
+    await once(socket, 'close');
+  }
+  await expect(echo(server, ours)).resolves.toBeDefined();
+});
+
+test('frames survive any cutting of the stream', () => {
+  const random = seeded(1);
+  const sent = [0, 1, 5000, 0, 70_000].map((length) => ({ header: { length, text: 'é' }, body: random.bytes(length) }));
+  const stream = Buffer.concat(sent.flatMap(({ header, body }) => [frameHead(header, [body]), body]));
+  for (const most of [1, 13, 20_000]) {
+    const received = [];
+    const splitter = new Splitter(parseFrames((frame) => received.push(frame)));
+    for (let offset = 0; offset < stream.length;)
+      splitter.push(stream.subarray(offset, (offset += 1 + random.below(most))));
+    expect(JSON.stringify(received)).toBe(JSON.stringify(sent));
+  }
+});
