@@ -1,5 +1,6 @@
 // What the benchmarks share: packages for the peers, and medians with their spread.
 import { execFileSync, spawnSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
 import { ascending, at } from '../src/system/collections.js';
 
 export function needDebianPackages(...names: string[]): void {
@@ -28,4 +29,13 @@ export function ratioOf(ours: readonly number[], peer: readonly number[]): strin
 export interface Report {
   title: string;
   rows: Record<string, string | number>[];
+}
+
+export const unilrc = (...args: string[]): string =>
+  execFileSync(process.execPath, ['dist/cli/main.js', ...args], { encoding: 'utf8' });
+
+/** `VmHWM` is the most that it has ever been. */
+export function residentMiB(pid: string, field: 'VmRSS' | 'VmHWM' = 'VmRSS'): number {
+  const status = readFileSync(`/proc/${pid.trim()}/status`, 'utf8');
+  return rounded(Number(new RegExp(`${field}:\\s*(\\d+)`).exec(status)?.[1]) / 1024);
 }

@@ -2,8 +2,13 @@
 import { parseArgs } from 'node:util';
 import { benchCodec } from './codec.js';
 import type { Report } from './figures.js';
+import { benchIdle, benchPlan } from './pool.js';
 
-const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([['codec', benchCodec]]);
+const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([
+  ['codec', benchCodec],
+  ['plan', benchPlan],
+  ['idle', benchIdle],
+]);
 
 const { values, positionals } = parseArgs({ options: { json: { type: 'boolean' } }, allowPositionals: true });
 for (const name of positionals.length > 0 ? positionals : BENCHMARKS.keys()) {

@@ -132,7 +132,10 @@ class Tour {
     this.step(`Losing all ${nodes.length} nodes of ${zone}`);
     await this.local.processes.kill(nodes);
     const hash = createHash('sha256');
-    const write = (buffers: readonly Buffer[]) => Promise.resolve(buffers.forEach((buffer) => hash.update(buffer)));
+    const write = (buffers: readonly Buffer[]) => {
+      for (const buffer of buffers) hash.update(buffer);
+      return Promise.resolve();
+    };
     const size = await getObject(client, NAME, { write }, { signal: this.signal });
     if (hash.digest('hex') !== digest)
       throw new Fault('Damaged', 'the file read back differs from the one that was stored');

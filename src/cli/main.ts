@@ -5,7 +5,7 @@ import { printable } from '../system/words.js';
 import { program } from './program.js';
 
 // A reader that has seen enough, such as head, is no error.
-process.stdout.on('error', (error) => {
+process.stdout.on('error', (error: Error) => {
   if (errnoOf(error) === 'EPIPE') process.exit();
   console.error(`unilrc: the output cannot be written: ${error.message}`);
   process.exit(1);

@@ -7,7 +7,7 @@ import { inBytes } from '../system/words.js';
 import type { Globals } from './arguments.js';
 import { withCluster, withPool } from './connect.js';
 import { interruption, progress, report, table } from './terminal.js';
-import { openInput, writeOutput } from './user-files.js';
+import { isStandardOutput, openInput, writeOutput } from './user-files.js';
 
 export async function put(globals: Globals, name: string, path: string): Promise<void> {
   const signal = interruption();
@@ -31,7 +31,7 @@ export async function get(globals: Globals, name: string, path: string, range: G
     await findObject(client, name);
     return writeOutput(path, (sink) => getObject(client, name, sink, { ...range, signal }));
   });
-  if (path === '-' || path === '/dev/stdout') return;
+  if (isStandardOutput(path)) return;
   report(globals, { name, size }, [`Wrote ${path}, ${inBytes(size)}.`]);
 }
 

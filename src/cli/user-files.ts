@@ -25,7 +25,7 @@ export interface Input {
   readonly source: Source;
   /** Known only for a plain file. */
   readonly size?: number;
-  close(): Promise<void>;
+  close(): Promise<unknown>;
 }
 
 export async function openInput(path: string, signal?: AbortSignal): Promise<Input> {
@@ -48,7 +48,7 @@ function standardInput(signal?: AbortSignal): Input {
     rest = rest.subarray(copied);
     return copied;
   };
-  return { source: filling(read), close: () => Promise.resolve(void process.stdin.destroy()) };
+  return { source: filling(read), close: () => Promise.resolve(process.stdin.destroy()) };
 }
 
 function filling(read: (into: Buffer) => Promise<number>): Source {
@@ -59,11 +59,13 @@ function filling(read: (into: Buffer) => Promise<number>): Source {
   };
 }
 
+export const isStandardOutput = (path: string): boolean => /^(-|\/dev\/stdout|\/(dev|proc\/self)\/fd\/1)$/.test(path);
+
 /** A plain file appears whole or not at all. A device or a pipe is written as the bytes come. */
 export async function writeOutput<T>(path: string, fill: (sink: Sink) => Promise<T>): Promise<T> {
-  if (path === '-') {
+  if (isStandardOutput(path)) {
     const write = (buffer: Buffer) => new Promise((done) => process.stdout.write(buffer, done));
-    return fill({ write: async (buffers) => void (await Promise.all(buffers.map(write))) });
+    return fill({ write: (buffers) => Promise.all(buffers.map(write)).then(() => undefined) });
   }
   const failed = cannot('write', path);
   const existing = await fs

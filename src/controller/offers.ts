@@ -21,12 +21,18 @@ export interface Observed {
   readonly now: string;
   /** Zones that are coming back from an outage, whose remaining nodes are given time to follow. */
   readonly returning: ReadonlySet<string>;
+  /** Disks that were seen, under this placement, to hold nothing that belongs on another. */
+  readonly drained?: ReadonlySet<string>;
+  /** From the last assessment. */
+  readonly copies?: ReadonlySet<string>;
 }
 
 export interface Assessment {
   readonly offers: Offer[];
   readonly down: NonNullable<PoolStatus['down']>;
   readonly complaints: Refusal[];
+  /** Each refused copy of a disk, as its id and its node. */
+  readonly copies: ReadonlySet<string>;
   /** Nodes that the pool could use, and whose agents have not shown up. */
   readonly awaited: string[];
   /** A node with slots now says that it is in another of the pool's zones. */
@@ -43,7 +49,7 @@ interface Claim {
 export function assess(observed: Observed): Assessment {
   const { pool, placement, nodes, lifeOf } = observed;
   const loads = new Set([...(placement?.loads().keys() ?? [])].map(({ id }) => id));
-  const { claims, complaints } = settleClaims(observed);
+  const { claims, complaints, copies } = settleClaims(observed);
   const offers: Offer[] = [];
   const unlabelled: string[] = [];
   const moved = new Map<string, { from: string; to: string }>();
@@ -53,7 +59,7 @@ export function assess(observed: Observed): Assessment {
     if (zone === undefined) {
       if (wanted || known) unlabelled.push(node);
       if (known) offers.push({ ...known, capacityBytes, state: 'held' });
-    } else if (wanted || loads.has(id) || placement?.moves.some(({ from }) => from.id === id)) {
+    } else if (wanted || loads.has(id) || (known && !observed.drained?.has(id))) {
       offers.push({ id, node, zone, capacityBytes, state: wanted ? 'up' : 'leaving' });
       if (known && loads.has(id) && known.zone !== zone) moved.set(node, { from: known.zone, to: zone });
     }
@@ -67,6 +73,7 @@ export function assess(observed: Observed): Assessment {
   return {
     offers: [...offers, ...absent.offers].sort((a, b) => (a.id < b.id ? -1 : 1)),
     down: absent.down,
+    copies,
     complaints,
     awaited: awaited.map(([name]) => name).sort(byName),
     zonesMixed: [...moved.values()].some(({ to }) => placement?.spec.zones.includes(to)),
@@ -81,7 +88,9 @@ function standingOf({ spec }: Pool, node: ClusterNode | undefined): { zone?: str
 }
 
 /** Each disk that a live agent has. Of two with one id, the placement's keeps it, or else the older. */
-function settleClaims({ agents, lifeOf, placement }: Observed) {
+function settleClaims(observed: Observed) {
+  const { agents, lifeOf, placement, pool } = observed;
+  const copies = new Set<string>();
   const all = [...agents.values()].flatMap(({ metadata: { name, creationTimestamp }, spec }): Claim[] =>
     spec.disks.map(({ id, capacityBytes }) => ({ id, capacityBytes, node: name, since: creationTimestamp ?? '' })),
   );
@@ -94,15 +103,20 @@ function settleClaims({ agents, lifeOf, placement }: Observed) {
       rivals.sort((a, b) => byName(rank(a), rank(b))),
       0,
     );
-    if (lifeOf(first.node) !== 'alive') continue;
-    claims.set(id, first);
-    const refused = rivals.slice(1).filter(({ node }) => lifeOf(node) === 'alive');
+    const holder = placement?.disk(id)?.node ?? first.node;
+    // A copy is stale, so it does not take over from an original that is only rebooting.
+    const since = pool.status?.down?.find(({ disk }) => disk === id)?.since;
+    const waits =
+      first.node !== holder && observed.copies?.has(`${id} ${first.node}`) && !(since && isOverdue(observed, since));
+    if (lifeOf(first.node) === 'alive' && !waits) claims.set(id, first);
+    const refused = rivals.slice(waits ? 0 : 1).filter(({ node }) => lifeOf(node) === 'alive');
+    for (const { node } of refused) copies.add(`${id} ${node}`);
     if (refused.length === 0) continue;
     const names = listed(refused.map(({ node }) => node));
-    const message = `Disk ${id} is on ${first.node}, so its copy on ${names} is refused. Empty the copy's directory.`;
+    const message = `Disk ${id} is on ${waits ? holder : first.node}, so its copy on ${names} is refused. Empty the copy's directory.`;
     complaints.push({ reason: 'DuplicateDiskId', message });
   }
-  return { claims, complaints };
+  return { claims, complaints, copies };
 }
 
 function labelComplaints({ spec }: Pool, unlabelled: string[], moved: Map<string, { from: string; to: string }>) {
@@ -128,8 +142,7 @@ function absentDisks(observed: Observed, claims: ReadonlyMap<string, Claim>, loa
   const isLost = ({ id, node, zone }: Disk, since: string) => {
     // Its node is back with another disk in its place, so there is nothing to wait for.
     if (lifeOf(node) === 'alive' && (withEmptyDisk.has(node) || !loads.has(id))) return true;
-    const waited = Date.parse(now) - Date.parse(since) >= millisecondsOf(pool.spec.repair.after);
-    return waited && lifeOf(node) !== 'unknown' && !returning.has(zone);
+    return isOverdue(observed, since) && lifeOf(node) !== 'unknown' && !returning.has(zone);
   };
   const offers: Offer[] = [];
   const down: Assessment['down'] = [];
@@ -139,4 +152,8 @@ function absentDisks(observed: Observed, claims: ReadonlyMap<string, Claim>, loa
     offers.push({ ...disk, capacityBytes: 1, state: since && isLost(disk, since) ? 'lost' : 'held' });
   }
   return { offers, down };
+}
+
+function isOverdue({ pool, now }: Observed, since: string): boolean {
+  return Date.parse(now) - Date.parse(since) >= millisecondsOf(pool.spec.repair.after);
 }

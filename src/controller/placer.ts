@@ -4,6 +4,7 @@ import { ErasurePlacement, type PlacementResource, type PlacementSpec } from '..
 import { ErasurePool, type Pool } from '../crds/pool.js';
 import { FETCH_PLACEMENT } from '../pool/protocol.js';
 import type { PoolSurvey } from '../pool/survey.js';
+import type { Offer } from '../scheduler/offer.js';
 import type { Move, Placement } from '../scheduler/placement.js';
 import { planPool } from '../scheduler/plan.js';
 import { replan } from '../scheduler/replan.js';
@@ -59,11 +60,7 @@ export class Placer {
     survey?: PoolSurvey,
   ): Promise<PlacementResource | undefined> {
     const { cluster } = this.world;
-    const isFinished = ({ set, slot, sinceEpoch }: Move) => {
-      const { id, node } = placement.holder(set, slot);
-      const reply = survey?.replies.get(node);
-      return !!reply && reply.settledEpoch >= sinceEpoch && reply.disks.some((disk) => disk.id === id);
-    };
+    const isFinished = finishedMoves(placement, offers, survey);
     const key = offers.map(({ id, node, zone, state }) => `${id} ${node} ${zone} ${state}`).join();
     const basis = `${placement.epoch} ${pool.metadata.generation ?? 0} ${placement.moves.filter(isFinished).length} ${key}`;
     if (!this.isSettled(key) || basis === this.plannedFor) return undefined;
@@ -101,4 +98,20 @@ export class Placer {
     const message = `The ErasurePlacement is gone, and no agent within reach has a copy of epoch ${epoch}. Start the agents.`;
     return replies.flat().sort((a, b) => b.epoch - a.epoch)[0] ?? { reason: 'PlacementLost', message };
   }
+}
+
+/** A move ends only on evidence: its new disk lacks nothing, and its old disk is lost or holds nothing more. */
+function finishedMoves(placement: Placement, offers: readonly Offer[], survey?: PoolSurvey): (move: Move) => boolean {
+  if (survey?.placement !== placement) return () => false;
+  const { replies, drained } = survey;
+  const present = new Set(offers.filter(({ state }) => state !== 'lost').map(({ id }) => id));
+  const lacking = new Set(
+    [...replies.values()].flatMap(({ missing }) => missing.map(({ set, slot }) => `${set}/${slot}`)),
+  );
+  return ({ set, slot, from, sinceEpoch }) => {
+    const { id, node } = placement.holder(set, slot);
+    const reply = replies.get(node);
+    const arrived = !!reply && reply.settledEpoch >= sinceEpoch && reply.disks.some((disk) => disk.id === id);
+    return arrived && !lacking.has(`${set}/${slot}`) && (drained.has(from.id) || !present.has(from.id));
+  };
 }

@@ -31,6 +31,7 @@ export class PoolReconciler {
   private readonly lists = new ListSet();
   private readonly loop: Loop;
   private last?: { survey: PoolSurvey; atMs: number; basis: string };
+  private copies?: ReadonlySet<string>;
   /** When each zone was last seen with no node up. */
   private readonly darkAtMs = new Map<string, number>();
 
@@ -70,15 +71,24 @@ export class PoolReconciler {
     if (!resource || refusal || !agents)
       return this.writeStatus(pool, { assessment: this.assess(pool), refusal, keptBy });
 
-    const { placement } = agents.view;
-    // An agent can have a placement before the watch does.
-    if (placement.epoch === resource.spec.epoch) {
-      const next = await this.placer.placeNext(pool, [resource, placement], this.assess(pool), this.last?.survey);
-      if (next) agents.view.adopt(next.spec);
-    }
+    await this.advance(pool, resource, agents);
     const assessment = this.assess(pool);
     const survey = await this.survey(agents, assessment);
     await this.writeStatus(pool, { assessment, survey, refusal: this.placer.refusal, keptBy });
+  }
+
+  private async advance(pool: Pool, resource: PlacementResource, agents: Agents): Promise<void> {
+    const { store } = this.world.cluster;
+    const { placement } = agents.view;
+    if (placement.epoch === resource.spec.epoch) {
+      const next = await this.placer.placeNext(pool, [resource, placement], this.assess(pool), this.last?.survey);
+      if (next) agents.view.adopt(next.spec);
+    } else {
+      // Either the watch is behind, or etcd was restored from a backup and only the agents have the newest.
+      const stored = await store.get(ErasurePlacement, this.name);
+      if (stored && stored.spec.epoch < placement.epoch)
+        await store.replace(ErasurePlacement, { ...stored, spec: placement.spec });
+    }
   }
 
   private adopt(pool: Pool, { spec }: PlacementResource): Refusal | undefined {
@@ -104,15 +114,19 @@ export class PoolReconciler {
     const returning = new Set(
       [...lit].filter((zone) => clock.now() - (this.darkAtMs.get(zone) ?? -Infinity) < graceMs),
     );
-    return assess({
+    const drained = this.last?.survey.placement === placement ? this.last?.survey.drained : undefined;
+    const remembered = { returning, drained, copies: this.copies };
+    const assessment = assess({
       pool,
       placement,
       nodes: nodes.items,
       agents: agents.items,
       lifeOf,
       now: timestamp(clock),
-      returning,
+      ...remembered,
     });
+    this.copies = assessment.copies;
+    return assessment;
   }
 
   private async survey(agents: Agents, { down }: Assessment): Promise<PoolSurvey> {

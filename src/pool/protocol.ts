@@ -81,8 +81,10 @@ export const GOSSIP = method(
 
 const survey = z.object({
   digest: z.string(),
-  /** The disks that the agent serves in this pool. */
-  disks: z.array(z.object({ id, capacityBytes: natural, freeBytes: natural })),
+  /** The disks that the agent serves in this pool. Strays are blocks that belong on another disk. */
+  disks: z.array(z.object({ id, capacityBytes: natural, freeBytes: natural, strays: natural })),
+  /** How many blocks of live stripes they hold for a slot that is leaving them. */
+  leaving: z.array(z.object({ set: natural, slot, count: natural })),
   /** How many blocks of live stripes they lack. */
   missing: z.array(z.object({ set: natural, slot, count: natural })),
   /** Those blocks, the most endangered first, up to a limit. */

@@ -29,6 +29,8 @@ export interface Health {
 export interface PoolSurvey extends Health {
   readonly placement: Placement;
   readonly replies: ReadonlyMap<string, Survey>;
+  /** Disks that were seen to hold nothing that belongs on another. */
+  readonly drained: ReadonlySet<string>;
 }
 
 /**
@@ -64,7 +66,16 @@ export async function surveyPool(
     inZoneBytes: total('inZoneBytes'),
     crossZoneBytes: total('crossZoneBytes'),
   };
-  return { ...judge(placement, census(placement, lists.all()), [...replies.values()]), repair, placement, replies };
+  const drained = new Set(
+    [...replies.values()].flatMap(({ disks }) => disks.flatMap(({ id, strays }) => (strays ? [] : [id]))),
+  );
+  return {
+    ...judge(placement, census(placement, lists.all()), [...replies.values()]),
+    repair,
+    placement,
+    replies,
+    drained,
+  };
 }
 
 /** An agent cannot miss a stripe that it has not heard of. Returns the nodes that were behind. */
@@ -92,7 +103,14 @@ function judge(placement: Placement, stripes: readonly number[], replies: readon
   const disks = new Map(replies.flatMap((reply) => reply.disks).map((disk) => [disk.id, disk]));
   const sets = range(placement.sets.length);
   const out = sets.map((set) => placement.slotsWhere(set, ({ id }) => !disks.has(id)));
-  const lacking = replies.flatMap(({ missing }) => missing).filter(({ set }) => set < sets.length);
+  // A block that is still on the disk that it is leaving can be read there.
+  const keyOf = ({ set, slot }: { set: number; slot: number }) => `${set}/${slot}`;
+  const leaving = new Map(replies.flatMap((reply) => reply.leaving).map((each) => [keyOf(each), each.count]));
+  const lacking = replies
+    .flatMap(({ missing }) => missing)
+    .map((each) => ({ ...each, count: each.count - (leaving.get(keyOf(each)) ?? 0) }))
+    .filter(({ set, count }) => set < sets.length && count > 0);
+  const short = new Set(lacking.map(keyOf));
   const missingBlocks =
     sum(sets.map((set) => at(stripes, set) * at(out, set).length)) + sum(lacking.map(({ count }) => count));
 
@@ -100,7 +118,9 @@ function judge(placement: Placement, stripes: readonly number[], replies: readon
   const common = out.map((slots) => [...slots]);
   for (const { set, slot, count } of lacking) if (count >= at(stripes, set)) at(common, set).push(slot);
   const gaps = groupBy(
-    replies.flatMap((reply) => reply.gaps),
+    replies
+      .flatMap((reply) => reply.gaps)
+      .filter(({ stripe, slot }) => short.has(keyOf({ set: setOf(placement, stripe), slot }))),
     ({ stripe }) => stripeKey(stripe),
   );
   const particular = [...gaps.values()].map((own) => {

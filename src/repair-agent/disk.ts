@@ -7,6 +7,7 @@ import { Fault } from '../system/fault.js';
 import { newId, type System } from '../system/system.js';
 import { inBytes } from '../system/words.js';
 
+const TEMPORARY = /^unilrc-[0-9a-f]{24}$/;
 const IDENTITY = new RecordFormat('disk', 1, z.object({ id }));
 
 /** The ends of a disk that data, and then upkeep and repair, leave free. Lists and journals use the last. */
@@ -29,8 +30,9 @@ export class DataDisk {
     let identity = await IDENTITY.read(files, join(path, 'disk'));
     if (known && identity?.id === known.id) return known;
     if (!identity) await IDENTITY.write(files, join(path, 'disk'), (identity = { id: newId(system) }));
-    // Whatever is here was being written when the last agent died.
-    await files.remove(join(path, 'tmp'));
+    // These were being written when the last agent died. Other names may be the user's own files.
+    for (const name of await files.list(join(path, 'tmp')))
+      if (TEMPORARY.test(name)) await files.remove(join(path, 'tmp', name));
     await makeDirectories(files, path, join(path, 'tmp'));
     return new DataDisk(system, path, identity.id);
   }
@@ -40,7 +42,7 @@ export class DataDisk {
   }
 
   temporaryPath(): string {
-    return join(this.path, 'tmp', newId(this.system));
+    return join(this.path, 'tmp', `unilrc-${newId(this.system)}`);
   }
 
   /** `freeBytes` is the room for new data. */

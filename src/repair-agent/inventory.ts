@@ -31,6 +31,10 @@ export class Findings {
   readonly dead: Located[] = [];
   /** Blocks that the placement puts on another disk. */
   readonly strays: Located[] = [];
+  /** All the strays, by disk. */
+  readonly strayCounts = new Map<string, number>();
+  /** The strays of live stripes on the disk that readers know to ask, by set and slot. */
+  readonly leaving = new Map<string, { set: number; slot: number; count: number }>();
   /** Disks that could not be listed. */
   readonly unread: BlockStore[] = [];
 
@@ -154,9 +158,8 @@ export class Inventory {
         continue;
       }
       amiss = true;
-      const found = state === 'dead' ? findings.dead : findings.strays;
-      if (found.length < MOST_FINDINGS && (state === 'dead' || !scan.skip(stripeKey(stripe))))
-        found.push({ store, stripe, slot });
+      if (state !== 'dead') addStray(scan, { store, stripe, slot }, state === 'live' && !damaged);
+      else if (findings.dead.length < MOST_FINDINGS) findings.dead.push({ store, stripe, slot });
     }
     for (const seq of expected.flatMap(({ start, end }) => range(end - start).map((index) => start + index))) {
       const stripe = { owner, run, seq };
@@ -177,4 +180,14 @@ function addGap({ findings, danger, skip }: Scan, block: Located, live: boolean)
   if (live) ensure(findings.missing, `${set}/${block.slot}`, () => ({ set, slot: block.slot, count: 0 })).count++;
   if (!skip(stripeKey(block.stripe))) findings.gaps.push({ ...block, live, danger: at(danger, set) });
   if (findings.gaps.length >= 2 * MOST_FINDINGS) findings.trim();
+}
+
+function addStray({ findings, skip }: Scan, block: Located, readable: boolean): void {
+  const { placement, strayCounts, leaving, strays } = findings;
+  const { store, stripe, slot } = block;
+  const set = setOf(placement, stripe);
+  strayCounts.set(store.disk.id, (strayCounts.get(store.disk.id) ?? 0) + 1);
+  if (readable && placement.source(set, slot)?.id === store.disk.id)
+    ensure(leaving, `${set}/${slot}`, () => ({ set, slot, count: 0 })).count++;
+  if (strays.length < MOST_FINDINGS && !skip(stripeKey(stripe))) strays.push(block);
 }

@@ -32,10 +32,11 @@ export class Keeper {
 
   /** `isWanted` is false once the pool's placement has been deleted. Only what was deleted before is still swept. */
   constructor(host: Host, spec: PlacementSpec, isWanted: () => boolean) {
+    // This throws on an unsafe placement, so it comes before any loop starts.
+    this.share = new Share(host, spec, () => upkeep.wake());
     const upkeep = new Loop(host.system, 'upkeep', PASS_MS, (stopping) =>
       isWanted() ? this.pass(stopping) : this.sweep(),
     );
-    this.share = new Share(host, spec, () => upkeep.wake());
     this.inventory = new Inventory(this.share);
     this.repairer = new Repairer(this.share);
     this.loops = [upkeep, new Loop(host.system, 'gossip', GOSSIP_MS, async () => isWanted() && gossip(this.share))];
@@ -50,7 +51,7 @@ export class Keeper {
     const disks = await Promise.all(
       readable.map(({ disk }) =>
         disk.space().then(
-          (space) => [{ id: disk.id, ...space }],
+          (space) => [{ id: disk.id, ...space, strays: findings.strayCounts.get(disk.id) ?? 0 }],
           () => [],
         ),
       ),
@@ -59,6 +60,7 @@ export class Keeper {
       digest,
       disks: disks.flat(),
       missing: [...findings.missing.values()],
+      leaving: [...findings.leaving.values()],
       gaps: findings.gaps.filter(({ live }) => live).map(({ stripe, slot }) => ({ stripe, slot })),
       settledEpoch: this.settledEpoch,
       repair: { ...this.share.counters },

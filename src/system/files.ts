@@ -1,8 +1,8 @@
 import * as fs from 'node:fs/promises';
-import { errnoOf, Fault, messageOf } from './fault.js';
+import { errnoOf, Fault, messageOf, type FaultCode } from './fault.js';
 import { tryLock } from './native.js';
 
-/** Every failure is a Fault: NotFound, NoSpace or Failed. */
+/** Every failure is a Fault: NotFound, NoSpace, Unavailable or Failed. */
 export interface OpenFile {
   /** Fills the buffer, or as much of it as the file has; returns the count. */
   read(into: Uint8Array, position: number): Promise<number>;
@@ -32,10 +32,18 @@ export interface Files {
   space(path: string): Promise<{ capacityBytes: number; freeBytes: number }>;
 }
 
+const CODES: Record<string, FaultCode> = {
+  ENOENT: 'NotFound',
+  ENOSPC: 'NoSpace',
+  EDQUOT: 'NoSpace',
+  // These say nothing of the file.
+  EMFILE: 'Unavailable',
+  ENFILE: 'Unavailable',
+  ENOMEM: 'Unavailable',
+};
+
 function translate(error: unknown): never {
-  const errno = errnoOf(error);
-  const full = errno === 'ENOSPC' || errno === 'EDQUOT';
-  throw new Fault(errno === 'ENOENT' ? 'NotFound' : full ? 'NoSpace' : 'Failed', messageOf(error));
+  throw new Fault(CODES[errnoOf(error) ?? ''] ?? 'Failed', messageOf(error));
 }
 
 function unless(...errnos: string[]): (error: unknown) => undefined {

@@ -8,7 +8,8 @@ import { ErasurePlacement } from '../../src/crds/placement.js';
 import { ErasurePool } from '../../src/crds/pool.js';
 import { Controller } from '../../src/controller/controller.js';
 import { deleteObject } from '../../src/pool/objects.js';
-import { TestCluster, TIMING } from '../support/cluster.js';
+import { putObject } from '../../src/pool/put.js';
+import { sourceOf, TestCluster, TIMING } from '../support/cluster.js';
 import { blockFiles, eventually, expectSameBytes } from '../support/scratch.js';
 import { seeded } from '../support/seeded.js';
 
@@ -65,7 +66,7 @@ test('a disk that turns up under a new node name is adopted, and the old node is
   await eventually(() => cluster.store.get(ErasureNode, 'z0-n0')).toBeUndefined();
 });
 
-test('a copy of a disk is refused, and left as it is', async () => {
+test('a copy of a disk is refused, even while the original reboots, and is left as it is', async () => {
   const cluster = await filled([4, 4, 4]);
   cpSync(cluster.disk('z0-n0'), cluster.disk('a-clone'), { recursive: true });
   await cluster.add('a-clone', 'z0');
@@ -73,6 +74,8 @@ test('a copy of a disk is refused, and left as it is', async () => {
     reason: 'DuplicateDiskId',
     message: expect.stringMatching(/is on z0-n0, so its copy on a-clone/),
   });
+  await cluster.halt('z0-n0');
+  await eventually(async () => (await cluster.status()).down).toMatchObject([{ node: 'z0-n0' }]);
   await setTimeout(2 * TIMING.settleMs);
   expect(cluster.placement.epoch).toBe(1);
   expect(blockFiles(cluster.disk('a-clone'))).toHaveLength(blockFiles(cluster.disk('z0-n0')).length);
@@ -145,4 +148,33 @@ test('a deleted pool stays, readable, until it is empty', async () => {
     await cluster.store.list(ErasurePlacement),
     blockFiles(cluster.root),
   ]).toEqual([[], [], []]);
+});
+
+test('moving to other nodes in the middle of a put loses nothing, and never looks like a loss', async () => {
+  const cluster = await TestCluster.start([1, 1, 1], { zones: 3 }, { maxBlocksPerNode: 4 });
+  await cluster.put('old', content);
+  const source = sourceOf(content);
+  let reads = 0;
+  await putObject(cluster.client, 'file', async (into) => {
+    if (++reads === 4) {
+      for (const zone of ['y0', 'y1', 'y2']) await cluster.add(`${zone}-n0`, zone);
+      await cluster.edit({ zones: ['y0', 'y1', 'y2'] });
+      await eventually(() => cluster.placement.spec.nodes.map(({ zone }) => zone)).toEqual(['y0', 'y1', 'y2']);
+      await cluster.halt('z0-n0', 'z1-n0', 'z2-n0');
+    }
+    return source(into);
+  });
+  expectSameBytes(await cluster.get('file'), content);
+  expect(events(cluster)).not.toContain('Unavailable');
+});
+
+test('an unsafe placement is refused by the controller and the agents, which go on serving', async () => {
+  const cluster = await filled([4, 4, 4]);
+  const { metadata, spec } = await cluster.store.get(ErasurePlacement, 'main');
+  const sets = spec.sets.map((set) => set.map(() => set[0]));
+  await cluster.store.replace(ErasurePlacement, { metadata, spec: { ...spec, epoch: 2, sets } });
+  await eventually(() => cluster.reason('Placed')).toBe('ZoneLossUnrecoverable');
+  await cluster.wipe('z0-n0');
+  expectSameBytes(await cluster.get('file'), content);
+  expect(cluster.placement.epoch).toBe(1);
 });
