@@ -11,6 +11,9 @@ import { at, byName, groupBy, unique } from '../system/collections.js';
 import { listed } from '../system/words.js';
 import type { Life } from './liveness.js';
 
+/** Refused disks, by id and node. One that was only moved looks like a copy, until the original renews its Lease. */
+export type Copies = ReadonlyMap<string, { renewal?: string; proven: boolean }>;
+
 export interface Observed {
   readonly pool: Pool;
   readonly placement?: Placement;
@@ -24,15 +27,16 @@ export interface Observed {
   /** Disks that were seen, under this placement, to hold nothing that belongs on another. */
   readonly drained?: ReadonlySet<string>;
   /** From the last assessment. */
-  readonly copies?: ReadonlySet<string>;
+  readonly copies?: Copies;
+  /** When the node's Lease was last renewed. */
+  readonly renewalOf: (node: string) => string | undefined;
 }
 
 export interface Assessment {
   readonly offers: Offer[];
   readonly down: NonNullable<PoolStatus['down']>;
   readonly complaints: Refusal[];
-  /** Each refused copy of a disk, as its id and its node. */
-  readonly copies: ReadonlySet<string>;
+  readonly copies: Copies;
   /** Nodes that the pool could use, and whose agents have not shown up. */
   readonly awaited: string[];
   /** A node with slots now says that it is in another of the pool's zones. */
@@ -90,7 +94,7 @@ function standingOf({ spec }: Pool, node: ClusterNode | undefined): { zone?: str
 /** Each disk that a live agent has. Of two with one id, the placement's keeps it, or else the older. */
 function settleClaims(observed: Observed) {
   const { agents, lifeOf, placement, pool } = observed;
-  const copies = new Set<string>();
+  const copies = new Map<string, { renewal?: string; proven: boolean }>();
   const all = [...agents.values()].flatMap(({ metadata: { name, creationTimestamp }, spec }): Claim[] =>
     spec.disks.map(({ id, capacityBytes }) => ({ id, capacityBytes, node: name, since: creationTimestamp ?? '' })),
   );
@@ -107,10 +111,12 @@ function settleClaims(observed: Observed) {
     // A copy is stale, so it does not take over from an original that is only rebooting.
     const since = pool.status?.down?.find(({ disk }) => disk === id)?.since;
     const waits =
-      first.node !== holder && observed.copies?.has(`${id} ${first.node}`) && !(since && isOverdue(observed, since));
+      first.node !== holder &&
+      observed.copies?.get(`${id} ${first.node}`)?.proven &&
+      !(since && isOverdue(observed, since));
     if (lifeOf(first.node) === 'alive' && !waits) claims.set(id, first);
     const refused = rivals.slice(waits ? 0 : 1).filter(({ node }) => lifeOf(node) === 'alive');
-    for (const { node } of refused) copies.add(`${id} ${node}`);
+    for (const { node } of refused) copies.set(`${id} ${node}`, sighted(observed, `${id} ${node}`, holder));
     if (refused.length === 0) continue;
     const names = listed(refused.map(({ node }) => node));
     const message = `Disk ${id} is on ${waits ? holder : first.node}, so its copy on ${names} is refused. Empty the copy's directory.`;
@@ -156,4 +162,10 @@ function absentDisks(observed: Observed, claims: ReadonlyMap<string, Claim>, loa
 
 function isOverdue({ pool, now }: Observed, since: string): boolean {
   return Date.parse(now) - Date.parse(since) >= millisecondsOf(pool.spec.repair.after);
+}
+
+function sighted({ copies, renewalOf }: Observed, key: string, holder: string) {
+  const renewal = renewalOf(holder);
+  const last = copies?.get(key) ?? { renewal, proven: false };
+  return { renewal, proven: last.proven || last.renewal !== renewal };
 }

@@ -31,7 +31,7 @@ export class PoolReconciler {
   private readonly lists = new ListSet();
   private readonly loop: Loop;
   private last?: { survey: PoolSurvey; atMs: number; basis: string };
-  private copies?: ReadonlySet<string>;
+  private copies?: Assessment['copies'];
   /** When each zone was last seen with no node up. */
   private readonly darkAtMs = new Map<string, number>();
 
@@ -115,7 +115,7 @@ export class PoolReconciler {
       [...lit].filter((zone) => clock.now() - (this.darkAtMs.get(zone) ?? -Infinity) < graceMs),
     );
     const drained = this.last?.survey.placement === placement ? this.last?.survey.drained : undefined;
-    const remembered = { returning, drained, copies: this.copies };
+    const remembered = { returning, drained, copies: this.copies, renewalOf: this.world.renewalOf };
     const assessment = assess({
       pool,
       placement,

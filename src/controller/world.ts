@@ -61,6 +61,9 @@ export class World {
 
   readonly lifeOf = (node: string): Life => this.liveness.of(agentLeaseName(node));
 
+  readonly renewalOf = (node: string): string | undefined =>
+    this.leases.items.get(agentLeaseName(node))?.spec.renewTime;
+
   readonly addressOf = (node: string): string | undefined => this.agents.items.get(node)?.spec.address;
 
   objectsOf(pool: string): StoredObject[] {

@@ -74,6 +74,7 @@ test('a copy of a disk is refused, even while the original reboots, and is left 
     reason: 'DuplicateDiskId',
     message: expect.stringMatching(/is on z0-n0, so its copy on a-clone/),
   });
+  await setTimeout(2 * TIMING.settleMs);
   await cluster.halt('z0-n0');
   await eventually(async () => (await cluster.status()).down).toMatchObject([{ node: 'z0-n0' }]);
   await setTimeout(2 * TIMING.settleMs);
