@@ -743,3 +743,370 @@ spec:
           required:
             - spec
           description: A named file in a pool. unilrc put writes it, and deleting it frees its stripes.
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: erasurevolumes.unilrc.dev
+spec:
+  group: unilrc.dev
+  scope: Cluster
+  names:
+    kind: ErasureVolume
+    plural: erasurevolumes
+    singular: erasurevolume
+    shortNames:
+      - evol
+    categories:
+      - unilrc
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      subresources:
+        status: {}
+      additionalPrinterColumns:
+        - name: Pool
+          type: string
+          jsonPath: .spec.pool
+        - name: Size
+          type: string
+          jsonPath: .spec.size
+        - name: Phase
+          type: string
+          jsonPath: .status.phase
+        - name: Owner
+          type: string
+          jsonPath: .status.owner.node
+        - name: Used-Bytes
+          type: integer
+          jsonPath: .status.usedBytes
+        - name: Journal-Bytes
+          type: integer
+          jsonPath: .status.journalBytes
+        - name: Age
+          type: date
+          jsonPath: .metadata.creationTimestamp
+      schema:
+        openAPIV3Schema:
+          type: object
+          properties:
+            metadata:
+              type: object
+            spec:
+              type: object
+              properties:
+                pool:
+                  type: string
+                  minLength: 1
+                  maxLength: 253
+                  description: The ErasurePool that holds it.
+                  x-kubernetes-validations:
+                    - rule: self == oldSelf
+                      message: pool cannot be changed
+                size:
+                  anyOf:
+                    - type: integer
+                    - type: string
+                  description: Its size, rounded up to 512 bytes. It can grow. Only what is written takes space.
+                  pattern: ^([0-9]+(?:\.[0-9]+)?)(Ki|Mi|Gi|Ti|Pi|Ei|k|M|G|T|P|E|[eE][0-9]{1,2})?$
+                  maxLength: 32
+                  x-kubernetes-int-or-string: true
+                  x-kubernetes-validations:
+                    - rule: "!quantity(string(self)).isLessThan(quantity('4Ki')) && !quantity(string(self)).isGreaterThan(quantity('1Pi'))"
+                      message: must be a quantity from 4Ki to 1Pi
+                snapshot:
+                  description: The ErasureSnapshot that it starts as.
+                  type: string
+                  minLength: 1
+                  maxLength: 253
+              required:
+                - pool
+                - size
+              description: The disk that is wanted.
+              x-kubernetes-validations:
+                - rule: "!quantity(string(self.size)).isLessThan(quantity(string(oldSelf.size)))"
+                  message: a volume cannot shrink
+                - rule: "(has(self.snapshot) ? self.snapshot : '') == (has(oldSelf.snapshot) ? oldSelf.snapshot : '')"
+                  message: snapshot cannot be changed
+            status:
+              description: Where its data is, and who has it.
+              type: object
+              properties:
+                id:
+                  type: string
+                  pattern: ^[0-9a-f]{24}$
+                  description: What its stripes know it by.
+                phase:
+                  type: string
+                  enum:
+                    - Pending
+                    - Ready
+                    - Failed
+                    - Retired
+                  description: It can be used once it is Ready.
+                message:
+                  description: Why it is not Ready.
+                  type: string
+                epoch:
+                  type: integer
+                  minimum: 0
+                  description: Raised by each new owner.
+                owner:
+                  description: The process that may change it.
+                  type: object
+                  properties:
+                    token:
+                      type: string
+                      pattern: ^[0-9a-f]{24}$
+                      description: Random, and known only to the process that took this epoch.
+                    node:
+                      type: string
+                      description: Where it runs.
+                    brief:
+                      description: Whether it is the controller, which lets go in a moment.
+                      type: boolean
+                  required:
+                    - token
+                    - node
+                journal:
+                  description: The members of its journal, which has the root while it is owned.
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      id:
+                        type: string
+                        pattern: ^[0-9a-f]{36}$
+                        description: The run that made this copy, and a count. It is never used again.
+                      disk:
+                        type: string
+                        pattern: ^[0-9a-f]{24}$
+                        description: The disk that has the copy.
+                    required:
+                      - id
+                      - disk
+                root:
+                  description: Its checkpoint, while it has no journal. With neither, it is empty.
+                  type: object
+                  properties:
+                    owner:
+                      type: string
+                      pattern: ^[0-9a-f]{24}$
+                      description: The volume that wrote it.
+                    run:
+                      type: string
+                      pattern: ^[0-9a-f]{24}$
+                      description: The run that wrote it.
+                    seq:
+                      type: integer
+                      minimum: 0
+                      description: Its first stripe.
+                    bytes:
+                      type: integer
+                      minimum: 0
+                      description: Its length.
+                    blockBytes:
+                      type: integer
+                      minimum: 0
+                      description: The length of the blocks in every stripe but the last.
+                  required:
+                    - owner
+                    - run
+                    - seq
+                    - bytes
+                    - blockBytes
+                origin:
+                  description: The snapshot that it was made from, whose stripes are kept for as long as it exists.
+                  type: object
+                  properties:
+                    volume:
+                      type: string
+                      pattern: ^[0-9a-f]{24}$
+                      description: The id of the snapshot's volume.
+                    snapshot:
+                      type: string
+                      pattern: ^[0-9a-f]{24}$
+                      description: The snapshot's id.
+                    checkpoint:
+                      type: object
+                      properties:
+                        owner:
+                          type: string
+                          pattern: ^[0-9a-f]{24}$
+                          description: The volume that wrote it.
+                        run:
+                          type: string
+                          pattern: ^[0-9a-f]{24}$
+                          description: The run that wrote it.
+                        seq:
+                          type: integer
+                          minimum: 0
+                          description: Its first stripe.
+                        bytes:
+                          type: integer
+                          minimum: 0
+                          description: Its length.
+                        blockBytes:
+                          type: integer
+                          minimum: 0
+                          description: The length of the blocks in every stripe but the last.
+                      required:
+                        - owner
+                        - run
+                        - seq
+                        - bytes
+                        - blockBytes
+                      description: The snapshot's checkpoint.
+                  required:
+                    - volume
+                    - snapshot
+                    - checkpoint
+                snapshots:
+                  description: The snapshots whose stripes it keeps.
+                  type: array
+                  items:
+                    type: string
+                    pattern: ^[0-9a-f]{24}$
+                usedBytes:
+                  description: About how much of it holds data.
+                  type: integer
+                  minimum: 0
+                journalBytes:
+                  description: Flushed bytes that are in the journal and not yet in a stripe.
+                  type: integer
+                  minimum: 0
+              required:
+                - id
+                - phase
+                - epoch
+            apiVersion:
+              type: string
+            kind:
+              type: string
+          required:
+            - spec
+          description: A thin block device in a pool.
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: erasuresnapshots.unilrc.dev
+spec:
+  group: unilrc.dev
+  scope: Cluster
+  names:
+    kind: ErasureSnapshot
+    plural: erasuresnapshots
+    singular: erasuresnapshot
+    shortNames:
+      - esnap
+    categories:
+      - unilrc
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      subresources:
+        status: {}
+      additionalPrinterColumns:
+        - name: Volume
+          type: string
+          jsonPath: .spec.volume
+        - name: Phase
+          type: string
+          jsonPath: .status.phase
+        - name: Size
+          type: integer
+          jsonPath: .status.size
+        - name: Age
+          type: date
+          jsonPath: .metadata.creationTimestamp
+      schema:
+        openAPIV3Schema:
+          type: object
+          properties:
+            metadata:
+              type: object
+            spec:
+              type: object
+              properties:
+                volume:
+                  type: string
+                  minLength: 1
+                  maxLength: 253
+                  description: The ErasureVolume to take it of.
+              required:
+                - volume
+              description: What to take.
+              x-kubernetes-validations:
+                - rule: self == oldSelf
+                  message: the volume cannot be changed
+            status:
+              description: What was taken.
+              type: object
+              properties:
+                phase:
+                  type: string
+                  enum:
+                    - Pending
+                    - Ready
+                    - Failed
+                  description: It can be used once it is Ready.
+                message:
+                  description: Why it is not Ready.
+                  type: string
+                id:
+                  description: What the volume's root knows it by.
+                  type: string
+                  pattern: ^[0-9a-f]{24}$
+                volumeId:
+                  description: The volume's id.
+                  type: string
+                  pattern: ^[0-9a-f]{24}$
+                pool:
+                  description: The ErasurePool that holds it.
+                  type: string
+                size:
+                  description: The volume's size in bytes when it was taken.
+                  type: integer
+                  minimum: 0
+                checkpoint:
+                  description: Its content.
+                  type: object
+                  properties:
+                    owner:
+                      type: string
+                      pattern: ^[0-9a-f]{24}$
+                      description: The volume that wrote it.
+                    run:
+                      type: string
+                      pattern: ^[0-9a-f]{24}$
+                      description: The run that wrote it.
+                    seq:
+                      type: integer
+                      minimum: 0
+                      description: Its first stripe.
+                    bytes:
+                      type: integer
+                      minimum: 0
+                      description: Its length.
+                    blockBytes:
+                      type: integer
+                      minimum: 0
+                      description: The length of the blocks in every stripe but the last.
+                  required:
+                    - owner
+                    - run
+                    - seq
+                    - bytes
+                    - blockBytes
+              required:
+                - phase
+            apiVersion:
+              type: string
+            kind:
+              type: string
+          required:
+            - spec
+          description: A volume's content at one moment. It outlives the volume, and volumes made from it outlive it.

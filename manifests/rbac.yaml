@@ -17,8 +17,10 @@ metadata: { name: unilrc-controller }
 rules:
   - { apiGroups: [''], resources: [nodes], verbs: [list, watch] }
   - { apiGroups: [''], resources: [events], verbs: [create] }
-  - { apiGroups: [unilrc.dev], resources: [erasurepools], verbs: [list, watch, update] }
-  - { apiGroups: [unilrc.dev], resources: [erasurepools/status], verbs: [update] }
+  - { apiGroups: [unilrc.dev], resources: [erasurepools], verbs: [get, list, watch, update] }
+  - { apiGroups: [unilrc.dev], resources: [erasurevolumes], verbs: [get, list, watch, create, update, delete] }
+  - { apiGroups: [unilrc.dev], resources: [erasuresnapshots], verbs: [get, list, watch] }
+  - { apiGroups: [unilrc.dev], resources: [erasurepools/status, erasurevolumes/status, erasuresnapshots/status], verbs: [update] }
   - { apiGroups: [unilrc.dev], resources: [erasureplacements], verbs: [get, list, watch, create, update, delete] }
   - { apiGroups: [unilrc.dev], resources: [erasureobjects], verbs: [get, list, watch, update, delete] }
   - { apiGroups: [unilrc.dev], resources: [erasurenodes], verbs: [list, watch, delete] }

@@ -1,5 +1,7 @@
 import { InvalidArgumentError } from 'commander';
+import { resourceName } from '../crds/kind.js';
 import { bytesOf, duration, millisecondsOf } from '../crds/units.js';
+import { Fault } from '../system/fault.js';
 
 /** The options that every command takes. */
 export interface Globals {
@@ -29,3 +31,11 @@ export function milliseconds(text: string): number {
 }
 
 export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
+export function checkName(kind: string, name: string): void {
+  if (resourceName.safeParse(name).success) return;
+  const rule = 'up to 253 lower-case letters, digits, dashes and dots, with a letter or digit at each end';
+  throw new Fault('Invalid', `'${name.slice(0, 300)}' cannot name a ${kind}: a name has ${rule}`);
+}
+
+export const leaseMsFor = ({ local }: Globals): number => (local === undefined ? 15_000 : 6000);

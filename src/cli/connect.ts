@@ -6,34 +6,45 @@ import { findCredentials } from '../kube/credentials.js';
 import { KubeStore } from '../kube/store.js';
 import { Directory } from '../local/directory.js';
 import { findPool, openPool, type Cluster, type PoolClient } from '../pool/client.js';
-import { Fault } from '../system/fault.js';
+import { Fault, ignoring } from '../system/fault.js';
 import { realSystem, type System } from '../system/system.js';
 import { followIdentity, IDENTITY_SECRET, identityIn } from '../wire/identity.js';
-import { TlsNetwork } from '../wire/tls.js';
+import { TlsNetwork, type Identity } from '../wire/tls.js';
 import type { Globals } from './arguments.js';
 
-export async function kubeStore(system: System, globals: Globals): Promise<{ store: Store; close: () => void }> {
-  const api = new Api(await findCredentials(globals));
-  return { store: new KubeStore(system, api, globals.namespace), close: () => api.close() };
+export async function kubeStore(
+  system: System,
+  globals: Globals,
+): Promise<{ store: Store; server: string; close: () => void }> {
+  const credentials = await findCredentials(globals);
+  const api = new Api(credentials);
+  return { server: credentials.server, store: new KubeStore(system, api, globals.namespace), close: () => api.close() };
 }
+
+/** Keeps the certificate, for a process that must start while the API server is down. */
+export type IdentityCache = (server: string) => Promise<{ last?: Identity; keep(identity: Identity): Promise<void> }>;
 
 export async function withCluster<T>(
   globals: Globals,
   use: (cluster: Cluster) => Promise<T>,
   system = realSystem(),
+  cacheFor?: IdentityCache,
 ): Promise<T> {
   if (globals.local !== undefined) {
     const cluster = await new Directory(system, globals.local).connect();
     return use(cluster).finally(() => cluster.store.close());
   }
-  const { store, close } = await kubeStore(system, globals);
+  const { store, server, close } = await kubeStore(system, globals);
   try {
-    const first = identityIn((await store.get(Secret, IDENTITY_SECRET))?.data);
+    const cache = await cacheFor?.(server);
+    const secret = await store.get(Secret, IDENTITY_SECRET).catch(cache?.last && ignoring('Unreachable'));
+    const first = identityIn(secret?.data) ?? cache?.last;
     if (!first) {
       await findPool(store, globals.pool);
       const where = `namespace ${globals.namespace} has no Secret ${IDENTITY_SECRET}`;
       throw new Fault('NotFound', `${where}; start the controller, or name its namespace with --namespace`);
     }
+    await cache?.keep(first);
     let current = () => first;
     const identity = followIdentity(store);
     void identity.current.then((latest) => (current = latest));

@@ -20,7 +20,8 @@ export function program(): Command {
     )
     .configureHelp({ showGlobalOptions: true })
     .exitOverride();
-  for (const add of [poolCommands, objectCommands, localCommands, roleCommands]) add(root, () => root.opts<Globals>());
+  for (const add of [poolCommands, objectCommands, volumeCommands, snapshotCommands, localCommands, roleCommands])
+    add(root, () => root.opts<Globals>());
   return root;
 }
 
@@ -74,6 +75,74 @@ const objectCommands: Commands = (root, globals) => {
     .description('delete a stored file')
     .argument('<name>')
     .action(async (name: string) => (await objects()).remove(globals(), name));
+};
+
+export interface ServeFlags {
+  readonly socket: string;
+  readonly force?: boolean;
+  readonly salvage?: boolean;
+  readonly stateDir?: string;
+}
+
+const volumeCommands: Commands = (root, globals) => {
+  const volume = root.command('volume').description('thin block devices');
+  const actions = () => import('./volumes.js');
+  volume
+    .command('create')
+    .description('make an empty volume, or one that starts as a snapshot')
+    .argument('<name>')
+    .option('--size <bytes>', 'such as 1Gi; with --from, by default that of the snapshot', byteCount)
+    .option('--from <snapshot>', 'the snapshot to start as')
+    .action(async (name: string, options: { size?: number; from?: string }) =>
+      (await actions()).create(globals(), name, options),
+    );
+  volume
+    .command('grow')
+    .description('make a volume larger, even while it is served')
+    .argument('<name>')
+    .requiredOption('--size <bytes>', 'such as 2Gi', byteCount)
+    .action(async (name: string, { size }: { size: number }) => (await actions()).grow(globals(), name, size));
+  volume
+    .command('list')
+    .description('list the volumes')
+    .action(async () => (await actions()).list(globals()));
+  volume
+    .command('delete')
+    .description('delete a volume that is not being served; its snapshots stay')
+    .argument('<name>')
+    .action(async (name: string) => (await actions()).remove(globals(), name));
+  volume
+    .command('serve')
+    .description('export a volume over NBD until interrupted; resumes its own last run at once')
+    .argument('<name>')
+    .requiredOption('--socket <path>', 'the Unix socket to make')
+    .option('--force', 'take the volume from an owner that is alive')
+    .option('--salvage', 'open it although most of its journal is lost, without its last minute of writes')
+    .option(
+      '--state-dir <dir>',
+      'for writes that are not flushed yet; by default in the local pool, or ~/.local/state/unilrc',
+    )
+    .action(async (name: string, flags: ServeFlags) => (await import('./serve.js')).serve(globals(), name, flags));
+};
+
+const snapshotCommands: Commands = (root, globals) => {
+  const snapshot = root.command('snapshot').description("a volume's content at one moment");
+  const actions = () => import('./snapshots.js');
+  snapshot
+    .command('create')
+    .description('take a snapshot, even while the volume is served')
+    .argument('<name>')
+    .requiredOption('--volume <name>', 'the volume to take it of')
+    .action(async (name: string, { volume }: { volume: string }) => (await actions()).create(globals(), name, volume));
+  snapshot
+    .command('list')
+    .description('list the snapshots')
+    .action(async () => (await actions()).list(globals()));
+  snapshot
+    .command('delete')
+    .description('delete a snapshot; volumes that were made from it stay')
+    .argument('<name>')
+    .action(async (name: string) => (await actions()).remove(globals(), name));
 };
 
 const localCommands: Commands = (root, globals) => {

@@ -2,14 +2,13 @@
 import { statSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
-import { resourceName } from '../crds/kind.js';
 import { Agent } from '../repair-agent/agent.js';
 import { Fault } from '../system/fault.js';
 import { Loop } from '../system/loop.js';
 import { newId, type System } from '../system/system.js';
 import { followIdentity, IDENTITY_SECRET } from '../wire/identity.js';
 import { TlsNetwork } from '../wire/tls.js';
-import type { Globals } from './arguments.js';
+import { checkName, type Globals } from './arguments.js';
 import { kubeStore } from './connect.js';
 import { loggingSystem } from './logging.js';
 import type { AgentFlags } from './program.js';
@@ -52,8 +51,7 @@ export async function runController(globals: Globals, termMs: number): Promise<v
 }
 
 export async function runAgent(globals: Globals, { node, disk, host, port, lease }: AgentFlags): Promise<void> {
-  if (!resourceName.safeParse(node).success)
-    throw new Fault('Invalid', `'${node}' is not the name of a Kubernetes node`);
+  checkName('node', node);
   if (host === '0.0.0.0' || host === '::')
     throw new Fault('Invalid', '--host must be an address that other nodes can reach');
   if (!disk.some((path) => statSync(path, { throwIfNoEntry: false })?.isDirectory())) {

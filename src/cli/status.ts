@@ -1,5 +1,7 @@
+import { ErasureVolume } from '../crds/volume.js';
 import { inspectPool } from '../pool/inspect.js';
 import type { Margin } from '../scheduler/margin.js';
+import { sum } from '../system/collections.js';
 import { count, inBytes, listed } from '../system/words.js';
 import type { Globals } from './arguments.js';
 import { withPool } from './connect.js';
@@ -11,7 +13,13 @@ export function describeMargin({ nodes, zones }: Margin): string {
 }
 
 export async function status(globals: Globals): Promise<void> {
-  const [pool, survey] = await withPool(globals, async (client) => [client.pool, await inspectPool(client)] as const);
+  const [pool, survey, volumes] = await withPool(
+    globals,
+    async (client) => [client.pool, await inspectPool(client), await client.store.list(ErasureVolume)] as const,
+  );
+  const journalBytes = sum(
+    volumes.map(({ spec, status: own }) => (spec.pool === pool.metadata.name ? (own?.journalBytes ?? 0) : 0)),
+  );
   const {
     placement,
     health,
@@ -33,7 +41,7 @@ export async function status(globals: Globals): Promise<void> {
   const json = { pool: pool.metadata.name, code, zones, health, missingBlocks, repair, survives, writable };
   report(
     globals,
-    { ...json, stripes, capacityBytes, freeBytes, unreachable, problems },
+    { ...json, stripes, capacityBytes, freeBytes, journalBytes, unreachable, problems },
     table([
       ['Pool', `${pool.metadata.name}, ${code} over ${zones.join(', ')}`],
       [
@@ -47,6 +55,9 @@ export async function status(globals: Globals): Promise<void> {
         'Repair',
         `${inBytes(repair.rebuiltBytes)} rebuilt, with ${inBytes(repair.inZoneBytes)} inside zones and ${inBytes(repair.crossZoneBytes)} between them`,
       ],
+      ...(volumes.length > 0
+        ? [['Journals', `${inBytes(journalBytes)} of flushed writes are not in a stripe yet`]]
+        : []),
       ...(unreachable.length > 0 ? [['Out of reach', listed(unreachable, 32)]] : []),
       ...problems.map(({ reason, message }) => [reason, message]),
     ]),

@@ -24,7 +24,7 @@ export function progress(text: string): void {
 }
 
 /** Fires on the first signal to stop, so that the command can clean up. npm passes one Ctrl-C on twice. */
-export function interruption(): AbortSignal {
+export function interruption(graceMs = 10_000): AbortSignal {
   const interrupted = new AbortController();
   for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
     process.on(name, () => {
@@ -32,7 +32,7 @@ export function interruption(): AbortSignal {
       process.exitCode = 128 + constants.signals[name];
       interrupted.abort(new Fault('Stopped', 'interrupted'));
       // A read of a silent pipe cannot be cancelled, and would hold up even process.exit().
-      setTimeout(() => process.removeAllListeners(name).kill(process.pid, name), 10_000).unref();
+      setTimeout(() => process.removeAllListeners(name).kill(process.pid, name), graceMs).unref();
     });
   }
   return interrupted.signal;

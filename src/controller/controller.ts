@@ -3,31 +3,37 @@ import { ensure } from '../system/collections.js';
 import { Loop } from '../system/loop.js';
 import { Janitor } from './janitor.js';
 import { PoolReconciler } from './pool-reconciler.js';
+import { VolumeReconciler } from './volume-reconciler.js';
 import { World, type Timing } from './world.js';
 
 /** The reconcilers, run by whichever process is the leader. */
 export class Controller {
   private readonly world: World;
   private readonly pools = new Map<string, PoolReconciler>();
+  private readonly volumes: VolumeReconciler;
   private loops: Loop[] = [];
   private stopped = false;
 
   constructor(cluster: Cluster, timing: Timing) {
     this.world = new World(cluster, timing);
     const janitor = new Janitor(this.world, (pool) => this.pools.get(pool)?.agents);
+    this.volumes = new VolumeReconciler(this.world, (pool) => this.pools.get(pool)?.agents);
     // A copy that is not filled yet would make every node look lost.
     void this.world.ready().then(() => {
       if (this.stopped) return;
       this.loops = [
         new Loop(cluster.system, 'following the pools', timing.passMs / 2, () => this.followPools()),
         new Loop(cluster.system, 'cleaning up', timing.passMs, () => janitor.pass()),
+        new Loop(cluster.system, 'reconciling volumes', timing.passMs, () =>
+          Promise.resolve().then(() => this.volumes.pass()),
+        ),
       ];
     });
   }
 
   async stop(): Promise<void> {
     this.stopped = true;
-    await Promise.all([...this.loops, ...this.pools.values(), this.world].map((part) => part.stop()));
+    await Promise.all([...this.loops, ...this.pools.values(), this.volumes, this.world].map((part) => part.stop()));
   }
 
   private async followPools(): Promise<void> {

@@ -1,10 +1,11 @@
 // One pool: observe, plan, act, write status.
 import { FINALIZER, withoutFinalizer } from '../crds/kind.js';
-import { ErasureObject } from '../crds/object.js';
+import { ErasureObject, type StoredObject } from '../crds/object.js';
 import { ErasurePlacement, type PlacementResource } from '../crds/placement.js';
 import { ErasurePool, type Pool } from '../crds/pool.js';
 import { sameContent } from '../crds/store.js';
 import { millisecondsOf } from '../crds/units.js';
+import { ErasureVolume, type VolumeResource } from '../crds/volume.js';
 import { Agents } from '../pool/agents.js';
 import { ListSet } from '../pool/list-set.js';
 import { listOf } from '../pool/object-record.js';
@@ -154,11 +155,15 @@ export class PoolReconciler {
   /** Lets an empty pool go. Returns what is still in one that is not. */
   private async finalize(pool: Pool): Promise<string | undefined> {
     const { store } = this.world.cluster;
-    const seen = this.world.objectsOf(this.name);
-    if (seen.length > 0) return listed(seen.map(({ spec }) => `object ${spec.name}`));
+    const contents = (objects: Iterable<StoredObject>, volumes: Iterable<VolumeResource>) => [
+      ...[...objects].filter(({ spec }) => spec.pool === this.name).map(({ spec }) => `object ${spec.name}`),
+      ...[...volumes].filter(({ spec }) => spec.pool === this.name).map(({ metadata }) => `volume ${metadata.name}`),
+    ];
+    const seen = contents(this.world.objects.items.values(), this.world.volumes.items.values());
+    if (seen.length > 0) return listed(seen);
     if (!pool.metadata.finalizers?.includes(FINALIZER)) return undefined;
-    // The copy may be behind, and this cannot be undone.
-    if ((await store.list(ErasureObject)).some(({ spec }) => spec.pool === this.name))
+    // The copies may be behind, and this cannot be undone.
+    if (contents(await store.list(ErasureObject), await store.list(ErasureVolume)).length > 0)
       throw new Fault('Conflict', 'the pool is in use');
     const placement = await store.get(ErasurePlacement, this.name);
     if (placement && placement.spec.poolId === (pool.status?.id ?? this.agents?.view.placement.poolId)) {

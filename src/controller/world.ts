@@ -3,6 +3,7 @@ import { agentLeaseName, ErasureNode } from '../crds/node.js';
 import { ErasureObject, type StoredObject } from '../crds/object.js';
 import { ErasurePlacement } from '../crds/placement.js';
 import { ErasurePool } from '../crds/pool.js';
+import { ErasureSnapshot, ErasureVolume } from '../crds/volume.js';
 import type { Cluster } from '../pool/client.js';
 import { Peers } from '../wire/peers.js';
 import { Liveness, type Life } from './liveness.js';
@@ -35,6 +36,8 @@ export class World {
   readonly nodes;
   readonly agents;
   readonly objects;
+  readonly volumes;
+  readonly snapshots;
   readonly leases;
   readonly peers: Peers;
   readonly liveness: Liveness;
@@ -52,6 +55,8 @@ export class World {
     this.nodes = store.watch(Node, polled);
     this.agents = store.watch(ErasureNode, polled);
     this.objects = store.watch(ErasureObject, polled);
+    this.volumes = store.watch(ErasureVolume, polled);
+    this.snapshots = store.watch(ErasureSnapshot, polled);
     this.leases = store.watch(Lease, () => this.observeLeases());
   }
 
@@ -80,6 +85,15 @@ export class World {
   }
 
   private watches() {
-    return [this.pools, this.placements, this.nodes, this.agents, this.objects, this.leases];
+    return [
+      this.pools,
+      this.placements,
+      this.nodes,
+      this.agents,
+      this.objects,
+      this.volumes,
+      this.snapshots,
+      this.leases,
+    ];
   }
 }

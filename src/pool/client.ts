@@ -1,6 +1,6 @@
 import { PAGE_BYTES } from '../codec/checksum.js';
 import { ErasureNode, type StorageNode } from '../crds/node.js';
-import { ErasurePlacement } from '../crds/placement.js';
+import { ErasurePlacement, type PlacementSpec } from '../crds/placement.js';
 import { ErasurePool, type Pool } from '../crds/pool.js';
 import type { Store } from '../crds/store.js';
 import { bytesOf } from '../crds/units.js';
@@ -43,21 +43,35 @@ export function largestBlockBytes({ spec }: Pool): number {
   return Math.floor(bytesOf(spec.blockSize) / PAGE_BYTES) * PAGE_BYTES;
 }
 
-/** Once open, a client goes on working while the store is away. */
+/** All that a client needs to start with no help from the store. */
+export interface PoolSketch {
+  readonly pool: Pool;
+  readonly placement: PlacementSpec;
+  readonly nodes: StorageNode[];
+}
+
 export async function openPool(cluster: Cluster, name?: string): Promise<PoolClient> {
-  const { system, store, network } = cluster;
+  const { store } = cluster;
   const pool = await findPool(store, name);
+  const [placement, nodes] = await Promise.all([
+    store.get(ErasurePlacement, pool.metadata.name),
+    store.list(ErasureNode),
+  ]);
+  if (placement) return openSketch(cluster, { pool, placement: placement.spec, nodes });
+  const ready = pool.status?.conditions?.find(({ type }) => type === 'Ready');
+  throw new Fault(
+    'Unavailable',
+    `pool ${pool.metadata.name} is not placed yet: ${ready?.message ?? 'is the controller running?'}`,
+  );
+}
+
+/** A client goes on working while the store is away. */
+export function openSketch(cluster: Cluster, sketch: PoolSketch): PoolClient {
+  const { system, store, network } = cluster;
+  const { pool } = sketch;
   const poolName = pool.metadata.name;
-  const [placement, firstNodes] = await Promise.all([store.get(ErasurePlacement, poolName), store.list(ErasureNode)]);
-  if (!placement) {
-    const ready = pool.status?.conditions?.find(({ type }) => type === 'Ready');
-    throw new Fault(
-      'Unavailable',
-      `pool ${poolName} is not placed yet: ${ready?.message ?? 'is the controller running?'}`,
-    );
-  }
-  let nodes: ReadonlyMap<string, StorageNode> = new Map(firstNodes.map((node) => [node.metadata.name, node]));
-  const view = new PoolView(placement.spec, (node) => nodes.get(node)?.spec.address);
+  let nodes: ReadonlyMap<string, StorageNode> = new Map(sketch.nodes.map((node) => [node.metadata.name, node]));
+  const view = new PoolView(sketch.placement, (node) => nodes.get(node)?.spec.address);
   const adopt = () => {
     try {
       for (const { spec } of placementWatch.items.values()) view.adopt(spec);

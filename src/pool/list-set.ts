@@ -56,12 +56,14 @@ export class ListSet {
 }
 
 /** Sends a list to every node. It counts as published once half of those that hold slots have stored it. */
-export async function publish(agents: Agents, list: LiveList): Promise<boolean> {
+export async function publish(agents: Agents, list: LiveList, hurried = false): Promise<boolean> {
   const { placement } = agents.view;
   const holders = new Set([...placement.loads().keys()].map(({ node }) => node));
   const stored = await Promise.all(
     placement.spec.nodes.map(async ({ name }) => {
-      const reply = await agents.call(name, PUBLISH, { list }, { impatient: !holders.has(name) }).catch(ignoring());
+      const reply = await agents
+        .call(name, PUBLISH, { list }, { impatient: hurried || !holders.has(name) })
+        .catch(ignoring());
       return reply !== undefined && holders.has(name);
     }),
   );

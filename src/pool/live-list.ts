@@ -1,11 +1,10 @@
 // Which of an owner's stripes are still needed. Only a live list ever lets an agent delete a stripe.
 import * as z from 'zod';
 import { id } from '../crds/kind.js';
+import { blob, stamp } from '../crds/volume.js';
 import type { Placement } from '../scheduler/placement.js';
-import { at } from '../system/collections.js';
+import { at, firstWhere } from '../system/collections.js';
 import { setOf, word, type StripeId } from './stripe.js';
-
-export const listVersion = z.string().regex(/^[0-9a-f]{36}$/);
 
 /** Ascending bounds: the first seq of a range, the one after its last, the first of the next, and so on. */
 const bounds = z
@@ -14,20 +13,31 @@ const bounds = z
 
 export const liveList = z.object({
   owner: id,
-  version: listVersion,
+  version: stamp,
   /** Stripes from here on are in flight. */
   watermark: z.object({ run: id, seq: word }),
   /** By run, the stripes below the watermark that are needed. */
   live: z.record(id, bounds),
+  /** A volume's journal members. Any other that is older than this list is dropped. */
+  journal: z.array(stamp).optional(),
+  /** A volume's last committed root, for when its journal is lost. */
+  root: blob.optional(),
 });
 export type LiveList = z.infer<typeof liveList>;
 
 export const versionOf = (run: string, count: number): string => run + count.toString(16).padStart(12, '0');
 
-/** The last list of a deleted owner. */
-export function tombstone(owner: string): LiveList {
-  return { owner, version: 'f'.repeat(36), watermark: { run: 'f'.repeat(24), seq: 0 }, live: {} };
+const LAST_RUN = 'f'.repeat(24);
+
+/** A list of a deleted owner, for the sake of `heirs` others. They only get fewer, so each such list outranks the last. */
+export function closedList(owner: string, live: LiveList['live'], heirs: number): LiveList {
+  return { owner, version: versionOf(LAST_RUN, 2 ** 48 - 1 - heirs), watermark: { run: LAST_RUN, seq: 0 }, live };
 }
+
+export const isClosed = (list: LiveList): boolean => list.watermark.run === LAST_RUN;
+
+/** The last list of a deleted owner. */
+export const tombstone = (owner: string): LiveList => closedList(owner, {}, 0);
 
 export const isTombstone = (list: LiveList): boolean => list.version === tombstone(list.owner).version;
 
@@ -38,13 +48,7 @@ export function isInFlight(list: LiveList | undefined, { run, seq }: Omit<Stripe
 export function stateOf(list: LiveList | undefined, stripe: StripeId): 'live' | 'dead' | 'inFlight' {
   if (isInFlight(list, stripe)) return 'inFlight';
   const all = list?.live[stripe.run] ?? [];
-  let [low, high] = [0, all.length];
-  while (low < high) {
-    const middle = (low + high) >> 1;
-    if (at(all, middle) <= stripe.seq) low = middle + 1;
-    else high = middle;
-  }
-  return low % 2 === 1 ? 'live' : 'dead';
+  return firstWhere(all.length, (index) => at(all, index) > stripe.seq) % 2 === 1 ? 'live' : 'dead';
 }
 
 export interface StripeRange {

@@ -5,9 +5,10 @@ import { MAX_SLOTS } from '../codec/shape.js';
 import { id, natural } from '../crds/kind.js';
 import { placementSpec } from '../crds/placement.js';
 import { repairCounters } from '../crds/pool.js';
+import { stamp } from '../crds/volume.js';
 import { MAX_BODY_BYTES } from '../wire/framing.js';
 import { method, nothing } from '../wire/method.js';
-import { listVersion, liveList } from './live-list.js';
+import { liveList } from './live-list.js';
 import { stripeId, word } from './stripe.js';
 
 export const inPool = z.object({ pool: id, epoch: natural });
@@ -62,6 +63,9 @@ export const HOLDS = method(
 /** Rebuild all that the agent's zone lacks of a stripe, in one decode. */
 export const REBUILD = method('rebuild', inPool.extend({ stripe: stripeId }), nothing);
 
+/** The room that a disk has for new data. */
+export const ROOM = method('room', inPool.extend({ disk: id }), z.object({ freeBytes: natural }));
+
 export const FETCH_PLACEMENT = method('fetchPlacement', inPool, placementSpec);
 export const OFFER_PLACEMENT = method('offerPlacement', placementSpec, nothing);
 
@@ -76,7 +80,7 @@ export const FETCH_LISTS = method(
 export const GOSSIP = method(
   'gossip',
   inPool.extend({ digest: z.string() }),
-  z.object({ versions: z.record(id, listVersion), reach: z.array(stripeId) }),
+  z.object({ versions: z.record(id, stamp), reach: z.array(stripeId) }),
 );
 
 const survey = z.object({

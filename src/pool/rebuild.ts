@@ -74,7 +74,7 @@ function planFor(blocks: Blocks, { stripe, wanted, losses, inHand, nearby = [] }
   } catch (error) {
     if (!(error instanceof UnrecoverableError)) throw error;
     const lost = describeLosses(placement, stripe, losses);
-    throw new Fault('Unavailable', `stripe ${stripeKey(stripe)} is unrecoverable without ${lost}`);
+    throw new Fault('Unavailable', `stripe ${stripeKey(stripe)} is unrecoverable without ${lost}`, [...losses.keys()]);
   }
 }
 

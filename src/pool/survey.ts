@@ -28,6 +28,7 @@ export interface Health {
 
 export interface PoolSurvey extends Health {
   readonly placement: Placement;
+  readonly lists: ListSet;
   readonly replies: ReadonlyMap<string, Survey>;
   /** Disks that were seen to hold nothing that belongs on another. */
   readonly drained: ReadonlySet<string>;
@@ -73,6 +74,7 @@ export async function surveyPool(
     ...judge(placement, census(placement, lists.all()), [...replies.values()]),
     repair,
     placement,
+    lists,
     replies,
     drained,
   };

@@ -12,6 +12,8 @@ export interface WriteOptions {
   /** How long to wait for enough nodes. */
   readonly patienceMs: number;
   readonly purpose?: Purpose;
+  /** Go on without a node after a second of silence, and not five, if that is safe. */
+  readonly hurried?: boolean;
   readonly signal?: AbortSignal;
 }
 
@@ -21,7 +23,7 @@ export const blockBytesFor = (dataBytes: number, k: number): number =>
 
 /**
  * Encodes and stores a stripe. `memory` is n blocks long: the k data blocks, then room for the parities.
- * Resolves once every reachable slot is synced, and what is missing leaves enough margin.
+ * Resolves once every reachable slot is synced, and what is missing leaves enough margin. Returns the missing slots.
  */
 export async function writeStripe(
   clock: Clock,
@@ -29,7 +31,7 @@ export async function writeStripe(
   stripe: StripeId,
   memory: Buffer,
   options: WriteOptions,
-): Promise<void> {
+): Promise<number[]> {
   const { blocks, digests } = await encode(agents, memory);
   const { patienceMs, purpose = 'data', signal } = options;
   const deadline = clock.now() + patienceMs;
@@ -42,7 +44,12 @@ export async function writeStripe(
     const store = async (slot: number) => {
       const { id, node } = placement.holder(set, slot);
       if (storedOn.get(slot) === id) return;
-      await agents.call(node, WRITE, { disk: id, stripe, slot, digests, purpose }, { body: [at(blocks, slot)] });
+      await agents.call(
+        node,
+        WRITE,
+        { disk: id, stripe, slot, digests, purpose },
+        { body: [at(blocks, slot)], impatient: options.hurried && round === 0 },
+      );
       storedOn.set(slot, id);
     };
     await Promise.all(blocks.map((_, slot) => store(slot).catch((error: unknown) => faults.set(slot, faultOf(error)))));
@@ -56,7 +63,7 @@ export async function writeStripe(
       ({ code }) => code === 'NoSpace' || code === 'Deleted' || code === 'Stopped',
     );
     if (final) throw new Fault(final.code, failure());
-    if (mayAcknowledge(placement, set, [...faults.keys()])) return;
+    if (mayAcknowledge(placement, set, [...faults.keys()])) return [...faults.keys()];
     if (signal?.aborted) throw new Fault('Stopped', failure());
     if (clock.now() >= deadline) throw new Fault('Unavailable', `${failure()}; without them it would not be safe`);
     await sleep(clock, Math.min(1000, 100 * 2 ** round), signal);

@@ -15,7 +15,7 @@ import { DataDisk } from './disk.js';
 import { Keeper } from './keeper.js';
 import { readPools } from './pool-files.js';
 import { register } from './registration.js';
-import { serveBlocks, servePoolState } from './service.js';
+import { serveBlocks, serveJournals, servePoolState } from './service.js';
 import type { Host } from './share.js';
 
 export interface AgentOptions {
@@ -63,8 +63,7 @@ export class Agent implements Host {
     this.service = new Service(system);
     this.peers = new Peers(system.clock, network);
     const pools = { get: (id: string) => this.keepers.get(id), adopt: (spec: PlacementSpec) => this.adopt(spec) };
-    serveBlocks(this.service, pools);
-    servePoolState(this.service, pools);
+    for (const serve of [serveBlocks, serveJournals, servePoolState]) serve(this.service, pools);
     this.store = store;
     this.self = store.watch(ErasureNode, () => undefined, options.node);
     this.pools = store.watch(ErasurePool, () => undefined);

@@ -92,6 +92,11 @@ export class Inventory {
 
   private async scanDisk(scan: Scan, store: BlockStore, trustMs: number): Promise<void> {
     const { lists, reach, host } = this.share;
+    const { id } = store.disk;
+    const members = await this.share.journals(id).sweep();
+    // A disk that has lost all its slots must stay until the journals have left it too.
+    if (scan.findings.placement.slotsOf(id).every(({ length }) => length === 0))
+      scan.findings.strayCounts.set(id, members);
     const inFlight = groupBy(reach.all(), ({ owner }) => owner);
     const listed = lists.all().filter((list) => !isTombstone(list));
     for (const owner of unique([...(await store.owners()), ...listed.map((list) => list.owner), ...inFlight.keys()])) {

@@ -2,6 +2,7 @@
 import { Program } from '../codec/program.js';
 import type { PlacementSpec } from '../crds/placement.js';
 import { Blocks } from '../pool/blocks.js';
+import * as journal from '../pool/journal-protocol.js';
 import type { LiveList } from '../pool/live-list.js';
 import type { Losses } from '../pool/losses.js';
 import * as protocol from '../pool/protocol.js';
@@ -11,6 +12,7 @@ import { Fault, isFault } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import { MAX_BODY_BYTES } from '../wire/framing.js';
 import type { Service } from '../wire/server.js';
+import type { JournalMember } from './journal-member.js';
 import type { Keeper } from './keeper.js';
 import type { Share } from './share.js';
 
@@ -95,7 +97,26 @@ export function serveBlocks(service: Service, pools: Pools): void {
   });
 }
 
+export function serveJournals(service: Service, pools: Pools): void {
+  const use = <T>(request: journal.MemberCall, work: (member: JournalMember) => Promise<T>) =>
+    keeperFor(pools, request).share.journals(request.disk).use(request, work);
+  const done = () => ({});
+  service.on(journal.FENCE, (request) => use(request, (member) => member.fence(request.run)));
+  service.on(journal.PROBE, (request) => use(request, (member) => member.probe(request.run)).then(done));
+  service.on(journal.APPEND, (request, body) =>
+    use(request, (member) => member.append(request.run, request.index, body)).then(done),
+  );
+  service.on(journal.REPLACE, (request, body) =>
+    use(request, (member) => member.replace(request.run, request, body)).then(done),
+  );
+  service.onWithBody(journal.FETCH, async (request) => ({
+    result: {},
+    body: [await use(request, (member) => member.fetch(request.run, request.offset))],
+  }));
+}
+
 export function servePoolState(service: Service, pools: Pools): void {
+  service.on(protocol.ROOM, (request) => keeperFor(pools, request, true).share.store(request.disk).disk.space());
   service.on(protocol.FETCH_PLACEMENT, (request) => keeperFor(pools, request).share.view.placement.spec);
   service.on(protocol.OFFER_PLACEMENT, (spec) => {
     pools.adopt(spec);

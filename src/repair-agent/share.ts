@@ -16,6 +16,7 @@ import { Peers } from '../wire/peers.js';
 import type { Service } from '../wire/server.js';
 import { BlockStore, type BlockId } from './block-store.js';
 import type { DataDisk } from './disk.js';
+import { Journals } from './journals.js';
 import { PoolFiles, type StoredPool } from './pool-files.js';
 import { Reach } from './reach.js';
 
@@ -48,7 +49,7 @@ export class Share {
   /** Goes up when a block is found damaged. */
   damageCount = 0;
   private readonly repairPeers: Peers;
-  private readonly disks = new Map<string, { blocks: BlockStore; files: PoolFiles }>();
+  private readonly disks = new Map<string, { blocks: BlockStore; files: PoolFiles; journals: Journals }>();
 
   constructor(
     readonly host: Host,
@@ -81,13 +82,15 @@ export class Share {
       this.damageCount++;
       this.onChange();
     });
-    this.disks.set(disk.id, { blocks, files: new PoolFiles(system, disk, poolId, stored) });
+    const journals = new Journals(system.files, disk, poolId, this.lists);
+    this.disks.set(disk.id, { blocks, journals, files: new PoolFiles(system, disk, poolId, stored) });
     for (const list of stored?.lists ?? []) this.lists.add(list);
     this.onChange();
   }
 
   detach(disk: DataDisk): void {
     this.disks.get(disk.id)?.blocks.close();
+    this.disks.get(disk.id)?.journals.close();
     this.disks.delete(disk.id);
   }
 
@@ -97,9 +100,11 @@ export class Share {
   }
 
   store(diskId: string): BlockStore {
-    const disk = this.disks.get(diskId);
-    if (disk && this.view.placement.disk(diskId)?.node === this.host.node) return disk.blocks;
-    throw new Fault('WrongDisk', 'it does not have the disk');
+    return this.disk(diskId).blocks;
+  }
+
+  journals(diskId: string): Journals {
+    return this.disk(diskId).journals;
   }
 
   async write(
@@ -148,7 +153,13 @@ export class Share {
 
   close(): void {
     this.repairPeers.close();
-    for (const { blocks } of this.disks.values()) blocks.close();
+    for (const { blocks, journals } of this.disks.values()) for (const part of [blocks, journals]) part.close();
+  }
+
+  private disk(diskId: string) {
+    const disk = this.disks.get(diskId);
+    if (disk && this.view.placement.disk(diskId)?.node === this.host.node) return disk;
+    throw new Fault('WrongDisk', 'it does not have the disk');
   }
 
   private served() {

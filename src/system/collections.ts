@@ -100,3 +100,14 @@ export class Lru<K, V> {
     for (const key of this.entries.keys()) this.delete(key);
   }
 }
+
+/** The first index below `length` that passes a test which, once passed, stays passed; or `length`. */
+export function firstWhere(length: number, passes: (index: number) => boolean): number {
+  let [low, high] = [0, length];
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if (passes(middle)) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}

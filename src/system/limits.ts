@@ -75,3 +75,22 @@ export class Throttle {
     if (this.freeAtMs > now) await sleep(this.clock, this.freeAtMs - now, this.stopping);
   }
 }
+
+/** Lets work wait for a state to change. */
+export class Changes {
+  private waiting: (() => void)[] = [];
+
+  notify(): void {
+    for (const wake of this.waiting.splice(0)) wake();
+  }
+
+  next(): Promise<void> {
+    return new Promise((resolve) => this.waiting.push(resolve));
+  }
+
+  /** Rejects with the signal's reason. Whoever fires the signal must also notify. */
+  async until(holds: () => boolean, stopping: AbortSignal): Promise<void> {
+    while (!stopping.aborted && !holds()) await this.next();
+    stopping.throwIfAborted();
+  }
+}

@@ -4,6 +4,7 @@ import type { AddressInfo, Socket } from 'node:net';
 import * as tls from 'node:tls';
 import { errnoOf, Fault, faultOf, messageOf } from '../system/fault.js';
 import { frameHead, parseFrames, Splitter } from './framing.js';
+import { writeGathered } from './gather.js';
 import { splitAddress, type Link, type LinkEvents, type Listener, type Network } from './network.js';
 
 /** In PEM. */
@@ -20,7 +21,6 @@ const MAX_CONNECTIONS = 8192;
 const OPTIONS = { minVersion: 'TLSv1.3', ciphers: 'TLS_AES_128_GCM_SHA256:TLS_CHACHA20_POLY1305_SHA256' } as const;
 
 class SocketLink implements Link {
-  private corked = false;
   private lastTraffic = 0;
 
   constructor(private readonly socket: tls.TLSSocket) {
@@ -46,19 +46,7 @@ class SocketLink implements Link {
   }
 
   send(header: object, body: readonly Uint8Array[] = []): Promise<void> {
-    const parts = [frameHead(header, body), ...body];
-    // Frames sent in one turn of the event loop leave in one write.
-    if (!this.corked) {
-      this.corked = true;
-      this.socket.cork();
-      process.nextTick(() => {
-        this.corked = false;
-        this.socket.uncork();
-      });
-    }
-    return new Promise((resolve) => {
-      parts.forEach((part, index) => this.socket.write(part, index === parts.length - 1 ? () => resolve() : undefined));
-    });
+    return writeGathered(this.socket, [frameHead(header, body), ...body]);
   }
 
   hold(held: boolean): void {

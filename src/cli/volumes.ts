@@ -1,0 +1,140 @@
+// unilrc volume create, grow, list and delete.
+import { FINALIZER } from '../crds/kind.js';
+import { update } from '../crds/store.js';
+import { bytesOf } from '../crds/units.js';
+import { ErasureSnapshot, ErasureVolume, type VolumeResource } from '../crds/volume.js';
+import { findPool, openPool, type Cluster } from '../pool/client.js';
+import { poll } from '../system/clock.js';
+import { byName } from '../system/collections.js';
+import { Fault, ignoring, isFault } from '../system/fault.js';
+import { inBytes } from '../system/words.js';
+import { findVolume, isVisible, provision, reap, sizeOf } from '../volume/lifecycle.js';
+import { outwaitOwner } from '../volume/ownership.js';
+import { checkName, leaseMsFor, type Globals } from './arguments.js';
+import { withCluster } from './connect.js';
+import { report, table } from './terminal.js';
+
+/** The controller may be working on the same resource. */
+const RETRIES = { everyMs: 100, forMs: 30_000 };
+
+function describe(volume: VolumeResource) {
+  const { metadata, spec, status } = volume;
+  const { phase = 'Pending', usedBytes = 0, journalBytes = 0, owner } = status ?? {};
+  return {
+    name: metadata.name,
+    pool: spec.pool,
+    size: sizeOf(volume),
+    phase,
+    usedBytes,
+    journalBytes,
+    owner: owner?.node,
+  };
+}
+
+function quantityOf(bytes: number): string {
+  if (bytes < 4096 || bytes > 2 ** 50)
+    throw new Fault('Invalid', `a volume's size is from 4Ki to 1Pi, and ${bytes} bytes is not`);
+  const power = [5, 4, 3, 2, 1].find((each) => bytes % 1024 ** each === 0);
+  return power ? `${bytes / 1024 ** power}${'KMGTP'.charAt(power - 1)}i` : String(bytes);
+}
+
+export async function createVolume(
+  cluster: Cluster,
+  name: string,
+  spec: VolumeResource['spec'],
+): Promise<VolumeResource> {
+  const { system, store } = cluster;
+  await store.create(ErasureVolume, { metadata: { name, finalizers: [FINALIZER] }, spec }).catch((error: unknown) => {
+    throw isFault(error, 'Conflict') ? new Fault('Conflict', `there is a volume ${name} already`) : error;
+  });
+  const made = await poll(system.clock, RETRIES, async () => {
+    const volume = await store.get(ErasureVolume, name);
+    return volume && provision(cluster, volume).catch(ignoring('Conflict'));
+  });
+  if (made?.status?.phase === 'Ready') return made;
+  if (made) await reap(cluster, undefined, made).catch(ignoring());
+  throw new Fault('Invalid', `volume ${name} cannot be made. ${made?.status?.message ?? ''}`);
+}
+
+export async function create(
+  globals: Globals,
+  name: string,
+  { size, from }: { size?: number; from?: string },
+): Promise<void> {
+  checkName('volume', name);
+  if (from !== undefined) checkName('snapshot', from);
+  else if (size === undefined) throw new Fault('Invalid', 'give --size, or --from a snapshot');
+  const volume = await withCluster(globals, async (cluster) => {
+    const source = from === undefined ? undefined : (await cluster.store.get(ErasureSnapshot, from))?.status;
+    if (from !== undefined && source?.phase !== 'Ready')
+      throw new Fault('NotFound', `there is no snapshot '${from}' that is ready`);
+    const pool = (await findPool(cluster.store, globals.pool ?? source?.pool)).metadata.name;
+    return createVolume(cluster, name, { pool, size: quantityOf(size ?? source?.size ?? 0), snapshot: from });
+  });
+  report(globals, describe(volume), [`Made volume ${name}, ${inBytes(sizeOf(volume))}.`]);
+}
+
+export async function grow(globals: Globals, name: string, size: number): Promise<void> {
+  checkName('volume', name);
+  const volume = await withCluster(globals, async ({ store }) => {
+    const found = await findVolume(store, name);
+    return update(store, ErasureVolume, name, (current) => {
+      if (current?.status?.id !== found.status.id) throw new Fault('NotFound', `volume ${name} has been deleted`);
+      if (size < bytesOf(current.spec.size))
+        throw new Fault('Invalid', `volume ${name} has ${sizeOf(current)} bytes, and cannot shrink to ${size}`);
+      return { ...current, spec: { ...current.spec, size: quantityOf(size) } };
+    });
+  });
+  report(globals, describe(volume), [
+    `Volume ${name} has ${inBytes(sizeOf(volume))}. An NBD client sees that when it next connects.`,
+  ]);
+}
+
+export async function list(globals: Globals): Promise<void> {
+  const all = await withCluster(globals, ({ store }) => store.list(ErasureVolume));
+  const volumes = all
+    .filter((volume) => isVisible(volume) && (globals.pool ?? volume.spec.pool) === volume.spec.pool)
+    .map(describe);
+  volumes.sort((a, b) => byName(a.name, b.name));
+  const rows = volumes.map((each) => [
+    each.name,
+    each.pool,
+    ...[each.size, each.usedBytes, each.journalBytes].map(inBytes),
+    each.phase,
+    each.owner ?? '-',
+  ]);
+  report(
+    globals,
+    volumes,
+    rows.length > 0 ? table([['NAME', 'POOL', 'SIZE', 'USED', 'ONLY IN JOURNAL', 'PHASE', 'OWNER'], ...rows]) : [],
+  );
+}
+
+export async function deleteVolume(cluster: Cluster, name: string, leaseMs: number): Promise<void> {
+  const { system, store } = cluster;
+  let silent: string | undefined;
+  const marked = await poll(system.clock, RETRIES, async () => {
+    const volume = await store.get(ErasureVolume, name);
+    if (!volume || !isVisible(volume)) throw new Fault('NotFound', `there is no volume '${name}'`);
+    const token = volume.status?.owner?.token;
+    if (token !== silent) await outwaitOwner(cluster, volume, leaseMs);
+    silent = token;
+    return store.remove(ErasureVolume, volume).then(() => volume, ignoring('Conflict'));
+  });
+  if (!marked) throw new Fault('Conflict', `volume ${name} keeps changing; try again`);
+  // It is deleted now. If its space cannot be freed yet, the controller will see to that.
+  const client = await openPool(cluster, marked.spec.pool).catch(ignoring());
+  const finish = async () => {
+    const volume = await store.get(ErasureVolume, name);
+    if (client && volume && volume.metadata.uid === marked.metadata.uid) await reap(cluster, client.agents, volume);
+    return true;
+  };
+  await poll(system.clock, RETRIES, () => finish().catch(ignoring('Conflict'))).catch(ignoring());
+  await client?.close();
+}
+
+export async function remove(globals: Globals, name: string): Promise<void> {
+  checkName('volume', name);
+  await withCluster(globals, (cluster) => deleteVolume(cluster, name, leaseMsFor(globals)));
+  report(globals, { name }, [`Deleted volume ${name}.`]);
+}

@@ -1,0 +1,125 @@
+// Volumes: makes new ones ready, frees deleted ones, and acts as the owner of those that have none.
+import { ErasureSnapshot, isRetired, volumeLeaseName, type VolumeResource, type VolumeStatus } from '../crds/volume.js';
+import type { Agents } from '../pool/agents.js';
+import { groupBy } from '../system/collections.js';
+import { faultOf } from '../system/fault.js';
+import { checkpointsNeeded, isUnfinished, provision, reap } from '../volume/lifecycle.js';
+import { openVolume } from '../volume/open.js';
+import type { World } from './world.js';
+
+const JOBS_AT_ONCE = 4;
+
+type Job = () => Promise<unknown>;
+
+export class VolumeReconciler {
+  private readonly running = new Map<string, Promise<void>>();
+  private readonly restUntilMs = new Map<string, number>();
+  /** Since when each owner's Lease has been dead. */
+  private silentSinceMs = new Map<string, number>();
+  private readonly stopping = new AbortController();
+
+  constructor(
+    private readonly world: World,
+    private readonly agentsOf: (pool: string) => Agents | undefined,
+  ) {}
+
+  pass(): void {
+    const { volumes, snapshots, cluster, liveness } = this.world;
+    const now = cluster.system.clock.now();
+    const silent = [...volumes.items.values()].flatMap(({ status }) =>
+      status?.owner && liveness.of(volumeLeaseName(status.id)) === 'dead' ? [status.owner.token] : [],
+    );
+    this.silentSinceMs = new Map(silent.map((token) => [token, this.silentSinceMs.get(token) ?? now]));
+    for (const [key, untilMs] of this.restUntilMs) if (untilMs < now) this.restUntilMs.delete(key);
+    const asked = groupBy(snapshots.items.values(), ({ spec }) => spec.volume);
+    for (const [name, volume] of volumes.items) {
+      this.start(`volume ${name}`, () =>
+        this.jobFor(
+          volume,
+          asked.get(name)?.some((each) => isUnfinished(each, name, volume.status?.id)),
+        ),
+      );
+    }
+    for (const [name, snapshot] of snapshots.items) {
+      if (snapshot.status || volumes.items.has(snapshot.spec.volume)) continue;
+      const status = { phase: 'Pending', message: `There is no ErasureVolume ${snapshot.spec.volume}.` } as const;
+      this.start(`snapshot ${name}`, () => () => cluster.store.replaceStatus(ErasureSnapshot, { ...snapshot, status }));
+    }
+  }
+
+  async stop(): Promise<void> {
+    this.stopping.abort();
+    await Promise.all(this.running.values());
+  }
+
+  private start(key: string, choose: () => Job | undefined): void {
+    if (this.running.has(key) || this.restUntilMs.has(key) || this.running.size >= JOBS_AT_ONCE) return;
+    const job = choose();
+    if (!job) return;
+    const { cluster, timing } = this.world;
+    const run = async () => {
+      const fault = await job().then(() => undefined, faultOf);
+      const serious = fault && fault.code !== 'Conflict' && fault.code !== 'NotFound';
+      if (serious)
+        cluster.system.log.warn({ error: fault.message }, `reconciling ${key} failed, and will be tried again`);
+      // The rest also lets the copies catch up with what the job wrote.
+      this.restUntilMs.set(key, cluster.system.clock.now() + timing.passMs * (serious ? 10 : 2));
+      this.running.delete(key);
+    };
+    this.running.set(key, run());
+  }
+
+  private jobFor(volume: VolumeResource, snapshotAsked = false): Job | undefined {
+    const { cluster, placements } = this.world;
+    const { metadata, spec, status } = volume;
+    const agents = this.agentsOf(spec.pool);
+    const free = () => reap(cluster, agents, volume);
+    // Until its pool's reconciler has started, there are agents to tell and no way to reach them.
+    const reachable = !!agents || !placements.items.has(spec.pool);
+    if (isRetired(volume)) return status && reachable && this.hasNeedlessSnapshots(status) ? free : undefined;
+    if (metadata.deletionTimestamp) return reachable && this.silenceMs(status) >= 0 ? free : undefined;
+    if (!status || status.phase === 'Pending') return () => provision(cluster, volume);
+    if (status.phase !== 'Ready' || !agents) return undefined;
+    const wanted = status.owner ? this.isAbandoned(status, agents) : snapshotAsked || this.hasNeedlessSnapshots(status);
+    return wanted ? () => this.own(metadata.name, status) : undefined;
+  }
+
+  /** Negative if its owner is alive. */
+  private silenceMs(status?: VolumeStatus): number {
+    if (!status?.owner) return Infinity;
+    return this.world.cluster.system.clock.now() - (this.silentSinceMs.get(status.owner.token) ?? Infinity);
+  }
+
+  /** Taking a silent owner's volume loses what it had not flushed, so it is done only to save what it had. */
+  private isAbandoned(status: VolumeStatus, agents: Agents): boolean {
+    const { abandonMs } = this.world.timing;
+    if (status.owner?.brief) return this.silenceMs(status) >= abandonMs / 4;
+    if (this.silenceMs(status) < 4 * abandonMs) return false;
+    return !!status.journal?.some(({ disk }) =>
+      agents.view.placement.slotsOf(disk).every(({ length }) => length === 0),
+    );
+  }
+
+  private hasNeedlessSnapshots({ id, snapshots: kept = [] }: VolumeStatus): boolean {
+    if (kept.length === 0) return false;
+    const { snapshots, volumes } = this.world;
+    const needed = checkpointsNeeded(id, snapshots.items.values(), volumes.items.values());
+    return kept.some((each) => !needed.has(each));
+  }
+
+  private async own(name: string, { owner }: VolumeStatus): Promise<void> {
+    const { cluster, timing } = this.world;
+    const taking = {
+      node: 'the controller',
+      brief: true,
+      leaseMs: timing.abandonMs / 4,
+      deadTokens: owner && [owner.token],
+    };
+    const engine = await openVolume(cluster, name, { ...taking, signal: this.stopping.signal });
+    try {
+      await engine.tendSnapshots(await cluster.store.list(ErasureSnapshot));
+    } finally {
+      await engine.release();
+    }
+  }
+}

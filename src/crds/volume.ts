@@ -1,0 +1,138 @@
+import * as z from 'zod';
+import { customKind, GROUP, id, metadata, natural } from './kind.js';
+import { quantity } from './units.js';
+
+/** Bytes in consecutive stripes, all but the last with blocks of the same length. */
+export const blob = z.object({
+  owner: id.describe('The volume that wrote it.'),
+  run: id.describe('The run that wrote it.'),
+  seq: natural.describe('Its first stripe.'),
+  bytes: natural.describe('Its length.'),
+  blockBytes: natural.describe('The length of the blocks in every stripe but the last.'),
+});
+export type Blob = z.infer<typeof blob>;
+
+export const stamp = z.string().regex(/^[0-9a-f]{36}$/);
+
+export const member = z.object({
+  id: stamp.describe('The run that made this copy, and a count. It is never used again.'),
+  disk: id.describe('The disk that has the copy.'),
+});
+export type Member = z.infer<typeof member>;
+
+const fixed = (field: string) => ({ rule: 'self == oldSelf', message: `${field} cannot be changed` });
+const name = z.string().min(1).max(253);
+
+const volumeSpec = z
+  .object({
+    pool: name.meta({ description: 'The ErasurePool that holds it.', 'x-kubernetes-validations': [fixed('pool')] }),
+    size: quantity('4Ki', '1Pi', 'Its size, rounded up to 512 bytes. It can grow. Only what is written takes space.'),
+    snapshot: name.optional().describe('The ErasureSnapshot that it starts as.'),
+  })
+  .meta({
+    description: 'The disk that is wanted.',
+    'x-kubernetes-validations': [
+      {
+        rule: '!quantity(string(self.size)).isLessThan(quantity(string(oldSelf.size)))',
+        message: 'a volume cannot shrink',
+      },
+      {
+        rule: "(has(self.snapshot) ? self.snapshot : '') == (has(oldSelf.snapshot) ? oldSelf.snapshot : '')",
+        message: 'snapshot cannot be changed',
+      },
+    ],
+  });
+
+const volumeStatus = z.object({
+  id: id.describe('What its stripes know it by.'),
+  phase: z.enum(['Pending', 'Ready', 'Failed', 'Retired']).describe('It can be used once it is Ready.'),
+  message: z.string().optional().describe('Why it is not Ready.'),
+  epoch: natural.describe('Raised by each new owner.'),
+  owner: z
+    .object({
+      token: id.describe('Random, and known only to the process that took this epoch.'),
+      node: z.string().describe('Where it runs.'),
+      brief: z.boolean().optional().describe('Whether it is the controller, which lets go in a moment.'),
+    })
+    .optional()
+    .describe('The process that may change it.'),
+  journal: z.array(member).optional().describe('The members of its journal, which has the root while it is owned.'),
+  root: blob.optional().describe('Its checkpoint, while it has no journal. With neither, it is empty.'),
+  origin: z
+    .object({
+      volume: id.describe("The id of the snapshot's volume."),
+      snapshot: id.describe("The snapshot's id."),
+      checkpoint: blob.describe("The snapshot's checkpoint."),
+    })
+    .optional()
+    .describe('The snapshot that it was made from, whose stripes are kept for as long as it exists.'),
+  snapshots: z.array(id).optional().describe('The snapshots whose stripes it keeps.'),
+  usedBytes: natural.optional().describe('About how much of it holds data.'),
+  journalBytes: natural.optional().describe('Flushed bytes that are in the journal and not yet in a stripe.'),
+});
+
+const volume = z
+  .object({
+    metadata,
+    spec: volumeSpec,
+    status: volumeStatus.optional().describe('Where its data is, and who has it.'),
+  })
+  .describe('A thin block device in a pool.');
+
+export type VolumeResource = z.infer<typeof volume>;
+export type VolumeStatus = z.infer<typeof volumeStatus>;
+
+export const ErasureVolume = customKind('ErasureVolume', {
+  schema: volume,
+  statusApart: true,
+  shortNames: ['evol'],
+  columns: [
+    { name: 'Pool', type: 'string', jsonPath: '.spec.pool' },
+    { name: 'Size', type: 'string', jsonPath: '.spec.size' },
+    { name: 'Phase', type: 'string', jsonPath: '.status.phase' },
+    { name: 'Owner', type: 'string', jsonPath: '.status.owner.node' },
+    { name: 'Used-Bytes', type: 'integer', jsonPath: '.status.usedBytes' },
+    { name: 'Journal-Bytes', type: 'integer', jsonPath: '.status.journalBytes' },
+  ],
+});
+
+/** On what is left of a deleted volume while its snapshots or their clones need its stripes. */
+export const RETIRED = `${GROUP}/retired`;
+
+export const isRetired = ({ metadata: { labels } }: VolumeResource): boolean => labels?.[RETIRED] !== undefined;
+
+export const volumeLeaseName = (volumeId: string): string => `volume.${volumeId}`;
+
+const snapshot = z
+  .object({
+    metadata,
+    spec: z
+      .object({ volume: name.describe('The ErasureVolume to take it of.') })
+      .meta({ description: 'What to take.', 'x-kubernetes-validations': [fixed('the volume')] }),
+    status: z
+      .object({
+        phase: z.enum(['Pending', 'Ready', 'Failed']).describe('It can be used once it is Ready.'),
+        message: z.string().optional().describe('Why it is not Ready.'),
+        id: id.optional().describe("What the volume's root knows it by."),
+        volumeId: id.optional().describe("The volume's id."),
+        pool: z.string().optional().describe('The ErasurePool that holds it.'),
+        size: natural.optional().describe("The volume's size in bytes when it was taken."),
+        checkpoint: blob.optional().describe('Its content.'),
+      })
+      .optional()
+      .describe('What was taken.'),
+  })
+  .describe("A volume's content at one moment. It outlives the volume, and volumes made from it outlive it.");
+
+export type SnapshotResource = z.infer<typeof snapshot>;
+
+export const ErasureSnapshot = customKind('ErasureSnapshot', {
+  schema: snapshot,
+  statusApart: true,
+  shortNames: ['esnap'],
+  columns: [
+    { name: 'Volume', type: 'string', jsonPath: '.spec.volume' },
+    { name: 'Phase', type: 'string', jsonPath: '.status.phase' },
+    { name: 'Size', type: 'integer', jsonPath: '.status.size' },
+  ],
+});

@@ -1,0 +1,205 @@
+// Turns the recent changes into a table, merges tables, and commits a root that names them.
+import { PAGE_BYTES } from '../codec/checksum.js';
+import type { Blob } from '../crds/volume.js';
+import { at, sum } from '../system/collections.js';
+import { ignoring } from '../system/fault.js';
+import { Semaphore } from '../system/limits.js';
+import { segmentOf } from './extents.js';
+import type { Draft } from './ledger.js';
+import { MAX_RECENT_EXTENTS, MAX_TAIL_BYTES, type Log, type Parts } from './log.js';
+import { blobsOf, encodeManifest, needsOf, type Manifest, type SnapshotEntry } from './manifest.js';
+import { chooseMerge, merge } from './merge.js';
+import { rootRecord } from './records.js';
+import { unite, type StripeRanges } from './stripe-ranges.js';
+import { TableWriter, type Table } from './table.js';
+
+const MAX_AGE_MS = 30_000;
+export const IDLE_MS = 2000;
+/** A larger merge runs beside checkpoints, and not inside one. */
+const INLINE_EXTENTS = 131_072;
+
+const extentsIn = (tables: readonly Table[]) => sum(tables.map(({ extents }) => extents));
+
+export interface Start {
+  readonly root?: Blob;
+  readonly nextSegment: number;
+  readonly snapshots: readonly SnapshotEntry[];
+  readonly pinned: StripeRanges;
+}
+
+export class Checkpointer {
+  /** The last that was committed, and its snapshots with all that they need. */
+  root?: Blob;
+  snapshots: readonly SnapshotEntry[];
+  pinned: StripeRanges;
+  /** The live counts of the segments below this number are known. */
+  counted: number;
+  /** Segments that compaction has emptied. They leave the catalog at the checkpoint that has their pages' new places. */
+  emptied = new Set<number>();
+  lastWriteMs = -Infinity;
+  private dirtySinceMs?: number;
+  private lastMs = -Infinity;
+  /** Tables were merged, so a checkpoint would free something. */
+  private merged = false;
+  private merging: readonly Table[] = [];
+  private readonly oneAtATime = new Semaphore(1);
+
+  constructor(
+    private readonly parts: Parts,
+    private readonly log: Log,
+    private readonly describe: () => Manifest['volume'],
+    start: Start,
+  ) {
+    ({ root: this.root, snapshots: this.snapshots, pinned: this.pinned, nextSegment: this.counted } = start);
+    this.account([]);
+  }
+
+  get isDirty(): boolean {
+    return this.parts.map.recent.size > 0 || !!this.parts.map.frozen || this.emptied.size > 0 || this.merged;
+  }
+
+  get isIdle(): boolean {
+    return this.parts.life.system.clock.now() - this.lastWriteMs >= IDLE_MS;
+  }
+
+  /** An upper bound, which is exact when the map has one table and nothing recent. */
+  get usedBytes(): number {
+    let pages = 0;
+    for (const [number, segment] of this.parts.catalog) {
+      if (!this.emptied.has(number)) pages += number < this.counted ? segment.live : segment.pages;
+    }
+    return pages * PAGE_BYTES;
+  }
+
+  get isDue(): boolean {
+    const { life, map, journal, ledger } = this.parts;
+    if (!this.isDirty) return false;
+    const now = life.system.clock.now();
+    const mapped = map.tables.at(-1)?.pages ?? 0;
+    return (
+      now - (this.dirtySinceMs ??= now) >= MAX_AGE_MS ||
+      map.recent.size >= MAX_RECENT_EXTENTS / 2 ||
+      journal.bytes >= MAX_TAIL_BYTES * 0.4 ||
+      map.recentPages >= Math.min(262_144, Math.max(16_384, mapped / 8)) ||
+      (ledger.full && now - this.lastMs >= 500) ||
+      (this.isIdle && (map.recentPages >= 256 || this.emptied.size > 0 || this.merged))
+    );
+  }
+
+  /** Covers every write so far. A snapshot that `edit` adds, with no checkpoint of its own, is this one. */
+  checkpoint(edit?: (snapshots: readonly SnapshotEntry[]) => readonly SnapshotEntry[]): Promise<void> {
+    return this.oneAtATime.run(async () => {
+      const { ledger, map } = this.parts;
+      const snapshots = edit?.(this.snapshots) ?? this.snapshots;
+      const kept = snapshots.flatMap(({ checkpoint }) => checkpoint ?? []);
+      const pinned =
+        kept.length < this.snapshots.length
+          ? await needsOf(map.reader.blobs, ledger.owner, ledger.k, kept)
+          : this.pinned;
+      const writing = ledger.drafting((draft) => this.write(draft, snapshots, pinned));
+      // It cannot be begun again once the map is frozen, so a failure ends the run.
+      this.parts.life.background(writing);
+      await writing;
+    });
+  }
+
+  /** Runs `last` while no checkpoint is being made. */
+  settled(last: () => Promise<void>): Promise<void> {
+    return this.oneAtATime.run(last);
+  }
+
+  /** Makes one of the merges that are too large for a checkpoint, if one is due. */
+  async mergeLarge(): Promise<void> {
+    const { map, ledger } = this.parts;
+    const upperPages = sum(map.tables.slice(0, -1).map(({ pages }) => pages));
+    // Idle time is used to count dead pages, if that costs no more than a tenth of what they might free.
+    const worthwhile = this.isIdle && upperPages * PAGE_BYTES > 160 * extentsIn(map.tables);
+    if (this.merging.length === 0) await this.merge(chooseMerge(map.tables, true, ledger.full || worthwhile));
+  }
+
+  private async write(draft: Draft, snapshots: readonly SnapshotEntry[], pinned: StripeRanges): Promise<void> {
+    const { life, map, journal, ledger, catalog } = this.parts;
+    this.log.close();
+    const [nextSegment, tailFrom, emptied, changes] = [
+      this.log.nextSegment,
+      journal.next,
+      [...this.emptied],
+      map.freeze().all(),
+    ];
+    this.dirtySinceMs = undefined;
+    life.changes.notify();
+    const writer = this.writer(draft, map.tables.length === 0);
+    await writer.add(changes);
+    const delta = await writer.finish();
+    await this.log.sealedBelow(nextSegment);
+
+    [map.tables, map.frozen, this.counted] = [
+      delta.extents > 0 ? [delta, ...map.tables] : map.tables,
+      undefined,
+      nextSegment,
+    ];
+    for (const extent of changes) this.count(segmentOf(extent), extent.count);
+    await this.mergeSmall();
+
+    for (const [number, { live }] of catalog) if (number < nextSegment && live === 0) catalog.delete(number);
+    for (const number of emptied) for (const holder of [catalog, this.emptied]) holder.delete(number);
+    this.merged = false;
+    const segments = new Map([...catalog].filter(([number]) => number < nextSegment));
+    const manifest = { volume: this.describe(), nextSegment, tables: map.tables, segments, snapshots };
+    const root = await ledger.write(draft, await encodeManifest(manifest));
+    journal.append(rootRecord(root));
+    await journal.commit();
+
+    const blobs = [root, ...blobsOf(manifest)];
+    this.pinned = snapshots.some(({ checkpoint }) => !checkpoint)
+      ? unite(ledger.owner, ledger.k, blobs, [pinned])
+      : pinned;
+    [this.root, this.snapshots] = [root, snapshots.map((each) => ({ checkpoint: root, ...each }))];
+    this.lastMs = life.system.clock.now();
+    this.account(blobs);
+    journal.trim(tailFrom);
+  }
+
+  private account(blobs: readonly Blob[]): void {
+    const { ledger, map, catalog } = this.parts;
+    const named = blobsOf({ tables: map.tables, segments: catalog });
+    ledger.commit(this.root, [...blobs, ...named, ...(this.root ? [this.root] : [])], [this.pinned]);
+  }
+
+  /** It can be left for later, so a table that cannot be read does not stop the checkpoint. */
+  private async mergeSmall(): Promise<void> {
+    const { map, ledger } = this.parts;
+    const free = map.tables.filter((table) => !this.merging.includes(table));
+    const options = [chooseMerge(free, this.merging.length === 0, ledger.full), chooseMerge(free, false, false)];
+    // A large merge holds the older tables, and those above them must not pile up meanwhile.
+    const chosen = options.find((tables) => extentsIn(tables) <= INLINE_EXTENTS * (this.merging.length > 0 ? 8 : 1));
+    await this.merge(chosen ?? []).catch(ignoring('Unavailable', 'Damaged'));
+  }
+
+  private async merge(tables: readonly Table[]): Promise<void> {
+    if (tables.length === 0) return;
+    const { map, ledger } = this.parts;
+    this.merging = [...this.merging, ...tables];
+    const work = async (draft: Draft) => {
+      const writer = this.writer(draft, tables.at(-1) === map.tables.at(-1));
+      const hidden = await merge(map.reader.blobs, tables, writer);
+      const result = await writer.finish();
+      map.tables = map.tables.flatMap((each) =>
+        !tables.includes(each) ? each : each === at(tables, 0) && result.extents > 0 ? result : [],
+      );
+      for (const [number, pages] of hidden) this.count(number, -pages);
+      this.merged = true;
+    };
+    await ledger.drafting(work).finally(() => (this.merging = this.merging.filter((each) => !tables.includes(each))));
+  }
+
+  private writer(draft: Draft, bottom: boolean): TableWriter {
+    return new TableWriter(this.parts.map.reader, (data) => this.parts.ledger.write(draft, data), bottom);
+  }
+
+  /** Zeros have no segment, and hidden extents can still name one that compaction has emptied. */
+  private count(number: number, pages: number): void {
+    const segment = this.parts.catalog.get(number);
+    if (segment) segment.live += pages;
+  }
+}

@@ -1,0 +1,184 @@
+// A volume as a disk: bytes at any offset.
+import { PAGE_BYTES } from '../codec/checksum.js';
+import { sleep } from '../system/clock.js';
+import { Fault, faultOf } from '../system/fault.js';
+import { mapLimited } from '../system/limits.js';
+import { endOf, segmentOf, STRIDE, type Extent } from './extents.js';
+import type { Log, Parts } from './log.js';
+
+export interface Allocation {
+  readonly length: number;
+  readonly zero: boolean;
+}
+
+export interface BlockDevice {
+  readonly size: number;
+  read(offset: number, length: number): Promise<Buffer>;
+  write(offset: number, data: Buffer): Promise<void>;
+  zero(offset: number, length: number): Promise<void>;
+  flush(): Promise<void>;
+  /** It may describe only the start of the range. */
+  allocation(offset: number, length: number): Promise<Allocation[]>;
+}
+
+const ZERO_PAGE = Buffer.alloc(PAGE_BYTES);
+const WINDOW_PAGES = 32_768;
+/** Pieces of one segment that lie this close together are fetched as one. */
+const GAP_PAGES = 8;
+
+const isZero = (data: Buffer, offset: number) =>
+  data.readUInt32LE(offset) === 0 && data.compare(ZERO_PAGE, 0, PAGE_BYTES, offset, offset + PAGE_BYTES) === 0;
+
+export class Device implements BlockDevice {
+  /** Set when the volume is being released. */
+  closing = false;
+
+  constructor(
+    private readonly parts: Parts,
+    private readonly log: Log,
+    public size: number,
+    private readonly onIo: (changes: boolean) => void,
+  ) {}
+
+  async read(offset: number, length: number): Promise<Buffer> {
+    this.begin(offset, length, false);
+    const start = Math.floor(offset / PAGE_BYTES);
+    const pages = await this.patiently(() => this.readPages(start, Math.ceil((offset + length) / PAGE_BYTES)));
+    return pages.subarray(offset - start * PAGE_BYTES, offset - start * PAGE_BYTES + length);
+  }
+
+  async write(offset: number, data: Buffer): Promise<void> {
+    this.begin(offset, data.length, true);
+    if (this.parts.ledger.full) throw new Fault('NoSpace', 'the pool is full');
+    await this.change(offset, data.length, data);
+  }
+
+  async zero(offset: number, length: number): Promise<void> {
+    this.begin(offset, length, true);
+    // What lies past the end in the last page is zero already.
+    await this.change(
+      offset,
+      offset + length === this.size && length > 0 ? Math.ceil(this.size / PAGE_BYTES) * PAGE_BYTES - offset : length,
+    );
+  }
+
+  async flush(): Promise<void> {
+    this.begin(0, 0, false);
+    await this.log.flush();
+  }
+
+  async allocation(offset: number, length: number): Promise<Allocation[]> {
+    this.begin(offset, length, false);
+    const runs: { length: number; zero: boolean }[] = [];
+    const end = Math.ceil((offset + length) / PAGE_BYTES);
+    for (let page = Math.floor(offset / PAGE_BYTES); page < end && runs.length < 1024; page += WINDOW_PAGES) {
+      for (const extent of await this.patiently(() =>
+        this.parts.map.resolve(page, Math.min(end, page + WINDOW_PAGES)),
+      )) {
+        const bytes =
+          Math.min(offset + length, endOf(extent) * PAGE_BYTES) - Math.max(offset, extent.page * PAGE_BYTES);
+        const last = runs.at(-1);
+        if (last?.zero === (extent.address === 0)) last.length += bytes;
+        else runs.push({ length: bytes, zero: extent.address === 0 });
+      }
+    }
+    return runs;
+  }
+
+  private begin(offset: number, length: number, changes: boolean): void {
+    this.expectServing();
+    if (offset + length > this.size)
+      throw new Fault('Invalid', `${length} bytes at ${offset} are past the volume's ${this.size}`);
+    this.onIo(changes);
+  }
+
+  private expectServing(): void {
+    this.parts.life.signal.throwIfAborted();
+    if (this.closing) throw new Fault('Stopped', 'the volume is being released');
+  }
+
+  private async change(offset: number, length: number, data?: Buffer): Promise<void> {
+    const kept: Promise<unknown>[] = [];
+    for (let done = 0; done < length;) {
+      const [page, skip] = [Math.floor((offset + done) / PAGE_BYTES), (offset + done) % PAGE_BYTES];
+      const rest = data?.subarray(done);
+      if (skip > 0 || length - done < PAGE_BYTES) {
+        const bytes = Math.min(PAGE_BYTES - skip, length - done);
+        await this.patch(page, skip, (rest ?? ZERO_PAGE).subarray(0, bytes));
+        done += bytes;
+        continue;
+      }
+      // Pages of zeros take no space, however they were written.
+      const [whole, zeros] = [Math.floor((length - done) / PAGE_BYTES), !rest || isZero(rest, 0)];
+      let count = rest ? 1 : whole;
+      while (rest && count < Math.min(whole, 256) && isZero(rest, count * PAGE_BYTES) === zeros) count++;
+      while (!this.log.hasRoom) await this.parts.life.until(() => this.log.hasRoom);
+      this.expectServing();
+      const put = this.log.put(page, count, zeros ? undefined : rest);
+      kept.push(put.kept.catch(faultOf));
+      done += put.extent.count * PAGE_BYTES;
+    }
+    await Promise.all(kept);
+    this.parts.life.signal.throwIfAborted();
+  }
+
+  /** Changes part of a page, and starts again if the page is written while it is being read. */
+  private async patch(page: number, offset: number, bytes: Buffer): Promise<void> {
+    const { map, life } = this.parts;
+    const attempt = () =>
+      map.witnessing(async (changed) => {
+        const content = await this.readPages(page, page + 1);
+        await life.until(() => this.log.hasRoom);
+        if (changed.within(page, page + 1).length > 0 || !this.log.hasRoom) return false;
+        this.expectServing();
+        content.set(bytes, offset);
+        await this.log.put(page, 1, isZero(content, 0) ? undefined : content).kept;
+        return true;
+      });
+    while (!(await this.patiently(attempt)));
+  }
+
+  private async readPages(start: number, end: number): Promise<Buffer> {
+    const { map, catalog } = this.parts;
+    const extents = end > start ? await map.resolve(start, end) : [];
+    const result = Buffer.allocUnsafe((end - start) * PAGE_BYTES);
+    const placeOf = (extent: Extent) =>
+      result.subarray((extent.page - start) * PAGE_BYTES, (endOf(extent) - start) * PAGE_BYTES);
+    const fetches: { from: number; to: number; extents: Extent[] }[] = [];
+    for (const extent of extents.sort((a, b) => a.address - b.address)) {
+      const [segment, last] = [this.log.inMemory(segmentOf(extent)), fetches.at(-1)];
+      if (extent.address === 0) placeOf(extent).fill(0);
+      else if (segment) segment.dataOf(extent).copy(placeOf(extent));
+      else if (last && extent.address <= last.to + GAP_PAGES)
+        [last.to] = [extent.address + extent.count, last.extents.push(extent)];
+      else fetches.push({ from: extent.address, to: extent.address + extent.count, extents: [extent] });
+    }
+    await mapLimited(fetches, 16, async ({ from, to, extents: own }) => {
+      const sealed = catalog.get(Math.floor(from / STRIDE));
+      if (!sealed) throw new Fault('Damaged', 'the map names a segment that is gone');
+      const data = await map.reader.blobs.read(sealed.blob, (from % STRIDE) * PAGE_BYTES, (to - from) * PAGE_BYTES);
+      for (const extent of own) data.copy(placeOf(extent), 0, (extent.address - from) * PAGE_BYTES);
+    });
+    return result;
+  }
+
+  /** Waits out an outage, since an error would abort a filesystem. Damage is believed only if it lasts. */
+  private async patiently<T>(read: () => Promise<T>): Promise<T> {
+    const { signal, system, name } = this.parts.life;
+    for (let failures = 0, damaged = 0; ; failures++) {
+      try {
+        const result = await read();
+        signal.throwIfAborted();
+        return result;
+      } catch (error) {
+        const fault = faultOf(error);
+        signal.throwIfAborted();
+        // What a read was pointed to may have been rewritten and freed under it.
+        damaged = fault.code === 'Damaged' ? damaged + 1 : 0;
+        if (damaged === 8 || fault.code === 'Stopped') throw fault;
+        if (failures === 8) system.log.warn({ volume: name, error: fault.message }, 'a read is waiting for nodes');
+        await sleep(system.clock, Math.min(1000, 25 * 2 ** failures), signal);
+      }
+    }
+  }
+}

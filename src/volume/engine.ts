@@ -1,0 +1,203 @@
+// A running volume: its parts put together, and the work that goes on beside its I/O.
+import { sameContent } from '../crds/store.js';
+import { ErasureSnapshot, ErasureVolume, type VolumeStatus } from '../crds/volume.js';
+import type { PoolClient } from '../pool/client.js';
+import { publish } from '../pool/list-set.js';
+import { ROOM } from '../pool/protocol.js';
+import { sleep } from '../system/clock.js';
+import { Fault, faultOf, ignoring } from '../system/fault.js';
+import { mapLimited, Semaphore } from '../system/limits.js';
+import { Checkpointer, type Start } from './checkpointer.js';
+import { Compactor } from './compactor.js';
+import { Device } from './device.js';
+import { sizeOf } from './lifecycle.js';
+import type { Log, Parts } from './log.js';
+import type { Membership } from './membership.js';
+import type { Ownership } from './ownership.js';
+import { tendSnapshots } from './snapshots.js';
+
+const PUBLISH_MS = 5000;
+const RELEASE_MS = 30_000;
+
+export interface Assembly extends Parts {
+  readonly client: PoolClient;
+  readonly ownership: Ownership;
+  readonly membership: Membership;
+  readonly log: Log;
+  readonly start: Start;
+  readonly size: number;
+  readonly leaseMs: number;
+}
+
+export function sketchOf(client: PoolClient) {
+  const { pool, agents } = client;
+  const nodes = client
+    .nodes()
+    .map(({ metadata: { name }, spec: { address } }) => ({ metadata: { name }, spec: { address, disks: [] } }));
+  return {
+    pool: { metadata: { name: pool.metadata.name }, spec: pool.spec },
+    placement: agents.view.placement.spec,
+    nodes,
+  };
+}
+
+export class Engine {
+  readonly device: Device;
+  readonly checkpointer: Checkpointer;
+  readonly compactor: Compactor;
+  /** Resolves, with the reason, when the engine has stopped and let go of its files and connections. */
+  readonly ended: Promise<Fault>;
+  private published = { basis: '', atMs: -Infinity, root: {} as unknown };
+  private reported?: object;
+  private readonly tending = new Semaphore(1);
+  /** Set once the engine is past the point where it could go on serving. */
+  private releasing?: Promise<void>;
+
+  constructor(readonly parts: Assembly) {
+    const { life, log, client, ownership, start, size, local, leaseMs } = parts;
+    const { clock } = life.system;
+    this.checkpointer = new Checkpointer(
+      parts,
+      log,
+      () => ({ id: ownership.claim.id, name: life.name, size: this.device.size }),
+      start,
+    );
+    this.compactor = new Compactor(parts, log, this.checkpointer, client.agents);
+    this.device = new Device(parts, log, size, (changes) => {
+      this.compactor.lastIoMs = clock.now();
+      if (changes) this.checkpointer.lastWriteMs = clock.now();
+    });
+
+    const publishing = life.loop('the live list', 500, () => this.publish());
+    life.loop('a checkpoint', 100, async () => {
+      if (this.checkpointer.isIdle) parts.memory.shrink();
+      if (!this.checkpointer.isDue) return this.checkpointer.isIdle ? 500 : 100;
+      await this.checkpointer.checkpoint();
+      publishing.wake();
+      return 0;
+    });
+    life.loop('a merge', 500, () => this.checkpointer.mergeLarge());
+    life.loop('compaction', 1000, async () => (!this.device.closing && (await this.compactor.pass()) ? 0 : 500));
+    life.loop('a check for room', 1000, () => this.checkRoom());
+    life.loop('the journal', leaseMs / 3, () => parts.membership.pass());
+    life.loop('the status', leaseMs / 3, () => this.report());
+    const snapshots = life.loop('snapshots', 15_000, () => this.tendSnapshots([...watch.items.values()]));
+    const watch = client.store.watch(ErasureSnapshot, () => snapshots.wake());
+    const own = client.store.watch(ErasureVolume, () => this.follow(own.items.get(life.name)), life.name);
+    this.ended = life.ended.then(async (reason) => {
+      await this.releasing?.catch(ignoring());
+      await Promise.all([watch.stop(), own.stop(), client.close()]);
+      await (reason.code === 'Fenced' ? local?.discard().catch(ignoring()) : local?.close());
+      return reason;
+    });
+  }
+
+  tendSnapshots(seen: Parameters<typeof tendSnapshots>[2]): Promise<void> {
+    const { client, ownership, life } = this.parts;
+    const host = { ...client, ownership, checkpointer: this.checkpointer, size: () => this.device.size };
+    return this.tending.run(async () => {
+      if (!this.device.closing) await tendSnapshots(host, life.name, seen);
+    });
+  }
+
+  /** Stops as a crash would: the volume stays owned, and the local files stay for the next run. */
+  async halt(): Promise<void> {
+    this.parts.life.end(new Fault('Stopped', `volume ${this.parts.life.name} was stopped`));
+    await this.ended;
+  }
+
+  /** Commits everything and gives the volume up. If that cannot be done now it halts, and throws. */
+  async release(): Promise<void> {
+    const { life, ownership, log } = this.parts;
+    const late = () =>
+      new Fault(
+        'Unavailable',
+        `volume ${life.name} was not released, as too many nodes are out of reach; serve it again from here to resume`,
+      );
+    const cancel = life.system.clock.after(RELEASE_MS, () => life.end(late()));
+    this.device.closing = true;
+    try {
+      await this.tending.run(() => Promise.resolve());
+      if (this.checkpointer.isDirty) await this.checkpointer.checkpoint();
+      await log.flush();
+      await ownership.confirm();
+      // A root that was being committed is waited for, and after this no other can be.
+      await this.checkpointer.settled(() => (this.releasing = this.handBack()));
+    } catch (error) {
+      life.signal.throwIfAborted();
+      throw error;
+    } finally {
+      cancel();
+      await this.halt();
+    }
+  }
+
+  private async handBack(): Promise<void> {
+    const { life, local, ownership, ledger, client } = this.parts;
+    life.signal.throwIfAborted();
+    // A run that resumed from these files would acknowledge flushes that the next owner never sees.
+    await local?.discard();
+    const released = { ...this.figures(), owner: undefined, journal: undefined, root: this.checkpointer.root };
+    for (let attempt = 1; ; attempt++) {
+      const failure = await ownership.change((status) => ({ ...status, ...released })).catch(faultOf);
+      if (!failure) break;
+      const { status } = (await client.store.get(ErasureVolume, life.name).catch(ignoring())) ?? {};
+      if (status?.epoch === ownership.claim.epoch && !status.owner) break;
+      if (attempt === 10 || life.signal.aborted) throw failure;
+      await sleep(life.system.clock, 500);
+    }
+    life.end(new Fault('Stopped', `volume ${life.name} was released`));
+    await publish(client.agents, ledger.list([]), true);
+  }
+
+  private follow(volume?: Parameters<Ownership['heed']>[0]): void {
+    if (volume?.status?.id !== this.parts.ownership.claim.id) return;
+    this.parts.ownership.heed(volume);
+    this.device.size = Math.max(this.device.size, sizeOf(volume));
+  }
+
+  private async publish(): Promise<void> {
+    const { ledger, journal, client, life } = this.parts;
+    const members = journal.replicas.map(({ member }) => member.id);
+    const now = {
+      basis: `${ledger.revision} ${members.join()}`,
+      atMs: life.system.clock.now(),
+      root: this.checkpointer.root,
+    };
+    // A list that frees something goes at once. One that only adds stripes can wait for more.
+    const waits =
+      now.root === this.published.root && now.atMs - this.published.atMs < PUBLISH_MS && !this.checkpointer.isIdle;
+    if (now.basis === this.published.basis || waits) return;
+    if (await publish(client.agents, ledger.list(members), true)) this.published = now;
+  }
+
+  private async checkRoom(): Promise<void> {
+    const { ledger, client } = this.parts;
+    if (!ledger.full) return;
+    const { agents } = client;
+    const rooms = await mapLimited([...agents.view.placement.loads().keys()], 64, ({ id, node }) =>
+      agents.call(node, ROOM, { disk: id }, { impatient: true }).catch(ignoring('Unreachable', 'WrongDisk')),
+    );
+    if (rooms.every((room) => !room || room.result.freeBytes >= 2 * ledger.blockBytes)) ledger.full = false;
+  }
+
+  private figures(): Partial<VolumeStatus> {
+    const { checkpointer, device, parts } = this;
+    const snapshots = checkpointer.snapshots.map(({ id }) => id).sort();
+    return {
+      snapshots,
+      usedBytes: Math.min(device.size, checkpointer.usedBytes),
+      journalBytes: parts.log.journalOnlyBytes,
+    };
+  }
+
+  private async report(): Promise<void> {
+    const { ownership, local, client } = this.parts;
+    if (this.device.closing) return;
+    const saved = { sketch: sketchOf(client), size: this.device.size };
+    if (local && !sameContent({ ...local.state, ...saved }, local.state)) await local.save(saved);
+    const figures = this.figures();
+    if (!sameContent(figures, this.reported)) await ownership.change((status) => ({ ...status, ...figures }));
+    this.reported = figures;
+  }
+}

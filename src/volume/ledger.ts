@@ -1,0 +1,149 @@
+// Writes a run's stripes, and keeps the account of them from which its live lists are made.
+import type { Blob } from '../crds/volume.js';
+import type { Agents } from '../pool/agents.js';
+import { versionOf, type LiveList } from '../pool/live-list.js';
+import type { Purpose } from '../pool/protocol.js';
+import { setOf } from '../pool/stripe.js';
+import { blockBytesFor, writeStripe } from '../pool/writer.js';
+import { sleep, type Clock } from '../system/clock.js';
+import { at, range } from '../system/collections.js';
+import { isFault } from '../system/fault.js';
+import { unite, type StripeRanges } from './stripe-ranges.js';
+
+export interface Written {
+  readonly blob: Blob;
+  /** The nodes that lack a block of it, once for each block. */
+  readonly missing: readonly string[];
+}
+
+/** Stripes that are being made into something, and that nothing names yet. */
+export type Draft = Blob[];
+
+export class Ledger {
+  /** A disk has refused new data, and has not been seen to have room since. */
+  full = false;
+  /** Goes up when there is something new to list. */
+  revision = 0;
+  private nextSeq = 0;
+  private stamps = 0;
+  /** The first stripe of each blob that is being written. The watermark stays below them all. */
+  private readonly writing = new Set<number>();
+  private readonly drafts = new Set<Draft>();
+  /** What the last committed root needs, and all that was written since: a successor may find any of it named. */
+  private kept: StripeRanges = {};
+  private added: Blob[] = [];
+  private root?: Blob;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly agents: Agents,
+    readonly owner: string,
+    readonly run: string,
+    /** The longest block. */
+    readonly blockBytes: number,
+    private readonly stopping: AbortSignal,
+  ) {}
+
+  get k(): number {
+    return this.agents.view.placement.code.k;
+  }
+
+  /** Later than every list so far, and earlier than every list to come. */
+  stamp(): string {
+    return versionOf(this.run, ++this.stamps);
+  }
+
+  /** Keeps what `work` writes until it ends. By then that must be named by the volume's state, or be garbage. */
+  async drafting<T>(work: (draft: Draft) => Promise<T>): Promise<T> {
+    const draft: Draft = [];
+    this.drafts.add(draft);
+    try {
+      return await work(draft);
+    } finally {
+      this.drafts.delete(draft);
+    }
+  }
+
+  /** One stripe, encoded in place: `memory` starts with the data, and has room for the parities. */
+  writeInPlace(draft: Draft, memory: Buffer, bytes: number, purpose: Purpose): Promise<Written> {
+    const blockBytes = blockBytesFor(bytes, this.k);
+    const stripe = memory
+      .fill(0, bytes, this.k * blockBytes)
+      .subarray(0, this.agents.view.placement.code.n * blockBytes);
+    return this.store(draft, { bytes, blockBytes }, 1, () => stripe, purpose);
+  }
+
+  async write(draft: Draft, data: Buffer): Promise<Blob> {
+    const { n, k } = this.agents.view.placement.code;
+    const stripeBytes = k * this.blockBytes;
+    const stripeAt = (index: number) => {
+      const part = data.subarray(index * stripeBytes, (index + 1) * stripeBytes);
+      return Buffer.concat([part], n * blockBytesFor(part.length, k));
+    };
+    const shape = { bytes: data.length, blockBytes: this.blockBytes };
+    return (await this.store(draft, shape, Math.ceil(data.length / stripeBytes), stripeAt, 'upkeep')).blob;
+  }
+
+  /** A root is committed. `needed` is all that it, its snapshots and the state in memory name. */
+  commit(root: Blob | undefined, blobs: readonly Blob[], needed: readonly StripeRanges[]): void {
+    this.kept = unite(this.owner, this.k, [...blobs, ...[...this.drafts].flat()], needed);
+    [this.added, this.root] = [[], root];
+    this.revision++;
+  }
+
+  list(journal: string[]): LiveList {
+    this.kept = unite(this.owner, this.k, this.added.splice(0), [this.kept]);
+    const watermark = { run: this.run, seq: Math.min(this.nextSeq, ...this.writing) };
+    return { owner: this.owner, version: this.stamp(), watermark, live: this.kept, journal, root: this.root };
+  }
+
+  /** Waits out any outage. Data that was accepted before the pool filled up goes into the reserve. */
+  private async store(
+    draft: Draft,
+    shape: Pick<Blob, 'bytes' | 'blockBytes'>,
+    stripes: number,
+    stripeAt: (index: number) => Buffer,
+    purpose: Purpose,
+  ): Promise<Written> {
+    const { owner, run, agents, clock, stopping: signal } = this;
+    for (;;) {
+      signal.throwIfAborted();
+      const seq = this.reserve(stripes);
+      const options = { patienceMs: Infinity, hurried: true, signal, purpose: this.full ? 'upkeep' : purpose } as const;
+      try {
+        const missing: string[] = [];
+        for (const index of range(stripes)) {
+          const stripe = { owner, run, seq: seq + index };
+          const slots = await writeStripe(clock, agents, stripe, stripeAt(index), options);
+          const { placement } = agents.view;
+          missing.push(...slots.map((slot) => placement.holder(setOf(placement, stripe), slot).node));
+        }
+        const blob = { owner, run, seq, ...shape };
+        for (const account of [draft, this.added]) account.push(blob);
+        return { blob, missing };
+      } catch (error) {
+        if (!isFault(error, 'NoSpace')) throw error;
+        this.full = true;
+      } finally {
+        // A stripe that failed is given up, or it would hold the watermark back and nothing could be freed.
+        this.writing.delete(seq);
+        this.revision++;
+      }
+      if (options.purpose === 'upkeep') await sleep(clock, 2000, signal);
+    }
+  }
+
+  /** Passes over a few sets, if that finds one with fewer nodes down. */
+  private reserve(stripes: number): number {
+    const { placement } = this.agents.view;
+    const downIn = (skip: number) => {
+      const set = setOf(placement, { owner: this.owner, run: this.run, seq: this.nextSeq + skip });
+      return placement.slotsWhere(set, ({ node }) => this.agents.seemsDown(node)).length;
+    };
+    const down = downIn(0) === 0 ? [0] : range(16).map(downIn);
+    const seq = this.nextSeq + down.findIndex((_, skip) => at(down, skip) === Math.min(...down));
+    this.nextSeq = seq + stripes;
+    this.writing.add(seq);
+    return seq;
+  }
+}

@@ -1,0 +1,147 @@
+// An NBD server for one device, on a Unix socket.
+import { once } from 'node:events';
+import { lstat, stat, unlink } from 'node:fs/promises';
+import { connect, createServer, type Socket } from 'node:net';
+import { dirname } from 'node:path';
+import { errnoOf, Fault, faultOf, messageOf } from '../../system/fault.js';
+import type { Log } from '../../system/system.js';
+import { Splitter } from '../../wire/framing.js';
+import { writeGathered } from '../../wire/gather.js';
+import type { BlockDevice } from '../device.js';
+import { reply, type Request } from './commands.js';
+import { COMMAND, MAGIC, MAX_PAYLOAD_BYTES } from './constants.js';
+import { negotiate, type Session } from './handshake.js';
+
+/** Past either of these, a connection is not read until some replies have left. */
+const MAX_REQUESTS = 256;
+const MAX_BYTES = 16 << 20;
+const MAX_CONNECTIONS = 32;
+const MAX_PATH_BYTES = process.platform === 'linux' ? 107 : 103;
+
+/** Makes sure that a socket can be made at the path, and removes one that a dead server left. */
+export async function clearSocketPath(path: string): Promise<void> {
+  if (path === '' || Buffer.byteLength(path) > MAX_PATH_BYTES)
+    throw new Fault('Invalid', `a socket's path has 1 to ${MAX_PATH_BYTES} bytes, and ${path} does not`);
+  const stats = await lstat(path).catch(() => undefined);
+  if (stats && !stats.isSocket()) throw new Fault('Invalid', `${path} exists and is not a socket`);
+  if (stats) {
+    const probe = connect({ path });
+    const refusal = await once(probe, 'connect').then(() => undefined, errnoOf);
+    probe.destroy();
+    if (refusal !== 'ECONNREFUSED') throw new Fault('Invalid', `another server is listening on ${path}`);
+    await unlink(path);
+  }
+  if (!(await stat(dirname(path)).catch(() => undefined))?.isDirectory())
+    throw new Fault('Invalid', `there is no directory ${dirname(path)} for the socket`);
+}
+
+export async function serveNbd(
+  path: string,
+  name: string,
+  device: BlockDevice,
+  log: Log,
+): Promise<{ close(): Promise<void> }> {
+  const connections = new Set<Connection>();
+  let lastComplaint = '';
+  const onFault = ({ code, message }: Fault) => {
+    if (code !== 'Stopped' && message !== lastComplaint) log.warn({ volume: name }, (lastComplaint = message));
+  };
+  const server = createServer({ allowHalfOpen: true }, (socket) => {
+    const connection = new Connection(socket, name, device, onFault);
+    connections.add(connection);
+    socket.on('close', () => connections.delete(connection));
+  });
+  server.maxConnections = MAX_CONNECTIONS;
+  // Whoever can connect can read and write the whole volume.
+  const umask = process.umask(0o177);
+  server.listen({ path });
+  process.umask(umask);
+  await once(server, 'listening').catch((error: unknown) => {
+    throw new Fault('Invalid', `cannot listen on ${path}: ${messageOf(error)}`);
+  });
+  server.on('error', (error) => log.warn({ volume: name }, error.message));
+  return {
+    async close() {
+      const closed = once(server.close(), 'close');
+      for (const connection of connections) connection.finish();
+      const timer = setTimeout(() => connections.forEach(({ socket }) => socket.destroy()), 2000);
+      await closed.finally(() => clearTimeout(timer));
+    },
+  };
+}
+
+class Connection {
+  private requests = 0;
+  private bytes = 0;
+  private readonly backlog: [Session, Request][] = [];
+  private finishing = false;
+
+  constructor(
+    readonly socket: Socket,
+    private readonly name: string,
+    private readonly device: BlockDevice,
+    private readonly onFault: (fault: Fault) => void,
+  ) {
+    const splitter = new Splitter(this.parse());
+    socket.on('error', () => undefined).on('end', () => this.finish());
+    socket.on('data', (chunk: Buffer) => {
+      try {
+        if (!this.finishing) splitter.push(chunk);
+      } catch (error) {
+        onFault(faultOf(error));
+        this.finish();
+      }
+    });
+  }
+
+  /** Takes no more requests, and closes once those that it has are answered. */
+  finish(): void {
+    this.finishing = true;
+    this.drain();
+  }
+
+  private *parse(): Generator<number, never, Buffer> {
+    const session = yield* negotiate({
+      name: this.name,
+      size: () => this.device.size,
+      send: (...buffers) => void writeGathered(this.socket, buffers),
+    });
+    for (;;) {
+      const head = yield 28;
+      if (head.readUInt32BE(0) !== MAGIC.request) throw new Fault('Invalid', 'a request is malformed');
+      const [flags, command, length] = [head.readUInt16BE(4), head.readUInt16BE(6), head.readUInt32BE(24)];
+      if (command === COMMAND.disconnect) throw new Fault('Stopped', 'the client left');
+      const request = {
+        flags,
+        command,
+        length,
+        cookie: head.readBigUInt64BE(8),
+        offset: Number(head.readBigUInt64BE(16)),
+      };
+      let payload: Buffer | undefined;
+      if (command === COMMAND.write && length <= MAX_PAYLOAD_BYTES) payload = yield length;
+      else if (command === COMMAND.write)
+        for (let left = length; left > 0; left -= 65_536) yield Math.min(left, 65_536);
+      this.backlog.push([session, { ...request, payload }]);
+      this.drain();
+    }
+  }
+
+  private drain(): void {
+    const hasRoom = () => this.requests < MAX_REQUESTS && this.bytes < MAX_BYTES;
+    for (let next; hasRoom() && (next = this.backlog.shift());) void this.serve(...next);
+    if (this.finishing && this.requests === 0) this.socket.destroySoon();
+    else if (hasRoom()) this.socket.resume();
+    else this.socket.pause();
+  }
+
+  private async serve(session: Session, request: Request): Promise<void> {
+    const bytes = request.command <= COMMAND.write ? request.length : 0;
+    this.requests++;
+    this.bytes += bytes;
+    await writeGathered(this.socket, await reply(this.device, session, request, this.onFault));
+    this.requests--;
+    this.bytes -= bytes;
+    this.drain();
+  }
+}

@@ -1,0 +1,226 @@
+// Opening a volume: resuming this node's last run of it, or else taking it over.
+import { createHash } from 'node:crypto';
+import { join } from 'node:path';
+import type { Blob, Member } from '../crds/volume.js';
+import { largestBlockBytes, openPool, openSketch, type Cluster, type PoolClient } from '../pool/client.js';
+import { inspectPool } from '../pool/inspect.js';
+import { encodeEntry } from '../pool/journal-protocol.js';
+import { newRun } from '../pool/stripe.js';
+import { ensure } from '../system/collections.js';
+import { Fault, ignoring, isFault } from '../system/fault.js';
+import { BlobReader } from './blobs.js';
+import { Engine, sketchOf } from './engine.js';
+import { recoverTail } from './journal-recovery.js';
+import { Journal } from './journal.js';
+import { Ledger } from './ledger.js';
+import { Life } from './life.js';
+import { findVolume, sizeOf } from './lifecycle.js';
+import { LocalFiles, type EngineState } from './local-files.js';
+import { needsOf, readManifest } from './manifest.js';
+import { journalShape, MemberCaller } from './members.js';
+import { Membership, membersOf } from './membership.js';
+import { Ownership, takeVolume, type Claim, type TakeOptions } from './ownership.js';
+import { PageMap } from './page-map.js';
+import { decodeRecord, rootRecord } from './records.js';
+import { replay } from './replay.js';
+import type { Replica, Tail } from './replica.js';
+import { SegmentMemory } from './segment.js';
+import { TableReader } from './table.js';
+
+const OPEN_MS = 120_000;
+
+export interface OpenOptions extends TakeOptions {
+  /** A directory that exists, and this boot of the kernel. Without it, only flushed writes outlive the process. */
+  readonly state?: { readonly directory: string; readonly boot: string };
+  /** Do without a majority of the journal. */
+  readonly salvage?: boolean;
+}
+
+interface Opening {
+  readonly client: PoolClient;
+  readonly claim: Claim;
+  readonly restarts: number;
+  readonly size: number;
+  /** The journal's members. With none, `root` is all there is. */
+  readonly sets: Member[][];
+  readonly root?: Blob;
+  readonly local?: LocalFiles;
+}
+
+export async function openVolume(cluster: Cluster, name: string, options: OpenOptions): Promise<Engine> {
+  const { files } = cluster.system;
+  const { state } = options;
+  const home =
+    state && join(state.directory, name.length <= 200 ? name : createHash('sha256').update(name).digest('hex'));
+  const deadTokens = [...(options.deadTokens ?? [])];
+  const stale: LocalFiles[] = [];
+  try {
+    for (const token of home ? await files.list(home) : []) {
+      const local =
+        state &&
+        home &&
+        /^[0-9a-f]{24}$/.test(token) &&
+        (await LocalFiles.open(files, state.directory, join(home, token)));
+      if (!local) continue;
+      const last = local.state?.boot === state.boot && !options.salvage ? local.state : undefined;
+      const engine = last && (await resume(cluster, name, options, local, last).catch(ignoring('Fenced')));
+      if (engine) return engine;
+      stale.push(local);
+      deadTokens.push(token);
+    }
+    return await takeOver(cluster, name, { ...options, deadTokens }, async (claim) => {
+      for (const local of stale.splice(0)) await local.discard();
+      return state && home ? LocalFiles.open(files, state.directory, join(home, claim.token)) : undefined;
+    });
+  } finally {
+    for (const local of stale) await local.close();
+  }
+}
+
+/** Keeps the epoch, and so needs no API server. */
+async function resume(
+  cluster: Cluster,
+  name: string,
+  options: OpenOptions,
+  local: LocalFiles,
+  last: EngineState,
+): Promise<Engine> {
+  const restarts = last.restarts + 1;
+  // Two runs with one count could each take the other for the older.
+  await local.save({ restarts });
+  return assemble(name, options, { ...last, restarts, local, client: openSketch(cluster, last.sketch) });
+}
+
+async function takeOver(
+  cluster: Cluster,
+  name: string,
+  options: OpenOptions,
+  makeLocal: (claim: Claim) => Promise<LocalFiles | undefined>,
+) {
+  const client = await openPool(cluster, (await findVolume(cluster.store, name)).spec.pool);
+  try {
+    journalShape(client.agents.view.placement);
+    const [volume, claim] = await takeVolume(cluster, name, options);
+    const { journal, root } = volume.status ?? {};
+    const local = await makeLocal(claim);
+    return await assemble(name, options, {
+      client,
+      claim,
+      restarts: 0,
+      size: sizeOf(volume),
+      sets: journal ? [journal] : [],
+      root,
+      local,
+    });
+  } catch (error) {
+    await client.close();
+    throw error;
+  }
+}
+
+async function assemble(name: string, options: OpenOptions, opening: Opening): Promise<Engine> {
+  const { client, claim, local } = opening;
+  const life = new Life(client.system, name);
+  const ownership = new Ownership(client, life, claim);
+  const interrupt = () => life.end(new Fault('Stopped', 'interrupted'));
+  const late = () =>
+    life.end(new Fault('Unavailable', `volume ${name} cannot be opened, as too many nodes are out of reach`));
+  const cancel = client.system.clock.after(OPEN_MS, late);
+  options.signal?.addEventListener('abort', interrupt);
+  // A run that has been replaced must not keep its successor's Lease alive.
+  life.loop('the Lease', options.leaseMs / 3, () => ownership.confirm().then(() => ownership.renew(options.leaseMs)));
+  try {
+    return await recover(life, ownership, options, opening);
+  } catch (error) {
+    if (isFault(error)) life.end(error);
+    await client.close();
+    if (!isFault(life.signal.reason, 'Fenced')) await local?.close();
+    life.signal.throwIfAborted();
+    throw error;
+  } finally {
+    cancel();
+    options.signal?.removeEventListener('abort', interrupt);
+  }
+}
+
+async function recover(life: Life, ownership: Ownership, options: OpenOptions, opening: Opening): Promise<Engine> {
+  const { client, claim, restarts, local } = opening;
+  const { system, agents } = client;
+  const { code } = agents.view.placement;
+  const run = newRun(system, claim.epoch, restarts);
+  const caller = new MemberCaller(agents, claim.id, run);
+  const { tail, sets } = await findTail(life, caller, opening, options.salvage);
+  const records = tail.entries.map(decodeRecord);
+  const root = rootOf(tail);
+
+  const blobs = new BlobReader(agents);
+  const manifest = root && (await readManifest(blobs, root));
+  const { nextSegment = 1, tables = [], segments = [], volume } = manifest ?? {};
+  // A clone starts from another volume's manifest, whose snapshots are not its own.
+  const snapshots = volume?.id === claim.id ? (manifest?.snapshots ?? []) : [];
+  const pinned = await needsOf(
+    blobs,
+    claim.id,
+    code.k,
+    snapshots.flatMap(({ checkpoint }) => checkpoint ?? []),
+  );
+  const blockBytes = largestBlockBytes(client.pool);
+  const ledger = new Ledger(system.clock, agents, claim.id, run, Math.min(blockBytes, 1 << 20), life.signal);
+  const journal = new Journal(life, caller, tail);
+  const map = new PageMap(new TableReader(blobs), tables);
+  const parts = {
+    life,
+    ledger,
+    journal,
+    map,
+    local,
+    catalog: new Map(segments),
+    memory: new SegmentMemory(code, blockBytes),
+  };
+  const { log, resume: resumeLog } = replay(parts, nextSegment, records, (await local?.readWrites()) ?? []);
+
+  const host = {
+    life,
+    journal,
+    ownership,
+    stamp: () => ledger.stamp(),
+    save: async (next: Member[][]) => local?.save({ sets: next }),
+  };
+  const membership = new Membership(host, options.leaseMs);
+  const replicas = new Map<string, Replica>();
+  journal.configure(
+    sets.map((set) => set.map((member) => ensure(replicas, member.id, () => journal.replicaOf(member, false)))),
+  );
+  // What was found may be on too few members, so it is committed again under this run before anything rests on it.
+  await (sets.length > 0 ? journal.commit() : membership.create());
+  const size = Math.max(opening.size, volume?.size ?? 0);
+  if (local && !local.state) {
+    local.state = {
+      claim,
+      boot: options.state?.boot ?? '',
+      restarts,
+      size,
+      sets: journal.sets.map(membersOf),
+      sketch: sketchOf(client),
+    };
+    await local.save({});
+  }
+  await resumeLog();
+  const start = { root, nextSegment, snapshots, pinned };
+  return new Engine({ ...parts, client, ownership, membership, log, start, size, leaseMs: options.leaseMs });
+}
+
+const rootOf = ({ entries }: Tail): Blob | undefined =>
+  entries.map(decodeRecord).findLast((record) => record.type === 'root')?.blob;
+
+async function findTail(life: Life, caller: MemberCaller, { sets, root, client }: Opening, salvage = false) {
+  const alone = (blob?: Blob) => ({ first: 0, entries: [encodeEntry(0, rootRecord(blob))] });
+  const found = sets.length > 0 ? await recoverTail(life, caller, sets, salvage) : alone(root);
+  if (found && (!salvage || sets.length === 0)) return { tail: found, sets };
+  // What is left of the journal may be older than a root for whose sake stripes have been freed.
+  const list = (await inspectPool(client)).lists.get(caller.volume);
+  if (!list && !found) throw new Fault('Unavailable', `no node within reach knows a checkpoint of volume ${life.name}`);
+  const ageOf = (blob?: Blob) =>
+    blob?.owner === caller.volume ? blob.run + blob.seq.toString(16).padStart(8, '0') : '';
+  return { tail: found && ageOf(rootOf(found)) >= ageOf(list?.root) ? found : alone(list?.root), sets: [] };
+}

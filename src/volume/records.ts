@@ -1,0 +1,62 @@
+// What the journal's entries say. The engine's local file holds the same fills. docs/formats.md has the layout.
+import * as z from 'zod';
+import { PAGE_BYTES } from '../codec/checksum.js';
+import { natural } from '../crds/kind.js';
+import { blob, type Blob } from '../crds/volume.js';
+import { ENTRY_HEAD_BYTES } from '../pool/journal-protocol.js';
+import { Fault } from '../system/fault.js';
+import { decodeExtents, encodeExtents, EXTENT_BYTES, type Extent } from './extents.js';
+import type { Segment } from './segment.js';
+
+const VERSION = 1;
+
+const head = z.discriminatedUnion('type', [
+  /** Extents of a segment that is not sealed, from its `from`th on, with their data. */
+  z.object({ type: z.literal('fill'), segment: natural, from: natural }),
+  /** All the extents of a segment, and the stripe that has their data. */
+  z.object({ type: z.literal('seal'), segment: natural, blob: blob.optional() }),
+  /** A checkpoint; with none, the volume is empty. */
+  z.object({ type: z.literal('root'), blob: blob.optional() }),
+]);
+
+export type JournalRecord = z.infer<typeof head> & { readonly extents: Extent[]; readonly data: Buffer };
+
+function encode(fields: z.infer<typeof head>, extents: readonly Extent[] = [], data: readonly Buffer[] = []): Buffer[] {
+  const json = Buffer.from(JSON.stringify(fields));
+  const lengths = Buffer.allocUnsafe(8);
+  lengths.writeUInt16LE(VERSION, 0);
+  lengths.writeUInt16LE(json.length, 2);
+  lengths.writeUInt32LE(extents.length, 4);
+  return [lengths, json, encodeExtents(extents), ...data];
+}
+
+export const rootRecord = (root?: Blob): Buffer[] => encode({ type: 'root', blob: root });
+
+export const sealRecord = ({ number, extents }: Segment, stored?: Blob): Buffer[] =>
+  encode({ type: 'seal', segment: number, blob: stored }, extents);
+
+export function fillRecord(segment: Segment, from: number, to: number): Buffer[] {
+  const extents = segment.extents.slice(from, to);
+  return encode(
+    { type: 'fill', segment: segment.number, from },
+    extents,
+    extents.map((extent) => segment.dataOf(extent)),
+  );
+}
+
+export const dataBytesOf = ({ address, count }: Extent): number => (address > 0 ? count * PAGE_BYTES : 0);
+
+/** The entry has passed its checksum. */
+export function decodeRecord(entry: Buffer): JournalRecord {
+  const payload = entry.subarray(ENTRY_HEAD_BYTES);
+  const version = payload.readUInt16LE(0);
+  if (version > VERSION)
+    throw new Fault(
+      'NewerFormat',
+      `the journal has records of format ${version}, and this release reads up to ${VERSION}`,
+    );
+  const extentsAt = 8 + payload.readUInt16LE(2);
+  const dataAt = extentsAt + payload.readUInt32LE(4) * EXTENT_BYTES;
+  const fields = head.parse(JSON.parse(payload.toString('utf8', 8, extentsAt)));
+  return { ...fields, extents: decodeExtents(payload.subarray(extentsAt, dataAt)), data: payload.subarray(dataAt) };
+}

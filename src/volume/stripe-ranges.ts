@@ -1,0 +1,38 @@
+// Sets of one volume's stripes, in the form that a live list has them.
+import type { Blob } from '../crds/volume.js';
+import type { LiveList } from '../pool/live-list.js';
+import { at, ensure, firstWhere } from '../system/collections.js';
+
+export type StripeRanges = LiveList['live'];
+
+export const stripesIn = ({ bytes, blockBytes }: Blob, k: number): number => Math.ceil(bytes / (k * blockBytes));
+
+/** The stripes of `sets`, and of those blobs that `owner` wrote. What a clone inherited is not its to list. */
+export function unite(
+  owner: string,
+  k: number,
+  blobs: Iterable<Blob>,
+  sets: readonly StripeRanges[] = [],
+): StripeRanges {
+  const runs = new Map<string, [number, number][]>();
+  for (const blob of blobs)
+    if (blob.owner === owner) ensure(runs, blob.run, () => []).push([blob.seq, blob.seq + stripesIn(blob, k)]);
+  for (const [run, bounds] of sets.flatMap((set) => Object.entries(set))) {
+    for (let i = 0; i < bounds.length; i += 2) ensure(runs, run, () => []).push([at(bounds, i), at(bounds, i + 1)]);
+  }
+  const united: StripeRanges = {};
+  for (const [run, ranges] of runs) {
+    const bounds: number[] = (united[run] = []);
+    for (const [start, end] of ranges.sort((a, b) => a[0] - b[0])) {
+      const last = bounds.at(-1) ?? -1;
+      if (start > last) bounds.push(start, end);
+      else bounds[bounds.length - 1] = Math.max(last, end);
+    }
+  }
+  return united;
+}
+
+export function includes(set: StripeRanges, { run, seq }: Blob): boolean {
+  const bounds = set[run] ?? [];
+  return firstWhere(bounds.length, (index) => at(bounds, index) > seq) % 2 === 1;
+}

@@ -1,0 +1,51 @@
+import { expect } from 'vitest';
+
+const PAGE = 4096;
+
+/** A plain buffer, and for each page the contents that a crash may leave it with. */
+export class DiskModel {
+  /** By page: its content at the last flush, and each that it has had since. */
+  history = new Map();
+  /** By page: its content before a write that has not been acknowledged. */
+  pending = new Map();
+
+  constructor(size) {
+    this.bytes = Buffer.alloc(size);
+  }
+
+  page = (page) => this.bytes.subarray(page * PAGE, (page + 1) * PAGE);
+
+  /** Returns the function to call when the write is acknowledged. Writes that are in flight must not share a page. */
+  write(offset, data) {
+    const pages = [];
+    for (let page = Math.floor(offset / PAGE); page * PAGE < offset + data.length; page++) {
+      const before = Buffer.from(this.page(page));
+      this.history.set(page, [...(this.history.get(page) ?? []), before]);
+      this.pending.set(page, before);
+      pages.push(page);
+    }
+    data.copy(this.bytes, offset);
+    return () => pages.forEach((page) => this.pending.delete(page));
+  }
+
+  /** Returns the function to call when the flush is acknowledged. */
+  flush() {
+    const covered = [...this.history].map(([page, all]) => [page, all.length - Number(this.pending.has(page))]);
+    return () => covered.forEach(([page, count]) => this.history.get(page)?.splice(0, count));
+  }
+
+  /** Checks what was read after a crash, and takes it as the truth from here on. */
+  settle(actual, keepsAcknowledged) {
+    expect(actual.length).toBe(this.bytes.length);
+    for (let page = 0; page * PAGE < actual.length; page++) {
+      const older = keepsAcknowledged ? [this.pending.get(page) ?? []].flat() : (this.history.get(page) ?? []);
+      const content = actual.subarray(page * PAGE, (page + 1) * PAGE);
+      if (![this.page(page), ...older].some((allowed) => allowed.equals(content))) {
+        expect.fail(`page ${page} lacks a write that was ${keepsAcknowledged ? 'acknowledged' : 'flushed'}`);
+      }
+    }
+    actual.copy(this.bytes);
+    this.pending = new Map();
+    if (!keepsAcknowledged) this.history = new Map();
+  }
+}

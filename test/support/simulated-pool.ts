@@ -1,0 +1,115 @@
+// The real controller, agents and engine, in a simulation.
+import { expect } from 'vitest';
+import { createVolume } from '../../src/cli/volumes.js';
+import { Controller } from '../../src/controller/controller.js';
+import { Node } from '../../src/crds/core.js';
+import { ErasurePool } from '../../src/crds/pool.js';
+import { ErasureVolume } from '../../src/crds/volume.js';
+import { MemoryStore } from '../../src/local/memory-store.js';
+import { openPool } from '../../src/pool/client.js';
+import { inspectPool } from '../../src/pool/inspect.js';
+import { Agent } from '../../src/repair-agent/agent.js';
+import { poll } from '../../src/system/clock.js';
+import { openVolume } from '../../src/volume/open.js';
+import { nodeNames, specFor, ZONE } from './pools.js';
+import { Process, Simulation } from './simulation.js';
+
+const TIMING = { passMs: 1000, settleMs: 2000, firstWaitMs: 10_000, surveyMs: 15_000, abandonMs: 60_000 };
+export const LEASE_MS = 6000;
+
+class SimulatedPool extends Simulation {
+  agents = new Map();
+  store = new MemoryStore(new Process(this, 'etcd').system);
+  user = this.spawn('user');
+
+  spawn(host) {
+    return new Process(this, host, this.store);
+  }
+
+  async start(sizes, spec) {
+    this.nodes = nodeNames(sizes);
+    for (const { name, zone } of this.nodes)
+      await this.store.create(Node, { metadata: { name, labels: { [ZONE]: zone } } });
+    await this.boot(...this.nodes.map(({ name }) => name));
+    await this.store.create(ErasurePool, { metadata: { name: 'main' }, spec });
+    this.controller = this.spawn('controller');
+    new Controller(this.controller, TIMING);
+    await this.until(async () => (await this.store.get(ErasurePool, 'main')).status?.health);
+    this.client = await openPool(this.user);
+  }
+
+  async boot(...nodes) {
+    for (const node of nodes) {
+      const process = this.spawn(node);
+      this.agents.set(node, process);
+      await process.system.files.makeDirectory('/disk');
+      await process.system.files.syncDirectory('/');
+      await Agent.start(process, { node, disks: ['/disk'], host: node, port: 1, leaseMs: 30_000 });
+    }
+  }
+
+  cutPower(...nodes) {
+    for (const node of nodes) {
+      this.agents.get(node)?.kill();
+      this.disk(node).cutPower(this.random);
+    }
+  }
+
+  async wipe(...nodes) {
+    this.cutPower(...nodes);
+    for (const node of nodes) this.disks.delete(node);
+    await this.boot(...nodes);
+  }
+
+  zone = (zone) => this.nodes.filter((node) => node.zone === zone).map(({ name }) => name);
+  inspect = () => inspectPool(this.client);
+  create = (name, size, snapshot) => createVolume(this.user, name, { pool: 'main', size, snapshot });
+  status = async (name = 'v') => (await this.store.get(ErasureVolume, name)).status;
+  members = async (name) =>
+    (await this.status(name)).journal.map(({ disk }) => this.client.agents.view.placement.disk(disk)?.node);
+
+  files(pattern) {
+    return this.nodes.flatMap(({ name }) =>
+      [...this.disk(name).walk()]
+        .filter(([path]) => pattern.test(path))
+        .map(([path, file]) => ({ node: name, path, file })),
+    );
+  }
+
+  storedBytes = () => this.files(/\/blocks\//).reduce((total, { file }) => total + file.length, 0);
+
+  /** Starts a process on the host, and in it the engine. */
+  async open(name, host = 'a', options = {}, process = this.spawn(host)) {
+    await process.system.files.makeDirectory('/state');
+    await process.system.files.syncDirectory('/');
+    const state = { directory: '/state', boot: String(this.disk(host).boot) };
+    const engine = await openVolume(process, name, { node: host, leaseMs: LEASE_MS, state, ...options });
+    return Object.assign(engine, { process });
+  }
+
+  async until(holds, forMs = 300_000) {
+    const held = await poll(this.user.system.clock, { everyMs: 500, forMs }, async () => Boolean(await holds()));
+    expect(held, `${holds}\n${this.logs.slice(-8).join('\n')}`).toBe(true);
+  }
+
+  healed() {
+    return this.until(async () => {
+      const { missingBlocks, unreachable, placement } = await this.inspect();
+      return missingBlocks + unreachable.length + placement.moves.length === 0;
+    });
+  }
+}
+
+/** Runs the scenario on a pool of 6-of-12 that has a volume named v. */
+export function simulate({ seed = 1, sizes = [2, 2, 2], size = '4Mi', ...spec }, scenario) {
+  const pool = new SimulatedPool(seed);
+  return pool.run(async () => {
+    const maxBlocksPerNode = Math.ceil(4 / Math.min(...sizes));
+    await pool.start(
+      sizes,
+      specFor({ zones: 3 }, { blockSize: '32Ki', maxBlocksPerNode, repair: { after: '1h' }, ...spec }),
+    );
+    await pool.create('v', size);
+    await scenario(pool);
+  });
+}
