@@ -5,12 +5,10 @@ import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { dimensionsOf } from '../codec/shape.js';
 import { Node } from '../crds/core.js';
-import { Directory } from '../local/directory.js';
+import { Directory, LOCAL_LEASE_MS } from '../local/directory.js';
 import { LocalPool } from '../local/local-pool.js';
 import { openPool, type PoolClient } from '../pool/client.js';
 import { inspectPool } from '../pool/inspect.js';
-import { findObject, getObject } from '../pool/objects.js';
-import { putObject } from '../pool/put.js';
 import { setOf } from '../pool/stripe.js';
 import type { Disk } from '../scheduler/placement.js';
 import { poll } from '../system/clock.js';
@@ -19,12 +17,22 @@ import { Fault } from '../system/fault.js';
 import { inPackage } from '../system/native.js';
 import { realSystem } from '../system/system.js';
 import { count, inBytes, printable } from '../system/words.js';
+import type { Engine } from '../volume/engine.js';
+import { openVolume } from '../volume/open.js';
 import { planOn } from './plan.js';
 import { readPool } from './resource-files.js';
+import { SteadyWriter } from './steady-writer.js';
 import { interruption, progress } from './terminal.js';
 import { openInput, type Input } from './user-files.js';
+import { createVolume } from './volumes.js';
 
 const NAME = 'demo';
+const CHUNK_BYTES = 30 << 20;
+
+interface Stored {
+  size: number;
+  digest: string;
+}
 
 function say(line: string, indent = '   '): void {
   progress('');
@@ -70,51 +78,60 @@ class Tour {
 
     const cluster = await this.local.directory.connect();
     const client = await openPool(cluster);
+    await createVolume(cluster, NAME, { pool: pool.metadata.name, size: '16Ti' });
+    const engine = await openVolume(cluster, NAME, { node: 'demo', leaseMs: LOCAL_LEASE_MS, signal: this.signal });
+    const interrupt = () => engine.parts.life.end(this.signal.reason as Fault);
+    this.signal.addEventListener('abort', interrupt);
     try {
-      const digest = await this.store(client, input, fileName);
-      const lost = await this.loseNode(client);
-      await this.loseZone(client, lost, digest);
+      const stored = await this.store(client, engine, input, fileName);
+      const writer = new SteadyWriter(engine.device, client.system.clock);
+      const lost = await this.loseNode(client, engine, writer);
+      await this.loseZone(client, engine, lost, stored);
+      const { writes, longestMs } = await writer.stopAndVerify();
+      say(
+        `All ${writes} writes that were flushed through both losses are there. The slowest took ${(longestMs / 1000).toFixed(1)} s.`,
+      );
       await this.refuse(client);
     } finally {
-      await client.close();
+      await Promise.all([engine.halt(), client.close()]);
       cluster.store.close();
     }
   }
 
-  private async store(client: PoolClient, input: Input, fileName: string): Promise<string> {
-    this.step(`Storing ${fileName}`);
-    const hash = createHash('sha256');
-    const source = async (into: Buffer) => {
-      const length = await input.source(into);
-      hash.update(into.subarray(0, length));
-      return length;
-    };
-    let done = 0;
-    const onProgress = (bytes: number) => progress(`   ${inBytes((done += bytes))}`);
-    const { size } = await putObject(client, NAME, source, { signal: this.signal, onProgress });
-    const { stripes, placement } = await inspectPool(client);
-    const { n, k } = placement.code;
-    say(
-      `${inBytes(size)} in ${count(stripes, 'stripe')} of ${n} blocks. The code takes ${(n / k).toFixed(2)} times the data's size.`,
-    );
-    return hash.digest('hex');
+  private async store(
+    client: PoolClient,
+    { device, checkpointer }: Engine,
+    input: Input,
+    fileName: string,
+  ): Promise<Stored> {
+    this.step(`Writing ${fileName} to a thin volume of ${inBytes(device.size)}`);
+    const [hash, buffer] = [createHash('sha256'), Buffer.allocUnsafe(CHUNK_BYTES)];
+    let size = 0;
+    for (let length; (length = await input.source(buffer)) > 0; size += length) {
+      hash.update(buffer.subarray(0, length));
+      await device.write(size, buffer.subarray(0, length));
+      progress(`   ${inBytes(size + length)}`);
+    }
+    await checkpointer.checkpoint();
+    const { n, k } = client.agents.view.placement.code;
+    say(`${inBytes(size)} is in stripes of ${n} blocks, which take ${(n / k).toFixed(2)} times the data's size.`);
+    return { size, digest: hash.digest('hex') };
   }
 
-  private async loseNode(client: PoolClient): Promise<Disk> {
-    const { spec } = await findObject(client, NAME);
+  private async loseNode(client: PoolClient, { parts, checkpointer }: Engine, writer: SteadyWriter): Promise<Disk> {
     const { placement } = client.agents.view;
-    const lost = placement.holder(setOf(placement, { owner: spec.id, run: must(spec.root).run, seq: 0 }), 0);
-    this.step(`Losing node ${lost.node} and its disk`);
+    const [first] = parts.catalog.values();
+    const lost = placement.holder(setOf(placement, first?.blob ?? must(checkpointer.root)), 0);
+    this.step(`Losing node ${lost.node} and its disk, while the volume is being written`);
     await this.local.processes.kill([lost.node]);
     await this.local.wipe([lost.node]);
-    say(
-      `Missing: ${count((await inspectPool(client)).missingBlocks, 'block')}. The controller gives its slots to others in ${lost.zone}.`,
-    );
+    const before = writer.writes;
+    say(`The controller gives its slots to others in ${lost.zone}.`);
     const waits = { everyMs: 1000, forMs: 3_600_000, signal: this.signal };
     const healed = await poll(client.system.clock, waits, async () => {
+      progress(`   ${count(writer.writes - before, 'write')} flushed since`);
       if (client.agents.view.placement === placement) return false;
       const survey = await inspectPool(client);
-      progress(`   ${count(survey.missingBlocks, 'block')} to rebuild`);
       return survey.missingBlocks === 0 && survey.unreachable.length === 0 && survey;
     });
     this.signal.throwIfAborted();
@@ -126,21 +143,28 @@ class Tour {
     return lost;
   }
 
-  private async loseZone(client: PoolClient, lost: Disk, digest: string): Promise<void> {
-    const zone = must(client.agents.view.placement.spec.zones.find((each) => each !== lost.zone));
+  private async loseZone(
+    client: PoolClient,
+    { device, parts: { journal } }: Engine,
+    lost: Disk,
+    { size, digest }: Stored,
+  ): Promise<void> {
+    const { placement } = client.agents.view;
+    const busiest = journal.replicas
+      .filter(({ active }) => active)
+      .map(({ member }) => placement.disk(member.disk)?.zone);
+    const zone = must([...busiest, ...placement.spec.zones].find((each) => each && each !== lost.zone));
     const nodes = await this.local.resolve([zone]);
-    this.step(`Losing all ${nodes.length} nodes of ${zone}`);
+    this.step(`Losing all ${nodes.length} nodes of ${zone}, which has a part of the journal too`);
     await this.local.processes.kill(nodes);
     const hash = createHash('sha256');
-    const write = (buffers: readonly Buffer[]) => {
-      for (const buffer of buffers) hash.update(buffer);
-      return Promise.resolve();
-    };
-    const size = await getObject(client, NAME, { write }, { signal: this.signal });
+    for (let offset = 0; offset < size; offset += CHUNK_BYTES) {
+      hash.update(await device.read(offset, Math.min(CHUNK_BYTES, size - offset)));
+      progress(`   ${inBytes(offset)}`);
+    }
     if (hash.digest('hex') !== digest)
       throw new Fault('Damaged', 'the file read back differs from the one that was stored');
-    const { missingBlocks } = await inspectPool(client);
-    say(`Read back ${inBytes(size)} without ${count(missingBlocks, 'block')}: identical, SHA-256 ${digest}`);
+    say(`Read back ${inBytes(size)} without them: identical, SHA-256 ${digest}`);
   }
 
   private async refuse(client: PoolClient): Promise<void> {

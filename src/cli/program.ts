@@ -30,7 +30,7 @@ type Commands = (root: Command, globals: () => Globals) => void;
 const poolCommands: Commands = (root, globals) => {
   root
     .command('demo')
-    .description('store a file in a local pool, lose a node and a zone, and read it back')
+    .description('write a file to a volume in a local pool, lose a node and a zone, and read it back')
     .argument('[file]', 'the file to store; by default the Node.js binary')
     .action(async (file?: string) => (await import('./demo.js')).demo(file));
   root

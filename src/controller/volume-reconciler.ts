@@ -78,10 +78,18 @@ export class VolumeReconciler {
     const reachable = !!agents || !placements.items.has(spec.pool);
     if (isRetired(volume)) return status && reachable && this.hasNeedlessSnapshots(status) ? free : undefined;
     if (metadata.deletionTimestamp) return reachable && this.silenceMs(status) >= 0 ? free : undefined;
-    if (!status || status.phase === 'Pending') return () => provision(cluster, volume);
+    if (!status || status.phase === 'Pending')
+      return this.isWaiting(volume) ? undefined : () => provision(cluster, volume);
     if (status.phase !== 'Ready' || !agents) return undefined;
     const wanted = status.owner ? this.isAbandoned(status, agents) : snapshotAsked || this.hasNeedlessSnapshots(status);
     return wanted ? () => this.own(metadata.name, status) : undefined;
+  }
+
+  /** It has been told what it lacks, and that is still not there. It must not take the others' turns. */
+  private isWaiting({ spec, status }: VolumeResource): boolean {
+    const { pools, snapshots } = this.world;
+    const hasSource = spec.snapshot === undefined || snapshots.items.get(spec.snapshot)?.status?.phase === 'Ready';
+    return status?.message !== undefined && !(pools.items.has(spec.pool) && hasSource);
   }
 
   /** Negative if its owner is alive. */

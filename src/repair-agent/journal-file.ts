@@ -1,7 +1,7 @@
 // One copy of a journal: a header page, then entries. docs/formats.md has the layout.
 import { crc32c } from '../codec/checksum.js';
 import { lengthOf, splitEntries, type CopyInfo } from '../pool/journal-protocol.js';
-import { Fault } from '../system/fault.js';
+import { Fault, messageOf } from '../system/fault.js';
 import type { Files, OpenFile } from '../system/files.js';
 
 const MAGIC = 'ULRCJRNL';
@@ -41,7 +41,7 @@ export class JournalFile implements CopyInfo {
       if (copy.bytes < synced) throw new Fault('Damaged', `its copy of the journal is damaged at entry ${copy.next}`);
       if (ENTRIES_AT + copy.bytes < content.length) await file.truncate(ENTRIES_AT + copy.bytes);
       // The last agent may have died between a write and its sync.
-      await file.sync();
+      await copy.sync();
       return copy;
     } catch (error) {
       await file.close();
@@ -56,8 +56,11 @@ export class JournalFile implements CopyInfo {
     this.bytes += lengthOf(entries);
   }
 
+  /** Whatever the cause, a second sync could succeed without having written anything. */
   sync(): Promise<void> {
-    return this.file.sync();
+    return this.file.sync().catch((error: unknown) => {
+      throw new Fault('Damaged', `its journal could not be synced: ${messageOf(error)}`);
+    });
   }
 
   /** Records that all so far is synced. It is not done with each append, which would then write in two places. */

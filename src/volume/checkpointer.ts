@@ -13,6 +13,7 @@ import { rootRecord } from './records.js';
 import { unite, type StripeRanges } from './stripe-ranges.js';
 import { TableWriter, type Table } from './table.js';
 
+const DUE_TAIL_BYTES = MAX_TAIL_BYTES * 0.4;
 const MAX_AGE_MS = 30_000;
 export const IDLE_MS = 2000;
 /** A larger merge runs beside checkpoints, and not inside one. */
@@ -55,7 +56,11 @@ export class Checkpointer {
   }
 
   get isDirty(): boolean {
-    return this.parts.map.recent.size > 0 || !!this.parts.map.frozen || this.emptied.size > 0 || this.merged;
+    const { map, journal } = this.parts;
+    // A flush during the last checkpoint can have left a long tail and nothing else.
+    return (
+      map.recent.size > 0 || !!map.frozen || this.emptied.size > 0 || this.merged || journal.bytes >= DUE_TAIL_BYTES
+    );
   }
 
   get isIdle(): boolean {
@@ -79,7 +84,7 @@ export class Checkpointer {
     return (
       now - (this.dirtySinceMs ??= now) >= MAX_AGE_MS ||
       map.recent.size >= MAX_RECENT_EXTENTS / 2 ||
-      journal.bytes >= MAX_TAIL_BYTES * 0.4 ||
+      journal.bytes >= DUE_TAIL_BYTES ||
       map.recentPages >= Math.min(262_144, Math.max(16_384, mapped / 8)) ||
       (ledger.full && now - this.lastMs >= 500) ||
       (this.isIdle && (map.recentPages >= 256 || this.emptied.size > 0 || this.merged))
@@ -156,6 +161,8 @@ export class Checkpointer {
       : pinned;
     [this.root, this.snapshots] = [root, snapshots.map((each) => ({ checkpoint: root, ...each }))];
     this.lastMs = life.system.clock.now();
+    // What a merge has replaced already is garbage.
+    draft.length = 0;
     this.account(blobs);
     journal.trim(tailFrom);
   }
@@ -169,7 +176,9 @@ export class Checkpointer {
   /** It can be left for later, so a table that cannot be read does not stop the checkpoint. */
   private async mergeSmall(): Promise<void> {
     const { map, ledger } = this.parts;
-    const free = map.tables.filter((table) => !this.merging.includes(table));
+    // Only neighbours can be merged, so a large merge puts all that is under it out of reach too.
+    const held = map.tables.findIndex((table) => this.merging.includes(table));
+    const free = held < 0 ? map.tables : map.tables.slice(0, held);
     const options = [chooseMerge(free, this.merging.length === 0, ledger.full), chooseMerge(free, false, false)];
     // A large merge holds the older tables, and those above them must not pile up meanwhile.
     const chosen = options.find((tables) => extentsIn(tables) <= INLINE_EXTENTS * (this.merging.length > 0 ? 8 : 1));

@@ -24,6 +24,8 @@ type Victim = Counted & { readonly number: number };
 
 export class Compactor {
   lastIoMs = -Infinity;
+  /** When there was last nothing to do. */
+  private idle = { revision: -1, atMs: 0 };
   /** Segments that could not be rewritten, and when. They must not hold up the others. */
   private readonly putOff = new Map<number, number>();
 
@@ -36,9 +38,14 @@ export class Compactor {
 
   /** Returns whether there was anything to do. */
   async pass(): Promise<boolean> {
+    const { map, ledger, life } = this.parts;
+    const now = { revision: ledger.revision, atMs: life.system.clock.now() };
+    if (now.revision === this.idle.revision && now.atMs - this.idle.atMs < 30_000) return false;
     const { victims, pressing } = this.choose();
-    if (victims.length === 0) return false;
-    const { map, ledger } = this.parts;
+    if (victims.length === 0) {
+      this.idle = now;
+      return false;
+    }
     await map.witnessing((changed) => ledger.drafting((draft) => this.rewrite(victims, pressing, changed, draft)));
     return true;
   }
@@ -79,7 +86,8 @@ export class Compactor {
     if (victims.length === 0 && short.length >= MOST_SHORT) {
       // A short segment joins only others of about its size, or a trickle would rewrite it again and again.
       for (const victim of short.slice(0, 64)) {
-        if (victims.length < MOST_SHORT / 2 || victim.live <= 2 * sum(victims.map((each) => each.live)))
+        const taken = sum(victims.map((each) => each.live));
+        if (taken + victim.live <= room && (victims.length < MOST_SHORT / 2 || victim.live <= 2 * taken))
           victims.push(victim);
       }
     }

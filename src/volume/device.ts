@@ -17,8 +17,8 @@ export interface BlockDevice {
   write(offset: number, data: Buffer): Promise<void>;
   zero(offset: number, length: number): Promise<void>;
   flush(): Promise<void>;
-  /** It may describe only the start of the range. */
-  allocation(offset: number, length: number): Promise<Allocation[]>;
+  /** At most `most` runs, which may cover only the start of the range. */
+  allocation(offset: number, length: number, most?: number): Promise<Allocation[]>;
 }
 
 const ZERO_PAGE = Buffer.alloc(PAGE_BYTES);
@@ -67,14 +67,14 @@ export class Device implements BlockDevice {
     await this.log.flush();
   }
 
-  async allocation(offset: number, length: number): Promise<Allocation[]> {
+  async allocation(offset: number, length: number, most = 1024): Promise<Allocation[]> {
     this.begin(offset, length, false);
     const runs: { length: number; zero: boolean }[] = [];
     const end = Math.ceil((offset + length) / PAGE_BYTES);
-    for (let page = Math.floor(offset / PAGE_BYTES); page < end && runs.length < 1024; page += WINDOW_PAGES) {
-      for (const extent of await this.patiently(() =>
-        this.parts.map.resolve(page, Math.min(end, page + WINDOW_PAGES)),
-      )) {
+    // The window starts small, since some clients ask for one run at a time.
+    for (let page = Math.floor(offset / PAGE_BYTES), window = 16; page < end && runs.length <= most; page += window) {
+      window = Math.min(2 * window, WINDOW_PAGES);
+      for (const extent of await this.patiently(() => this.parts.map.resolve(page, Math.min(end, page + window)))) {
         const bytes =
           Math.min(offset + length, endOf(extent) * PAGE_BYTES) - Math.max(offset, extent.page * PAGE_BYTES);
         const last = runs.at(-1);
@@ -82,7 +82,7 @@ export class Device implements BlockDevice {
         else runs.push({ length: bytes, zero: extent.address === 0 });
       }
     }
-    return runs;
+    return runs.slice(0, most);
   }
 
   private begin(offset: number, length: number, changes: boolean): void {

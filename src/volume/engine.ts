@@ -3,10 +3,9 @@ import { sameContent } from '../crds/store.js';
 import { ErasureSnapshot, ErasureVolume, type VolumeStatus } from '../crds/volume.js';
 import type { PoolClient } from '../pool/client.js';
 import { publish } from '../pool/list-set.js';
-import { ROOM } from '../pool/protocol.js';
 import { sleep } from '../system/clock.js';
 import { Fault, faultOf, ignoring } from '../system/fault.js';
-import { mapLimited, Semaphore } from '../system/limits.js';
+import { Semaphore } from '../system/limits.js';
 import { Checkpointer, type Start } from './checkpointer.js';
 import { Compactor } from './compactor.js';
 import { Device } from './device.js';
@@ -78,7 +77,7 @@ export class Engine {
     });
     life.loop('a merge', 500, () => this.checkpointer.mergeLarge());
     life.loop('compaction', 1000, async () => (!this.device.closing && (await this.compactor.pass()) ? 0 : 500));
-    life.loop('a check for room', 1000, () => this.checkRoom());
+    life.loop('a check for room', 1000, async () => parts.ledger.full && parts.ledger.checkRoom());
     life.loop('the journal', leaseMs / 3, () => parts.membership.pass());
     life.loop('the status', leaseMs / 3, () => this.report());
     const snapshots = life.loop('snapshots', 15_000, () => this.tendSnapshots([...watch.items.values()]));
@@ -94,7 +93,13 @@ export class Engine {
 
   tendSnapshots(seen: Parameters<typeof tendSnapshots>[2]): Promise<void> {
     const { client, ownership, life } = this.parts;
-    const host = { ...client, ownership, checkpointer: this.checkpointer, size: () => this.device.size };
+    const host = {
+      ...client,
+      ownership,
+      checkpointer: this.checkpointer,
+      size: () => this.device.size,
+      publish: () => this.publish(),
+    };
     return this.tending.run(async () => {
       if (!this.device.closing) await tendSnapshots(host, life.name, seen);
     });
@@ -153,7 +158,11 @@ export class Engine {
   private follow(volume?: Parameters<Ownership['heed']>[0]): void {
     if (volume?.status?.id !== this.parts.ownership.claim.id) return;
     this.parts.ownership.heed(volume);
-    this.device.size = Math.max(this.device.size, sizeOf(volume));
+    const size = sizeOf(volume);
+    if (size <= this.device.size) return;
+    // A run that resumes with no API server must know the size before anything is written beyond the old one.
+    const grow = () => (this.device.size = Math.max(this.device.size, size));
+    void Promise.resolve(this.parts.local?.save({ size })).catch(ignoring()).then(grow);
   }
 
   private async publish(): Promise<void> {
@@ -168,17 +177,9 @@ export class Engine {
     const waits =
       now.root === this.published.root && now.atMs - this.published.atMs < PUBLISH_MS && !this.checkpointer.isIdle;
     if (now.basis === this.published.basis || waits) return;
-    if (await publish(client.agents, ledger.list(members), true)) this.published = now;
-  }
-
-  private async checkRoom(): Promise<void> {
-    const { ledger, client } = this.parts;
-    if (!ledger.full) return;
-    const { agents } = client;
-    const rooms = await mapLimited([...agents.view.placement.loads().keys()], 64, ({ id, node }) =>
-      agents.call(node, ROOM, { disk: id }, { impatient: true }).catch(ignoring('Unreachable', 'WrongDisk')),
-    );
-    if (rooms.every((room) => !room || room.result.freeBytes >= 2 * ledger.blockBytes)) ledger.full = false;
+    if (!(await publish(client.agents, ledger.list(members), true)))
+      throw new Fault('Unavailable', "fewer than half of the pool's nodes can be reached");
+    this.published = now;
   }
 
   private figures(): Partial<VolumeStatus> {
@@ -194,8 +195,8 @@ export class Engine {
   private async report(): Promise<void> {
     const { ownership, local, client } = this.parts;
     if (this.device.closing) return;
-    const saved = { sketch: sketchOf(client), size: this.device.size };
-    if (local && !sameContent({ ...local.state, ...saved }, local.state)) await local.save(saved);
+    const sketch = sketchOf(client);
+    if (local && !sameContent(sketch, local.state?.sketch)) await local.save({ sketch });
     const figures = this.figures();
     if (!sameContent(figures, this.reported)) await ownership.change((status) => ({ ...status, ...figures }));
     this.reported = figures;

@@ -4,7 +4,6 @@ import { encodeEntry, lengthOf } from '../pool/journal-protocol.js';
 import { sleep } from '../system/clock.js';
 import { at, unique } from '../system/collections.js';
 import type { Fault } from '../system/fault.js';
-import { listed } from '../system/words.js';
 import type { Life } from './life.js';
 import { majorityOf, type MemberCaller } from './members.js';
 import { Replica, type Tail } from './replica.js';
@@ -70,19 +69,7 @@ export class Journal implements Tail {
   }
 
   async probe(): Promise<void> {
-    const idle = this.replicas.filter(({ lost }) => !lost);
-    for (const fault of await Promise.all(
-      idle.map((replica) => (replica.next > 0 ? replica.probe() : Promise.resolve(undefined))),
-    ))
-      this.heed(fault);
-  }
-
-  describeTrouble(): string {
-    const nameOf = ({ member }: Replica) => this.caller.nodeOf(member) ?? `disk ${member.disk}`;
-    return listed(
-      this.replicas.flatMap((each) => (each.trouble ? [`${nameOf(each)} (${each.trouble.fault.message})`] : [])),
-      10,
-    );
+    for (const fault of await Promise.all(this.replicas.map((replica) => replica.probe(this)))) this.heed(fault);
   }
 
   private send(): void {

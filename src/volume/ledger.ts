@@ -2,12 +2,13 @@
 import type { Blob } from '../crds/volume.js';
 import type { Agents } from '../pool/agents.js';
 import { versionOf, type LiveList } from '../pool/live-list.js';
-import type { Purpose } from '../pool/protocol.js';
+import { ROOM, type Purpose } from '../pool/protocol.js';
 import { setOf } from '../pool/stripe.js';
 import { blockBytesFor, writeStripe } from '../pool/writer.js';
 import { sleep, type Clock } from '../system/clock.js';
 import { at, range } from '../system/collections.js';
-import { isFault } from '../system/fault.js';
+import { ignoring, isFault } from '../system/fault.js';
+import { mapLimited } from '../system/limits.js';
 import { unite, type StripeRanges } from './stripe-ranges.js';
 
 export interface Written {
@@ -89,6 +90,14 @@ export class Ledger {
     this.kept = unite(this.owner, this.k, [...blobs, ...[...this.drafts].flat()], needed);
     [this.added, this.root] = [[], root];
     this.revision++;
+  }
+
+  async checkRoom(): Promise<void> {
+    const { agents } = this;
+    const rooms = await mapLimited([...agents.view.placement.loads().keys()], 64, ({ id, node }) =>
+      agents.call(node, ROOM, { disk: id }, { impatient: true }).catch(ignoring()),
+    );
+    if (rooms.some(Boolean)) this.full = rooms.some((room) => room && room.result.freeBytes < 2 * this.blockBytes);
   }
 
   list(journal: string[]): LiveList {

@@ -10,7 +10,7 @@ import { encodeEntry, lengthOf, splitEntries } from '../pool/journal-protocol.js
 import { RecordFormat } from '../pool/record.js';
 import { must } from '../system/collections.js';
 import { makeDirectories } from '../system/durable.js';
-import { ignoring } from '../system/fault.js';
+import { Fault, ignoring } from '../system/fault.js';
 import type { Files, OpenFile } from '../system/files.js';
 import { Semaphore } from '../system/limits.js';
 import { decodeRecord, fillRecord, type JournalRecord } from './records.js';
@@ -34,6 +34,7 @@ const STATE = new RecordFormat('engine', 1, state);
 /** One ownership's directory, locked for as long as this is open. */
 export class LocalFiles {
   state?: EngineState;
+  private closed = false;
   private readonly saving = new Semaphore(1);
 
   private constructor(
@@ -54,6 +55,7 @@ export class LocalFiles {
 
   save(change: Partial<EngineState>): Promise<void> {
     return this.saving.run(async () => {
+      if (this.closed) throw new Fault('Stopped', 'the local files have been given up');
       const next = { ...must(this.state), ...change };
       await STATE.write(this.files, join(this.path, 'state'), next);
       this.state = next;
@@ -81,6 +83,7 @@ export class LocalFiles {
   /** Durable: after this, nothing can resume the run. */
   async discard(): Promise<void> {
     await this.saving.run(async () => {
+      this.closed = true;
       await this.files.remove(join(this.path, 'state'));
       await this.files.syncDirectory(this.path).catch(ignoring('NotFound'));
       await this.files.remove(this.path);
@@ -90,7 +93,8 @@ export class LocalFiles {
   }
 
   close(): Promise<void> {
-    return this.lock.close();
+    this.closed = true;
+    return this.saving.run(() => this.lock.close());
   }
 
   private async writeFiles(): Promise<string[]> {

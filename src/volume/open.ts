@@ -205,6 +205,8 @@ async function recover(life: Life, ownership: Ownership, options: OpenOptions, o
     };
     await local.save({});
   }
+  // Otherwise each opening on a full pool would accept more data for the reserve.
+  await ledger.checkRoom();
   await resumeLog();
   const start = { root, nextSegment, snapshots, pinned };
   return new Engine({ ...parts, client, ownership, membership, log, start, size, leaseMs: options.leaseMs });

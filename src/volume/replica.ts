@@ -41,7 +41,9 @@ export class Replica {
   ) {}
 
   isBehind({ first, entries }: Tail): boolean {
-    return !this.lost && (this.first !== first || (this.active && this.next < first + entries.length));
+    return (
+      !this.lost && (this.first !== first || ((this.active || !!this.trouble) && this.next < first + entries.length))
+    );
   }
 
   /** Returns the fault, if there was one. */
@@ -55,7 +57,9 @@ export class Replica {
     });
   }
 
-  probe(): Promise<Fault | undefined> {
+  /** A member that is behind is tested by its catching up: a full disk can pass a probe and take no entry. */
+  async probe(tail: Tail): Promise<Fault | undefined> {
+    if (this.lost || (this.trouble && this.isBehind(tail)) || this.first === undefined) return undefined;
     return this.noting(async () => {
       await this.caller.call(this.member, PROBE, {}, { impatient: true });
     });

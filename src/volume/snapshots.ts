@@ -17,6 +17,8 @@ export interface SnapshotHost {
   readonly ownership: Ownership;
   readonly checkpointer: Checkpointer;
   size(): number;
+  /** Resolves once the agents know the last root. */
+  publish(): Promise<void>;
 }
 
 export async function tendSnapshots(
@@ -54,6 +56,8 @@ async function take(host: SnapshotHost, asked: SnapshotResource): Promise<void> 
   const { metadata, spec } = await ownership.confirm();
   if (metadata.deletionTimestamp) throw new Fault('Conflict', 'the volume is being deleted');
   if (!entry()) await checkpointer.checkpoint((all) => [...all, { id, name, size: host.size() }]);
+  // A salvage starts from the published root, and would free a snapshot that it does not list.
+  await host.publish();
   const { checkpoint, size } = must(entry());
   await store.replaceStatus(ErasureSnapshot, {
     ...claimed,

@@ -3,8 +3,9 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { ok, unilrc } from '../support/cli.js';
+import { ok, serving, unilrc } from '../support/cli.js';
 import { kubernetes } from '../support/kubernetes.js';
+import { NbdClient } from '../support/nbd-client.js';
 import { nodeNames, poolYaml } from '../support/pools.js';
 import { blockFiles, cleanups, eventually, expectSameBytes } from '../support/scratch.js';
 import { seeded } from '../support/seeded.js';
@@ -107,6 +108,50 @@ test("a lost node's slots go to its zone, and are rebuilt with no bytes between 
   expect(await cluster.kubectl('describe erasurepool main')).toMatch(/NodeDown.*z0-n1[^]*SlotsMoved.*from z0-n1/);
   for (const name of ['z1-n0', 'z1-n1', 'z1-n2', 'z1-n3']) agents.get(name).kill('SIGKILL');
   await expectReadable();
+});
+
+test('a volume is served, snapshotted and grown, and goes on through a restart while the API server is frozen', async () => {
+  const volume = (size) =>
+    JSON.stringify({
+      apiVersion: 'unilrc.dev/v1alpha1',
+      kind: 'ErasureVolume',
+      metadata: { name: 'v' },
+      spec: { pool: 'main', size },
+    });
+  await cluster.kubectl('apply -f -', volume('8Mi'));
+  await cluster.kubectl('wait --for=jsonpath={.status.phase}=Ready erasurevolume/v');
+  await cluster.kubectl('apply -f -', volume('20Mi'));
+  await expect(cluster.kubectl('apply -f -', volume(4096))).rejects.toThrow(/cannot shrink/);
+  const socket = join(cluster.root, 'socket');
+  const serve = (name) =>
+    serving([name, '--socket', socket, '--state-dir', join(cluster.root, 'state')], { env: cluster.env });
+  let engine = await serve('v');
+  process.kill(cluster.apiServerPid, 'SIGSTOP');
+  try {
+    await (await NbdClient.open(socket)).write(0, content);
+    engine.kill('SIGKILL');
+    await engine.done;
+    engine = await serve('v');
+    const client = await NbdClient.open(socket);
+    await client.flush();
+    expectSameBytes(await client.readAll(), content);
+  } finally {
+    process.kill(cluster.apiServerPid, 'SIGCONT');
+  }
+  engine.kill('SIGTERM');
+  expect((await engine.done).code).toBe(0);
+
+  // The leader lost its Lease meanwhile, and ended.
+  cluster.controller();
+  await cluster.ok('snapshot', 'create', 's', '--volume', 'v');
+  await cluster.kubectl('delete erasurevolume v --timeout=60s');
+  await cluster.ok('volume', 'create', 'clone', '--from', 's');
+  await cluster.kubectl('delete erasuresnapshot s');
+  engine = await serve('clone');
+  expectSameBytes(await (await NbdClient.open(socket)).readAll(), content);
+  engine.kill('SIGKILL');
+  await cluster.ok('volume', 'delete', 'clone');
+  await eventually(async () => (await cluster.get('erasurevolumes')).items).toEqual([]);
 });
 
 test('a kubeconfig that runs a program for its token works, and a wrong token is named', async () => {

@@ -1,5 +1,6 @@
 // The built command line, and local pools of real processes.
 import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -37,6 +38,15 @@ export async function succeed(program, args, options) {
 export const start = (args, options) => launch(process.execPath, [MAIN, ...args], options);
 export const unilrc = (args, options) => start(args, options).done;
 export const ok = (args, options) => succeed(process.execPath, [MAIN, ...args], options);
+
+/** Resolves with the process once it is serving. */
+export async function serving(args, options, finally_ = onTestFinished) {
+  const child = start(['volume', 'serve', ...args], options);
+  finally_(() => (child.kill('SIGKILL'), child.done));
+  const ended = await Promise.race([once(child.stdout, 'data').then(() => undefined), child.done]);
+  if (ended) throw new Error(ended.stderr);
+  return child;
+}
 
 export async function localPool(spec, flags = [], finally_ = onTestFinished) {
   const root = scratch(finally_);

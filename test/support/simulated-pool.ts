@@ -113,3 +113,17 @@ export function simulate({ seed = 1, sizes = [2, 2, 2], size = '4Mi', ...spec },
     await scenario(pool);
   });
 }
+
+export const pageOf = (byte) => Buffer.alloc(4096, byte);
+
+/** Writes and flushes a page of one byte. */
+export async function commit({ device }, page, byte) {
+  await device.write(page * 4096, pageOf(byte));
+  await device.flush();
+}
+
+/** The first byte of each of the first pages. */
+export async function bytesAt({ device }, pages) {
+  const data = await device.read(0, pages * 4096);
+  return Array.from({ length: pages }, (_, page) => data[page * 4096]);
+}

@@ -100,8 +100,9 @@ async function read(device: BlockDevice, { structured }: Session, request: Reque
 async function blockStatus(device: BlockDevice, session: Session, request: Request): Promise<Buffer[]> {
   if (!session.allocation || request.length === 0)
     throw new Fault('Invalid', `block status needs a length, and the context ${ALLOCATION.name}`);
-  const runs = (await device.allocation(request.offset, request.length)).slice(
-    0,
+  const runs = await device.allocation(
+    request.offset,
+    request.length,
     request.flags & COMMAND_FLAG.reqOne ? 1 : undefined,
   );
   const descriptors = runs.map(({ length, zero }) => fields([4, length], [4, zero ? ALLOCATION.holeAndZero : 0]));

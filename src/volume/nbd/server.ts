@@ -12,7 +12,7 @@ import { reply, type Request } from './commands.js';
 import { COMMAND, MAGIC, MAX_PAYLOAD_BYTES } from './constants.js';
 import { negotiate, type Session } from './handshake.js';
 
-/** Past either of these, a connection is not read until some replies have left. */
+/** Past either of these, a connection is not read until some replies have left. Connections share the bytes. */
 const MAX_REQUESTS = 256;
 const MAX_BYTES = 16 << 20;
 const MAX_CONNECTIONS = 32;
@@ -47,7 +47,7 @@ export async function serveNbd(
     if (code !== 'Stopped' && message !== lastComplaint) log.warn({ volume: name }, (lastComplaint = message));
   };
   const server = createServer({ allowHalfOpen: true }, (socket) => {
-    const connection = new Connection(socket, name, device, onFault);
+    const connection = new Connection(socket, name, device, onFault, () => MAX_BYTES / connections.size);
     connections.add(connection);
     socket.on('close', () => connections.delete(connection));
   });
@@ -81,6 +81,7 @@ class Connection {
     private readonly name: string,
     private readonly device: BlockDevice,
     private readonly onFault: (fault: Fault) => void,
+    private readonly shareOfBytes: () => number,
   ) {
     const splitter = new Splitter(this.parse());
     socket.on('error', () => undefined).on('end', () => this.finish());
@@ -128,7 +129,7 @@ class Connection {
   }
 
   private drain(): void {
-    const hasRoom = () => this.requests < MAX_REQUESTS && this.bytes < MAX_BYTES;
+    const hasRoom = () => this.requests < MAX_REQUESTS && this.bytes < this.shareOfBytes();
     for (let next; hasRoom() && (next = this.backlog.shift());) void this.serve(...next);
     if (this.finishing && this.requests === 0) this.socket.destroySoon();
     else if (hasRoom()) this.socket.resume();
