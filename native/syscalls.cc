@@ -1,4 +1,4 @@
-// System calls that Node.js lacks. Each returns 0 or an errno.
+// What Node.js lacks. A system call returns 0 or an errno.
 #include "syscalls.h"
 
 #include <sys/file.h>
@@ -13,8 +13,13 @@ Napi::Value TryLock(const Napi::CallbackInfo& info) {
   return Napi::Number::New(info.Env(), result == 0 ? 0 : errno);
 }
 
+void Detach(const Napi::CallbackInfo& info) { napi_detach_arraybuffer(info.Env(), info[0]); }
+
 }  // namespace
 
-void ExportSyscalls(Napi::Env env, Napi::Object exports) { exports.Set("tryLock", Napi::Function::New(env, TryLock)); }
+void ExportSyscalls(Napi::Env env, Napi::Object exports) {
+  exports.Set("tryLock", Napi::Function::New(env, TryLock));
+  exports.Set("detach", Napi::Function::New(env, Detach));
+}
 
 }  // namespace unilrc

@@ -19,11 +19,22 @@ function load(): unknown {
 
 export const native = load();
 
-const syscalls = native as { tryLock(descriptor: number): number };
+const syscalls = native as { tryLock(descriptor: number): number; detach(memory: ArrayBufferLike): void };
 
 /** The lock lasts until every copy of the descriptor is closed, so a holder's death frees it. */
 export function tryLock(descriptor: number): boolean {
   const errno = syscalls.tryLock(descriptor);
   if (errno === 0 || errno === constants.errno.EWOULDBLOCK) return errno === 0;
   throw new Fault('Failed', `a file cannot be locked: ${getSystemErrorName(-errno)}`);
+}
+
+/**
+ * Frees large buffers now, and leaves them empty. Left to the collector, they cost it a full pass for every
+ * few MiB moved. Nothing may use them again, and no read, write or kernel call on them may be unfinished.
+ */
+export function free(...buffers: readonly (Uint8Array | undefined)[]): void {
+  for (const each of buffers) {
+    // A slice may share its memory with others.
+    if (each && each.length > Buffer.poolSize && each.length === each.buffer.byteLength) syscalls.detach(each.buffer);
+  }
 }

@@ -15,6 +15,10 @@ export class BlobReader {
 
   /** Fails with Unavailable if nodes that are down could make up what is lost, and with Damaged if they could not. */
   async read(blob: Blob, offset = 0, length = blob.bytes - offset): Promise<Buffer> {
+    return joined(await this.readParts(blob, offset, length));
+  }
+
+  async readParts(blob: Blob, offset: number, length: number): Promise<Buffer[]> {
     const { k } = this.agents.view.placement.code;
     const stripeBytes = k * blob.blockBytes;
     const parts: Buffer[] = [];
@@ -39,6 +43,6 @@ export class BlobReader {
       }
       position = end;
     }
-    return joined(parts);
+    return parts;
   }
 }

@@ -3,6 +3,7 @@ import { PAGE_BYTES } from '../codec/checksum.js';
 import { sleep } from '../system/clock.js';
 import { Fault, faultOf } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
+import { free } from '../system/native.js';
 import { endOf, segmentOf, STRIDE, type Extent } from './extents.js';
 import type { Log, Parts } from './log.js';
 
@@ -28,6 +29,15 @@ const GAP_PAGES = 8;
 
 const isZero = (data: Buffer, offset: number) =>
   data.readUInt32LE(offset) === 0 && data.compare(ZERO_PAGE, 0, PAGE_BYTES, offset, offset + PAGE_BYTES) === 0;
+
+function copyFrom(parts: readonly Buffer[], offset: number, into: Buffer): void {
+  let filled = 0;
+  for (const part of parts) {
+    if (offset < part.length) filled += part.copy(into, filled, offset);
+    offset = Math.max(0, offset - part.length);
+  }
+  if (filled < into.length) throw new Error('internal error: a read came back short');
+}
 
 export class Device implements BlockDevice {
   /** Set when the volume is being released. */
@@ -156,8 +166,13 @@ export class Device implements BlockDevice {
     await mapLimited(fetches, 16, async ({ from, to, extents: own }) => {
       const sealed = catalog.get(Math.floor(from / STRIDE));
       if (!sealed) throw new Fault('Damaged', 'the map names a segment that is gone');
-      const data = await map.reader.blobs.read(sealed.blob, (from % STRIDE) * PAGE_BYTES, (to - from) * PAGE_BYTES);
-      for (const extent of own) data.copy(placeOf(extent), 0, (extent.address - from) * PAGE_BYTES);
+      const parts = await map.reader.blobs.readParts(
+        sealed.blob,
+        (from % STRIDE) * PAGE_BYTES,
+        (to - from) * PAGE_BYTES,
+      );
+      for (const extent of own) copyFrom(parts, (extent.address - from) * PAGE_BYTES, placeOf(extent));
+      free(...parts);
     });
     return result;
   }

@@ -13,6 +13,7 @@ import { makeDirectories } from '../system/durable.js';
 import { Fault, ignoring } from '../system/fault.js';
 import type { Files, OpenFile } from '../system/files.js';
 import { Semaphore } from '../system/limits.js';
+import { free } from '../system/native.js';
 import { decodeRecord, fillRecord, type JournalRecord } from './records.js';
 import type { Segment } from './segment.js';
 
@@ -143,5 +144,6 @@ export class SegmentFile {
     this.file ??= await this.files.open(this.path, 'create');
     await this.file.write(entry, this.bytes);
     [this.saved, this.entries, this.bytes] = [to, this.entries + 1, this.bytes + lengthOf(entry)];
+    free(...entry);
   }
 }

@@ -26,30 +26,22 @@ export function frameHead(header: object, body: readonly Uint8Array[]): Buffer {
   return head;
 }
 
-/** Cuts a stream into pieces whose lengths a generator asks for, copying only those that span chunks. */
+/** Cuts a stream into pieces whose lengths a generator asks for. Each is a copy, so a chunk can be reused. */
 export class Splitter {
-  private wanted: number;
-  private partial: Buffer | undefined;
+  private piece: Buffer;
   private filled = 0;
 
   constructor(private readonly parser: Generator<number, never, Buffer>) {
-    this.wanted = parser.next().value;
+    this.piece = Buffer.allocUnsafe(parser.next().value);
   }
 
   /** Throws whatever the parser throws, after which the stream is of no use. */
-  push(chunk: Buffer): void {
-    for (let offset = 0; offset < chunk.length || this.wanted === 0;) {
-      let piece: Buffer;
-      if (!this.partial && chunk.length - offset >= this.wanted) {
-        piece = chunk.subarray(offset, (offset += this.wanted));
-      } else {
-        piece = this.partial ??= Buffer.allocUnsafe(this.wanted);
-        const copied = chunk.copy(piece, this.filled, offset);
-        offset += copied;
-        if ((this.filled += copied) < this.wanted) return;
-        [this.partial, this.filled] = [undefined, 0];
-      }
-      this.wanted = this.parser.next(piece).value;
+  push(chunk: Buffer, length = chunk.length): void {
+    for (let offset = 0; ; this.filled = 0) {
+      const copied = chunk.copy(this.piece, this.filled, offset, length);
+      offset += copied;
+      if ((this.filled += copied) < this.piece.length) return;
+      this.piece = Buffer.allocUnsafe(this.parser.next(this.piece).value);
     }
   }
 }

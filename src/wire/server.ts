@@ -1,5 +1,6 @@
 import { describeIssues } from '../crds/kind.js';
 import { Fault, isFault, messageOf } from '../system/fault.js';
+import { free } from '../system/native.js';
 import type { System } from '../system/system.js';
 import { BEAT_MS, PING, requestHeader, type Method } from './method.js';
 import type { Frame, Link, LinkEvents } from './network.js';
@@ -13,7 +14,7 @@ export interface Answer<R> {
   body?: readonly Uint8Array[];
 }
 
-/** The methods that a process serves. */
+/** The methods that a process serves. A request's body and its answer's are freed once the answer has left. */
 export class Service {
   private readonly handlers = new Map<string, (params: unknown, body: Buffer) => Promise<Answer<unknown>>>();
 
@@ -106,10 +107,12 @@ class Connection implements LinkEvents {
     const parked = Number(request.parked ?? false);
     this.parked += parked;
     this.requests++;
-    this.requestBytes += body.length;
+    const bodyBytes = body.length;
+    this.requestBytes += bodyBytes;
     try {
       const answer = await this.service.answer(request.method, request.params, body);
       await this.link.send({ id: request.id, result: answer.result }, answer.body);
+      if (this.open) free(...(answer.body ?? []));
     } catch (error) {
       if (!isFault(error)) throw error;
       await this.link.send({ id: request.id, fault: { code: error.code, message: error.message, slots: error.slots } });
@@ -117,7 +120,8 @@ class Connection implements LinkEvents {
     this.owesBeat = false;
     this.parked -= parked;
     this.requests--;
-    this.requestBytes -= body.length;
+    this.requestBytes -= bodyBytes;
+    free(body);
     this.drain();
   }
 }

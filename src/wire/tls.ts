@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import type { AddressInfo, Socket } from 'node:net';
 import * as tls from 'node:tls';
 import { errnoOf, Fault, faultOf, messageOf } from '../system/fault.js';
+import { free } from '../system/native.js';
 import { frameHead, parseFrames, Splitter } from './framing.js';
 import { writeGathered } from './gather.js';
 import { splitAddress, type Link, type LinkEvents, type Listener, type Network } from './network.js';
@@ -27,22 +28,24 @@ class SocketLink implements Link {
     socket.setNoDelay(true);
   }
 
-  report(events: LinkEvents): void {
+  /** Returns the function to give what arrives. */
+  report(events: LinkEvents): (chunk: Buffer, length?: number) => void {
     const splitter = new Splitter(parseFrames((frame) => events.frame(frame)));
     let reason = 'the connection closed';
-    this.socket.on('data', (chunk: Buffer) => {
-      events.heard();
-      try {
-        splitter.push(chunk);
-      } catch (error) {
-        this.socket.destroy(faultOf(error));
-      }
-    });
     this.socket.on(
       'error',
       (error) => (reason = errnoOf(error) === 'ECONNREFUSED' ? 'connection refused' : messageOf(error)),
     );
     this.socket.on('close', () => events.closed(reason));
+    return (chunk, length) => {
+      if (this.socket.destroyed) return;
+      events.heard();
+      try {
+        splitter.push(chunk, length);
+      } catch (error) {
+        this.socket.destroy(faultOf(error));
+      }
+    };
   }
 
   send(header: object, body: readonly Uint8Array[] = []): Promise<void> {
@@ -65,6 +68,8 @@ class SocketLink implements Link {
 
 /** Asks for the identity at each connection, so that a renewed certificate needs no restart. */
 export class TlsNetwork implements Network {
+  /** Every outgoing connection reads into this. */
+  private readonly inbox = Buffer.allocUnsafeSlow(64 << 10);
   private cached?: { identity: Identity; context: tls.SecureContext };
 
   constructor(private readonly identity: () => Identity) {}
@@ -74,12 +79,21 @@ export class TlsNetwork implements Network {
     if (this.cached?.identity !== identity) {
       this.cached = { identity, context: tls.createSecureContext({ ...OPTIONS, ...identity }) };
     }
-    const socket = tls.connect({ ...splitAddress(address), servername: PEER_NAME, secureContext: this.cached.context });
+    const callback = (length: number) => {
+      receive(this.inbox, length);
+      return true;
+    };
+    const options = {
+      servername: PEER_NAME,
+      secureContext: this.cached.context,
+      onread: { buffer: this.inbox, callback },
+    };
+    const socket = tls.connect({ ...splitAddress(address), ...options });
     // Nothing leaves until the other side has proved itself.
     socket.cork();
     socket.once('secureConnect', () => socket.uncork());
     const link = new SocketLink(socket);
-    link.report(events);
+    const receive = link.report(events);
     return link;
   }
 
@@ -88,7 +102,11 @@ export class TlsNetwork implements Network {
     const options = { ...OPTIONS, ...identity, requestCert: true, rejectUnauthorized: true, handshakeTimeout: 10_000 };
     const server = tls.createServer({ ...options, keepAlive: true, keepAliveInitialDelay: 60_000 }, (socket) => {
       const link = new SocketLink(socket);
-      link.report(accept(link));
+      const receive = link.report(accept(link));
+      socket.on('data', (chunk: Buffer) => {
+        receive(chunk);
+        free(chunk);
+      });
     });
     server.maxConnections = MAX_CONNECTIONS;
     server.on('tlsClientError', (_, socket) => socket.destroy());

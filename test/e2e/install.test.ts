@@ -42,7 +42,7 @@ function leftovers() {
 
 function expectTour(output) {
   expect(output).toMatch(
-    /30-of-42[^]*48 agent processes[^]*inside the zone, 0 B between zones[^]*identical[^]*Refused: NotEnoughNodes/,
+    /30-of-42[^]*48 agent processes[^]*inside the zone, 0 B between zones[^]*identical[^]*flushed through both losses[^]*Refused: NotEnoughNodes/,
   );
   expect(leftovers()).toEqual([]);
 }

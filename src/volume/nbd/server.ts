@@ -4,6 +4,7 @@ import { lstat, stat, unlink } from 'node:fs/promises';
 import { connect, createServer, type Socket } from 'node:net';
 import { dirname } from 'node:path';
 import { errnoOf, Fault, faultOf, messageOf } from '../../system/fault.js';
+import { free } from '../../system/native.js';
 import type { Log } from '../../system/system.js';
 import { Splitter } from '../../wire/framing.js';
 import { writeGathered } from '../../wire/gather.js';
@@ -88,6 +89,7 @@ class Connection {
     socket.on('data', (chunk: Buffer) => {
       try {
         if (!this.finishing) splitter.push(chunk);
+        free(chunk);
       } catch (error) {
         onFault(faultOf(error));
         this.finish();
@@ -140,7 +142,10 @@ class Connection {
     const bytes = request.command <= COMMAND.write ? request.length : 0;
     this.requests++;
     this.bytes += bytes;
-    await writeGathered(this.socket, await reply(this.device, session, request, this.onFault));
+    const answer = await reply(this.device, session, request, this.onFault);
+    await writeGathered(this.socket, answer);
+    // A write that was cut off may still be in the kernel's hands.
+    if (!this.socket.destroyed) free(request.payload, ...answer);
     this.requests--;
     this.bytes -= bytes;
     this.drain();
