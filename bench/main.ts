@@ -3,13 +3,14 @@ import { parseArgs } from 'node:util';
 import { benchCodec } from './codec.js';
 import type { Report } from './figures.js';
 import { benchIdle, benchPlan } from './pool.js';
-import { benchMap, benchVolume } from './volume.js';
+import { benchMap, benchPause, benchVolume } from './volume.js';
 
 const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([
   ['codec', benchCodec],
   ['plan', benchPlan],
   ['idle', benchIdle],
   ['volume', benchVolume],
+  ['pause', benchPause],
   ['map', benchMap],
 ]);
 

@@ -1,9 +1,11 @@
 // A volume on 6-of-12 over NBD: its speed beside Ceph's LRC pool of the same shape, and its engine's memory.
-import { execFileSync, spawn } from 'node:child_process';
+import { execFile, execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
+import { promisify } from 'node:util';
 import { at, must, range } from '../src/system/collections.js';
 import { median, needDebianPackages, ratioOf, residentMiB, rounded, unilrc, type Report } from './figures.js';
 
@@ -12,7 +14,10 @@ const ROUNDS = Number(process.env.ROUNDS ?? 3);
 const run = (program: string, ...args: string[]) =>
   execFileSync(program, args, { encoding: 'utf8', stdio: ['ignore', 'pipe', 'pipe'] });
 
-async function withVolume<T>(size: string, use: (fioDevice: string[], pid: number) => T): Promise<T> {
+async function withVolume<T>(
+  size: string,
+  use: (fioDevice: string[], pid: number, root: string) => T | Promise<T>,
+): Promise<T> {
   const root = mkdtempSync(join(tmpdir(), 'unilrc-bench-'));
   const socket = join(root, 'socket');
   try {
@@ -22,7 +27,7 @@ async function withVolume<T>(size: string, use: (fioDevice: string[], pid: numbe
     const engine = spawn(process.execPath, args, { stdio: ['ignore', 'pipe', 'inherit'] });
     try {
       await Promise.race([once(engine.stdout, 'data'), once(engine, 'exit')]);
-      return use(['--ioengine=nbd', `--uri=nbd+unix:///?socket=${socket}`], must(engine.pid));
+      return await use(['--ioengine=nbd', `--uri=nbd+unix:///?socket=${socket}`], must(engine.pid), root);
     } finally {
       engine.kill('SIGKILL');
     }
@@ -92,4 +97,43 @@ export async function benchMap(): Promise<Report> {
     return peaks.map((row) => ({ ...row, ratio: rounded(row.peakMiB / at(peaks, 0).peakMiB) }));
   });
   return { title: "The engine's peak resident memory, after random 4 KiB writes over 16 TiB", rows };
+}
+
+const filesIn = (root: string) => readdirSync(join(root, 'nodes'), { recursive: true, encoding: 'utf8' });
+
+/** The members that are being sent entries come first, since their copies are the longest. */
+function journalNodes(root: string): string[] {
+  const sizeOf = (path: string) => statSync(join(root, 'nodes', path)).size;
+  const copies = filesIn(root).filter((path) => path.endsWith('/copy'));
+  return copies.sort((a, b) => sizeOf(b) - sizeOf(a)).map((path) => path.replace(/\/.*/, ''));
+}
+
+export async function benchPause(): Promise<Report> {
+  needDebianPackages('fio');
+  const zoneOf = (node = '') => range(4).map((index) => node.replace(/\d+$/, String(index + 1)));
+  const faults: [string, NodeJS.Signals, (members: string[]) => string[]][] = [
+    ['none', 'SIGKILL', () => []],
+    ['two members killed', 'SIGKILL', (members) => members.slice(0, 2)],
+    ['two members frozen', 'SIGSTOP', (members) => members.slice(0, 2)],
+    ['a zone killed', 'SIGKILL', (members) => zoneOf(members[0])],
+    ['a zone frozen', 'SIGSTOP', (members) => zoneOf(members[0])],
+  ];
+  const rows: { fault: string; longestMs: number }[] = [];
+  for (const [fault, signal, pick] of faults) {
+    const longestMs = await withVolume('1Gi', async (device, _, root) => {
+      const job =
+        '--name=pause --rw=randwrite --bs=64k --fsync=1 --time_based --runtime=15 --size=1G --output-format=json';
+      const running = promisify(execFile)('fio', [...job.split(' '), ...device]);
+      await setTimeout(4000);
+      const strike = (name: string, how: NodeJS.Signals) =>
+        process.kill(Number(readFileSync(join(root, 'run', `${name}.pid`), 'utf8')), how);
+      strike('control', 'SIGKILL');
+      for (const node of pick(journalNodes(root))) strike(node, signal);
+      const maxima = [...(await running).stdout.matchAll(/lat_ns" : {\s*"min" : \d+,\s*"max" : (\d+)/g)];
+      return rounded(Math.max(...maxima.map(([, ns]) => Number(ns))) / 1e6);
+    });
+    rows.push({ fault, longestMs });
+  }
+  const title = 'The slowest write or flush, with the control process killed too';
+  return { title, rows: rows.map((row) => ({ ...row, ratio: rounded(row.longestMs / at(rows, 0).longestMs) })) };
 }

@@ -6,6 +6,7 @@ import { findCredentials } from '../kube/credentials.js';
 import { KubeStore } from '../kube/store.js';
 import { Directory } from '../local/directory.js';
 import { findPool, openPool, type Cluster, type PoolClient } from '../pool/client.js';
+import { sleep } from '../system/clock.js';
 import { Fault, ignoring } from '../system/fault.js';
 import { realSystem, type System } from '../system/system.js';
 import { followIdentity, IDENTITY_SECRET, identityIn } from '../wire/identity.js';
@@ -37,7 +38,10 @@ export async function withCluster<T>(
   const { store, server, close } = await kubeStore(system, globals);
   try {
     const cache = await cacheFor?.(server);
-    const secret = await store.get(Secret, IDENTITY_SECRET).catch(cache?.last && ignoring('Unreachable'));
+    const reading = store.get(Secret, IDENTITY_SECRET);
+    const secret = await (cache?.last
+      ? Promise.race([reading.catch(ignoring('Unreachable')), sleep(system.clock, 1000)])
+      : reading);
     const first = identityIn(secret?.data) ?? cache?.last;
     if (!first) {
       await findPool(store, globals.pool);

@@ -1,8 +1,12 @@
 // The fixtures are local pools as released versions left them, less their keys. Never regenerate one.
-import { cpSync } from 'node:fs';
+import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import * as z from 'zod';
+import { RecordFormat } from '../../src/pool/record.js';
 import { range } from '../../src/system/collections.js';
-import { ok } from '../support/cli.js';
+import { ok, serving } from '../support/cli.js';
+import { NbdClient } from '../support/nbd-client.js';
 import { scratch } from '../support/scratch.js';
 
 async function resume(fixture) {
@@ -27,3 +31,29 @@ test('a stored file of format 1 opens whole, with a zone down too', async () => 
       .join(''),
   );
 });
+
+test.runIf(process.platform === 'linux')(
+  'a crashed volume of format 1 resumes with its checkpoint, journal and local file; so does its snapshot',
+  async () => {
+    const dir = await resume('volume-1');
+    // The engine's files are good only in the boot that wrote them.
+    const path = join(dir, 'engines/v', readdirSync(join(dir, 'engines/v'))[0], 'state');
+    const format = new RecordFormat('engine', 1, z.looseObject({}));
+    writeFileSync(
+      path,
+      format.encode({
+        ...format.decode(readFileSync(path), path),
+        boot: readFileSync('/proc/sys/kernel/random/boot_id', 'utf8'),
+      }),
+    );
+    await ok(['volume', 'create', 'clone', '--from', 's', '--local', dir]);
+    for (const [name, bytes] of [
+      ['v', [1, 2, 3, 0]],
+      ['clone', [1, 1, 0, 0]],
+    ]) {
+      await serving([name, '--socket', join(dir, name), '--local', dir]);
+      const content = await (await NbdClient.open(join(dir, name))).read(0, 4 * 4096);
+      expect(content.equals(Buffer.concat(bytes.map((byte) => Buffer.alloc(4096, byte))))).toBe(true);
+    }
+  },
+);

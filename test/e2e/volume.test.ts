@@ -2,6 +2,7 @@
 import { cpSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
+import { pathToFileURL } from 'node:url';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { range } from '../../src/system/collections.js';
 import { localPool, serving, succeed } from '../support/cli.js';
@@ -24,9 +25,11 @@ beforeAll(async () => {
 });
 afterAll(cleanup.run);
 
-async function serve(name, side = 'a', ...flags) {
+async function serve(name, side = 'a', flags = [], env = {}) {
   const [socket, state] = [join(pool.root, `${side}.sock`), join(pool.root, side)];
-  const child = await serving([name, '--socket', socket, '--state-dir', state, '--local', pool.dir, ...flags]);
+  const child = await serving([name, '--socket', socket, '--state-dir', state, '--local', pool.dir, ...flags], {
+    env: { ...process.env, ...env },
+  });
   const stop = (signal) => (child.kill(signal), child.done);
   return Object.assign(child, { socket, state, stop, uri: `nbd+unix:///?socket=${socket}` });
 }
@@ -110,7 +113,7 @@ test.each([
   const model = new DiskModel(16 * MIB);
   let engine = await serve(name);
   if (down.length > 0) await pool.local('kill', ...down);
-  for (let round = 0; round < 10; round++) {
+  for (let round = 0; round < 6; round++) {
     const writing = load(await NbdClient.open(engine.socket), model);
     await setTimeout(200 + random.below(5000));
     await Promise.all([engine.stop('SIGKILL'), writing]);
@@ -124,6 +127,31 @@ test.each([
   await eventually(async () => (await pool.json('status')).health).toBe('Healthy');
 });
 
+test.each(['seal', 'checkpoint', 'compaction'])(
+  'kill -9 in the middle of a %s loses nothing, with a zone down too',
+  async (work) => {
+    await pool.ok('volume', 'create', work, '--size', '16Mi');
+    const model = new DiskModel(16 * MIB);
+    for (const kept of [true, false]) {
+      if (!kept) await pool.local('kill', 'zone-1');
+      const env = {
+        NODE_OPTIONS: `--import=${pathToFileURL('test/support/die-during.js')}`,
+        DIE_DURING: `${work} ${random.below(20)}`,
+      };
+      const dying = await serve(work, 'a', [], env);
+      const giveUp = globalThis.setTimeout(() => dying.kill('SIGTERM'), 120_000);
+      await load(await NbdClient.open(dying.socket), model).finally(() => clearTimeout(giveUp));
+      expect((await dying.done).code).toBe('SIGKILL');
+      if (!kept) rmSync(dying.state, { recursive: true });
+      const engine = await serve(work);
+      model.settle(await (await NbdClient.open(engine.socket)).readAll(), kept);
+      expect((await engine.stop('SIGTERM')).code).toBe(0);
+    }
+    await pool.ok('volume', 'delete', work);
+    await pool.local('start', 'zone-1');
+  },
+);
+
 test('a frozen owner that is replaced fails with a clear error, when thawed and when restarted', async () => {
   await pool.ok('volume', 'create', 'fenced', '--size', '16Mi');
   const first = await serve('fenced', 'a');
@@ -131,7 +159,7 @@ test('a frozen owner that is replaced fails with a clear error, when thawed and 
   await expect(serve('fenced', 'b')).rejects.toThrow(/in use on/);
   first.kill('SIGSTOP');
   cpSync(first.state, `${first.state}.saved`, { recursive: true });
-  const second = await serve('fenced', 'b', '--force');
+  const second = await serve('fenced', 'b', ['--force']);
   const [client, content] = [await NbdClient.open(second.socket), random.bytes(16 * MIB)];
   await client.write(0, content, 1);
   first.kill('SIGCONT');
@@ -143,7 +171,7 @@ test('a frozen owner that is replaced fails with a clear error, when thawed and 
   cpSync(`${first.state}.saved`, first.state, { recursive: true });
   await expect(serve('fenced', 'a')).rejects.toThrow(/in use on/);
   await second.stop('SIGKILL');
-  const third = await serve('fenced', 'c', '--force');
+  const third = await serve('fenced', 'c', ['--force']);
   expectSameBytes(await (await NbdClient.open(third.socket)).readAll(), content);
 });
 

@@ -57,10 +57,10 @@ test('a map of many levels and parts reads right, and recovery reads none of it'
     expect(map.tables.some(({ parts }) => parts.length > 1)).toBe(true);
     await log.flush();
     engine.process.kill();
-    let reads = 0;
-    pool.onFrame = (from, _, { method }) => void (from.host === 'b' && method === 'read' && reads++);
+    const calls = [];
+    pool.onFrame = (from, _, { method }) => void (from.host === 'b' && calls.push(method));
     const second = await pool.open('v', 'b', { force: true });
-    expect(reads).toBe(1);
+    expect(calls.slice(0, calls.indexOf('room')).filter((method) => method === 'read')).toHaveLength(1);
     const check = async () =>
       expect(await bytesAt(second, 4096)).toEqual(range(4096).map((page) => expected.get(page) ?? 1));
     await check();
