@@ -24,7 +24,7 @@ async function withVolume<T>(
     unilrc('local', 'up', root, '-f', 'examples/three-zones.yaml', '--nodes-per-zone', '4');
     unilrc('volume', 'create', 'bench', '--size', size, '--local', root);
     const args = ['dist/cli/main.js', 'volume', 'serve', 'bench', '--socket', socket, '--local', root];
-    const engine = spawn(process.execPath, args, { stdio: ['ignore', 'pipe', 'inherit'] });
+    const engine = spawn(process.execPath, args, { stdio: ['ignore', 'pipe', 'ignore'] });
     try {
       await Promise.race([once(engine.stdout, 'data'), once(engine, 'exit')]);
       return await use(['--ioengine=nbd', `--uri=nbd+unix:///?socket=${socket}`], must(engine.pid), root);

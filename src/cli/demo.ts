@@ -5,6 +5,7 @@ import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { dimensionsOf } from '../codec/shape.js';
 import { Node } from '../crds/core.js';
+import type { RepairCounters } from '../crds/pool.js';
 import { Directory, LOCAL_LEASE_MS } from '../local/directory.js';
 import { LocalPool } from '../local/local-pool.js';
 import { openPool, type PoolClient } from '../pool/client.js';
@@ -122,25 +123,35 @@ class Tour {
     const { placement } = client.agents.view;
     const [first] = parts.catalog.values();
     const lost = placement.holder(setOf(placement, first?.blob ?? must(checkpointer.root)), 0);
+    const before = await this.whole(client, () => true);
     this.step(`Losing node ${lost.node} and its disk, while the volume is being written`);
     await this.local.processes.kill([lost.node]);
     await this.local.wipe([lost.node]);
-    const before = writer.writes;
     say(`The controller gives its slots to others in ${lost.zone}.`);
-    const waits = { everyMs: 1000, forMs: 3_600_000, signal: this.signal };
-    const healed = await poll(client.system.clock, waits, async () => {
-      progress(`   ${count(writer.writes - before, 'write')} flushed since`);
-      if (client.agents.view.placement === placement) return false;
-      const survey = await inspectPool(client);
-      return survey.missingBlocks === 0 && survey.unreachable.length === 0 && survey;
+    const after = await this.whole(client, () => {
+      progress(`   ${count(writer.writes, 'write')} flushed`);
+      return !client.agents.view.placement.slotsOf(lost.id).some(({ length }) => length > 0);
     });
-    this.signal.throwIfAborted();
-    if (!healed) throw new Fault('Failed', 'the lost node was not rebuilt within an hour');
-    const { rebuiltBytes, inZoneBytes, crossZoneBytes } = healed.repair;
+    const spent = (key: keyof RepairCounters) => inBytes(after[key] - before[key]);
     say(
-      `Rebuilt ${inBytes(rebuiltBytes)} by XOR: ${inBytes(inZoneBytes)} inside the zone, ${inBytes(crossZoneBytes)} between zones.`,
+      `Rebuilt ${spent('rebuiltBytes')} by XOR: ${spent('inZoneBytes')} inside the zone, ${spent('crossZoneBytes')} between zones.`,
     );
     return lost;
+  }
+
+  /** Waits until no block is missing. The agents are asked only once `isTime` says so. */
+  private async whole(client: PoolClient, isTime: () => boolean): Promise<RepairCounters> {
+    const survey = await poll(
+      client.system.clock,
+      { everyMs: 1000, forMs: 3_600_000, signal: this.signal },
+      async () => {
+        const found = isTime() && (await inspectPool(client));
+        return found && found.stripes > 0 && found.missingBlocks === 0 && found.unreachable.length === 0 && found;
+      },
+    );
+    this.signal.throwIfAborted();
+    if (!survey) throw new Fault('Failed', 'the pool was not whole again within an hour');
+    return survey.repair;
   }
 
   private async loseZone(

@@ -1,7 +1,13 @@
 // A clock, a network, disks and randomness for whole clusters in one thread. A seed replays a run.
 import { dirname } from 'node:path';
+import { Program } from '../../src/codec/program.js';
 import { Fault } from '../../src/system/fault.js';
 import { seeded } from './seeded.js';
+
+// Simulated time would run on while a real thread computed, and a seed would no longer replay a run.
+Program.prototype.runAsync = async function (...args) {
+  this.run(...args);
+};
 
 const NEVER = new Promise(() => undefined);
 

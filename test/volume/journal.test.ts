@@ -314,3 +314,16 @@ test('a volume grows while it is served, and keeps its size across a restart wit
     pool.store.down = true;
     expect((await bytesAt(await pool.open('v'), 257)).at(-1)).toBe(3);
   }));
+
+test('a flush survives a power cut on every node at once', () =>
+  simulate({}, async (pool) => {
+    const nodes = pool.nodes.map(({ name }) => name);
+    for (const round of range(3)) {
+      const engine = await pool.open('v');
+      await commit(engine, round, 1 + round);
+      engine.process.kill();
+      pool.cutPower('a', ...nodes);
+      await pool.boot(...nodes);
+    }
+    expect(await bytesAt(await pool.open('v'), 3)).toEqual([1, 2, 3]);
+  }));
