@@ -10,6 +10,7 @@ export async function replaceFile(
   content: readonly Uint8Array[],
   temporary = `${path}.new`,
 ): Promise<void> {
+  if (files.replace) return files.replace(path, content, temporary);
   try {
     const file = await files.open(temporary, 'create');
     try {

@@ -1,6 +1,10 @@
 import * as fs from 'node:fs/promises';
+import { constants } from 'node:os';
+import { dirname } from 'node:path';
+import { getSystemErrorMap } from 'node:util';
+import { must } from './collections.js';
 import { errnoOf, Fault, messageOf, type FaultCode } from './fault.js';
-import { tryLock } from './native.js';
+import { syscalls, tryLock } from './native.js';
 
 /** Every failure is a Fault: NotFound, NoSpace, Unavailable or Failed. */
 export interface OpenFile {
@@ -20,6 +24,8 @@ export interface Files {
   open(path: string, mode: 'read' | 'update' | 'create'): Promise<OpenFile>;
   read(path: string): Promise<Buffer>;
   rename(from: string, to: string): Promise<void>;
+  /** A quicker way to do what `replaceFile` does, where there is one. */
+  readonly replace?: (path: string, content: readonly Uint8Array[], temporary: string) => Promise<void>;
   /** A file or a whole tree; no error if there is none. */
   remove(path: string): Promise<void>;
   /** Does nothing unless the directory is empty. */
@@ -53,7 +59,7 @@ function unless(...errnos: string[]): (error: unknown) => undefined {
 function wrap(handle: fs.FileHandle): OpenFile {
   return {
     async read(into, position) {
-      let done = 0;
+      let done = syscalls.readCached?.(handle.fd, into, position) ?? 0;
       while (done < into.length) {
         const { bytesRead } = await handle.read(into, done, into.length - done, position + done).catch(translate);
         if (bytesRead === 0) break;
@@ -82,7 +88,18 @@ function wrap(handle: fs.FileHandle): OpenFile {
   };
 }
 
+async function replace(path: string, content: readonly Uint8Array[], temporary: string): Promise<void> {
+  const errno = await must(syscalls.replace)(temporary, path, dirname(path), content);
+  if (errno === 0) return;
+  const [code, words] = getSystemErrorMap().get(-errno) ?? [
+    errno === constants.errno.EDQUOT ? 'EDQUOT' : '',
+    `error ${errno}`,
+  ];
+  throw new Fault(CODES[code] ?? 'Failed', `${code}: ${words}, writing '${path}'`);
+}
+
 export const realFiles: Files = {
+  replace: syscalls.replace && replace,
   open: (path, mode) => fs.open(path, { read: 'r', update: 'r+', create: 'w+' }[mode], 0o600).then(wrap, translate),
   read: (path) => fs.readFile(path).catch(translate),
   rename: (from, to) => fs.rename(from, to).catch(translate),

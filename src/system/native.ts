@@ -19,7 +19,13 @@ function load(): unknown {
 
 export const native = load();
 
-const syscalls = native as { tryLock(descriptor: number): number; detach(memory: ArrayBufferLike): void };
+export const syscalls = native as {
+  tryLock(descriptor: number): number;
+  detach(memory: ArrayBufferLike): void;
+  // These two are on Linux alone.
+  readCached?: (descriptor: number, into: Uint8Array, position: number) => number;
+  replace?: (temporary: string, path: string, directory: string, content: readonly Uint8Array[]) => Promise<number>;
+};
 
 /** The lock lasts until every copy of the descriptor is closed, so a holder's death frees it. */
 export function tryLock(descriptor: number): boolean {
@@ -35,6 +41,16 @@ export function tryLock(descriptor: number): boolean {
 export function free(...buffers: readonly (Uint8Array | undefined)[]): void {
   for (const each of buffers) {
     // A slice may share its memory with others.
-    if (each && each.length > Buffer.poolSize && each.length === each.buffer.byteLength) syscalls.detach(each.buffer);
+    if (each && each.length > Buffer.poolSize && each.length === each.buffer.byteLength) detach(each.buffer);
+  }
+}
+
+/** After Node.js 20, detaching memory that is marked untransferable aborts the process, where `transfer` throws. */
+function detach(memory: ArrayBufferLike & { transfer?: (length: number) => unknown }): void {
+  try {
+    if (memory.transfer) memory.transfer(0);
+    else syscalls.detach(memory);
+  } catch {
+    // It is left to the collector.
   }
 }

@@ -3,9 +3,9 @@ import { PAGE_BYTES } from '../codec/checksum.js';
 import { sleep } from '../system/clock.js';
 import { Fault, faultOf } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
-import { free } from '../system/native.js';
 import { endOf, segmentOf, STRIDE, type Extent } from './extents.js';
 import type { Log, Parts } from './log.js';
+import { ReadAhead } from './read-ahead.js';
 
 export interface Allocation {
   readonly length: number;
@@ -42,13 +42,16 @@ function copyFrom(parts: readonly Buffer[], offset: number, into: Buffer): void 
 export class Device implements BlockDevice {
   /** Set when the volume is being released. */
   closing = false;
+  private readonly ahead: ReadAhead;
 
   constructor(
     private readonly parts: Parts,
     private readonly log: Log,
     public size: number,
     private readonly onIo: (changes: boolean) => void,
-  ) {}
+  ) {
+    this.ahead = new ReadAhead(parts.map.reader.blobs);
+  }
 
   async read(offset: number, length: number): Promise<Buffer> {
     this.begin(offset, length, false);
@@ -166,13 +169,9 @@ export class Device implements BlockDevice {
     await mapLimited(fetches, 16, async ({ from, to, extents: own }) => {
       const sealed = catalog.get(Math.floor(from / STRIDE));
       if (!sealed) throw new Fault('Damaged', 'the map names a segment that is gone');
-      const parts = await map.reader.blobs.readParts(
-        sealed.blob,
-        (from % STRIDE) * PAGE_BYTES,
-        (to - from) * PAGE_BYTES,
-      );
-      for (const extent of own) copyFrom(parts, (extent.address - from) * PAGE_BYTES, placeOf(extent));
-      free(...parts);
+      await this.ahead.read(sealed.blob, (from % STRIDE) * PAGE_BYTES, (to - from) * PAGE_BYTES, (parts) => {
+        for (const extent of own) copyFrom(parts, (extent.address - from) * PAGE_BYTES, placeOf(extent));
+      });
     });
     return result;
   }

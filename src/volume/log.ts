@@ -15,7 +15,7 @@ import { Segment, type SegmentMemory } from './segment.js';
 
 const SEAL_AFTER_MS = 10_000;
 /** Of stripes that are open or being sealed; but there are always two. */
-const MEMORY_BYTES = 60 << 20;
+const MEMORY_BYTES = 48 << 20;
 /** Writes wait at these, for a checkpoint that began at half of each or less. */
 export const MAX_TAIL_BYTES = 40 << 20;
 export const MAX_RECENT_EXTENTS = 131_072;

@@ -8,7 +8,7 @@ import { clip, endOf, EXTENT_BYTES, joined, readExtent, writeExtent, type Extent
 
 const BLOCK_EXTENTS = 512;
 const PART_EXTENTS = 65_536;
-const CACHE_BYTES = 24 << 20;
+const CACHE_BYTES = 16 << 20;
 
 /** Its blob has the extents, and then the last extent of each block again, as an index. */
 const part = z.object({ blob, extents: natural, start: natural, end: natural });

@@ -73,6 +73,7 @@ test('a write syncs the file, renames it, then syncs the directory; a crash befo
     async (...args) => (steps.push(name), call(...args));
   const files = {
     ...real.files,
+    replace: undefined,
     open: async (...args) => real.files.open(...args).then((file) => ({ ...file, sync: noted('sync', file.sync) })),
     rename: noted('rename', real.files.rename),
     syncDirectory: noted('syncDirectory', real.files.syncDirectory),
