@@ -2,6 +2,8 @@ import { defineConfig } from 'vitest/config';
 
 const project = (name: string, options: object) => ({ test: { name, ...options } });
 
+const slow = { testTimeout: 900_000, hookTimeout: 900_000, fileParallelism: false };
+
 export default defineConfig({
   test: {
     // Most tests wait more than they compute.
@@ -14,12 +16,10 @@ export default defineConfig({
         testTimeout: 120_000,
         hookTimeout: 120_000,
       }),
-      project('e2e', {
-        include: ['test/e2e/**/*.test.ts'],
-        testTimeout: 600_000,
-        hookTimeout: 600_000,
-        fileParallelism: false,
-      }),
+      project('e2e', { include: ['test/e2e/*.test.ts'], ...slow }),
+      project('apiserver', { include: ['test/e2e/apiserver/*.test.ts'], ...slow }),
+      // Each test starts from the cluster that the last one left.
+      project('kind', { include: ['test/e2e/kind/*.test.ts'], ...slow, bail: 1 }),
     ],
   },
 });

@@ -866,6 +866,9 @@ spec:
                     brief:
                       description: Whether it is the controller, which lets go in a moment.
                       type: boolean
+                    mounted:
+                      description: Whether it serves the pods of the Node that `node` names.
+                      type: boolean
                   required:
                     - token
                     - node
@@ -968,6 +971,9 @@ spec:
                   items:
                     type: string
                     pattern: ^[0-9a-f]{24}$
+                formatting:
+                  description: Whether it was empty, and is being given its first filesystem.
+                  type: boolean
                 usedBytes:
                   description: About how much of it holds data.
                   type: integer

@@ -62,7 +62,8 @@ async function buildAddon() {
     ...(process.env.CXXFLAGS?.split(' ').filter(Boolean) ?? []),
   ];
   const hash = createHash('sha256').update(JSON.stringify([compiler, process.arch, flags, KERNEL_FLAGS]));
-  for (const name of fs.readdirSync(join(root, 'native'))) hash.update(fs.readFileSync(join(root, 'native', name)));
+  for (const name of fs.readdirSync(join(root, 'native')).filter((each) => /\.(cc|h)$/.test(each)))
+    hash.update(fs.readFileSync(join(root, 'native', name)));
   const stamp = hash.digest('hex');
   const output = join(root, 'build', 'unilrc.node');
   const stampFile = `${output}.stamp`;

@@ -30,12 +30,17 @@ function referencePage(): string {
   return [`<!-- ${NOTICE} -->\n\n# Resources\n`, intro, ...sections].join('\n');
 }
 
+function definitions(annotations?: Record<string, string>): string {
+  const options = { aliasDuplicateObjects: false, lineWidth: 120, version: '1.1' } as const;
+  return CUSTOM_KINDS.map((kind) => stringify(definitionOf(kind, annotations), options)).join('---\n');
+}
+
 export function generatedFiles(): Map<string, string> {
-  const definitions = CUSTOM_KINDS.map((kind) =>
-    stringify(definitionOf(kind), { aliasDuplicateObjects: false, lineWidth: 120, version: '1.1' }),
-  );
+  // They are templates, since Helm never upgrades a chart's crds/. They are kept, since their resources lead to the data.
+  const kept = definitions({ 'helm.sh/resource-policy': 'keep' });
   return new Map([
-    ['manifests/crds.yaml', `# ${NOTICE}\n${definitions.join('---\n')}`],
+    ['manifests/crds.yaml', `# ${NOTICE}\n${definitions()}`],
+    ['charts/unilrc/templates/crds.yaml', `{{- /* ${NOTICE} */}}\n{{- if .Values.crds.install }}\n${kept}{{- end }}\n`],
     ['docs/reference.md', referencePage()],
   ]);
 }

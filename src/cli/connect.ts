@@ -10,8 +10,9 @@ import { sleep } from '../system/clock.js';
 import { Fault, ignoring } from '../system/fault.js';
 import { realSystem, type System } from '../system/system.js';
 import { followIdentity, IDENTITY_SECRET, identityIn } from '../wire/identity.js';
-import { TlsNetwork, type Identity } from '../wire/tls.js';
+import { TlsNetwork } from '../wire/tls.js';
 import type { Globals } from './arguments.js';
+import type { IdentityCache } from './node-state.js';
 
 export async function kubeStore(
   system: System,
@@ -22,14 +23,11 @@ export async function kubeStore(
   return { server: credentials.server, store: new KubeStore(system, api, globals.namespace), close: () => api.close() };
 }
 
-/** Keeps the certificate, for a process that must start while the API server is down. */
-export type IdentityCache = (server: string) => Promise<{ last?: Identity; keep(identity: Identity): Promise<void> }>;
-
 export async function withCluster<T>(
   globals: Globals,
   use: (cluster: Cluster) => Promise<T>,
   system = realSystem(),
-  cacheFor?: IdentityCache,
+  cacheFor?: (server: string) => Promise<IdentityCache>,
 ): Promise<T> {
   if (globals.local !== undefined) {
     const cluster = await new Directory(system, globals.local).connect();

@@ -19,6 +19,8 @@ try {
   } else if (isFault(error)) {
     console.error(`unilrc: ${error.message.split('\n').map(printable).join('\n')}`);
     process.exitCode ??= error.code === 'Invalid' ? 2 : 1;
+    // A role that failed to start may have watches and listeners that would keep it looking alive.
+    setTimeout(() => process.exit(), 5000).unref();
   } else {
     throw error;
   }

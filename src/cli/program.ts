@@ -1,7 +1,8 @@
 // The command line. Each command loads its code when it runs, which keeps an agent small and a start quick.
 import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';
-import { byteCount, milliseconds, repeated, wholeNumber, type Globals } from './arguments.js';
+import { byteCount, wholeNumber, type Globals } from './arguments.js';
+import { roleCommands } from './role-commands.js';
 
 export function program(): Command {
   const manifest = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
@@ -171,33 +172,4 @@ const localCommands: Commands = (root, globals) => {
       .argument('<targets...>', 'zone-2 or zone-2-node-5, counted from 1')
       .action(async (dir: string, targets: string[]) => (await actions()).act(globals(), fault, dir, targets));
   }
-};
-
-export interface AgentFlags {
-  readonly node: string;
-  readonly disk: string[];
-  readonly host: string;
-  readonly port: number;
-  readonly lease: number;
-}
-
-const roleCommands: Commands = (root, globals) => {
-  const lease = (seconds: number, meaning: string) =>
-    new Option('--lease <duration>', meaning).argParser(milliseconds).default(seconds * 1000, `${seconds}s`);
-  root
-    .command('controller')
-    .description('run the controller; of several, one leads')
-    .addOption(lease(15, 'how long a silent leader keeps its place'))
-    .action(async (options: { lease: number }) => (await import('./roles.js')).runController(globals(), options.lease));
-  root
-    .command('agent')
-    .description("run the agent that keeps one node's blocks")
-    .addOption(new Option('--node <name>', "this node's name").env('NODE_NAME').makeOptionMandatory())
-    .requiredOption('--disk <dir>', 'a directory for blocks; give one for each disk', repeated)
-    .addOption(
-      new Option('--host <ip>', 'the address to listen on and be reached by').env('POD_IP').default('127.0.0.1'),
-    )
-    .option('--port <port>', '0 takes a free one', wholeNumber(0, 65535), 0)
-    .addOption(lease(30, 'how long it may be silent before it counts as down'))
-    .action(async (options: AgentFlags) => (await import('./roles.js')).runAgent(globals(), options));
 };

@@ -2,39 +2,47 @@
 import { statSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
-import { Agent } from '../repair-agent/agent.js';
 import { Fault } from '../system/fault.js';
-import { Loop } from '../system/loop.js';
 import { newId, type System } from '../system/system.js';
 import { followIdentity, IDENTITY_SECRET } from '../wire/identity.js';
 import { TlsNetwork } from '../wire/tls.js';
 import { checkName, type Globals } from './arguments.js';
 import { kubeStore } from './connect.js';
+import { serveHealth } from './health.js';
 import { loggingSystem } from './logging.js';
-import type { AgentFlags } from './program.js';
+import type { AgentFlags, ControllerFlags } from './role-commands.js';
 
 /** Every role is safe to kill, so a signal needs no more than a last step, if that. */
 export function exitOnSignal(last: () => Promise<unknown> = () => Promise.resolve()): void {
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => void last().finally(() => process.exit(0)));
 }
 
-async function kubernetes(system: System, globals: Globals) {
+export async function kubernetes(system: System, globals: Globals) {
   if (globals.local !== undefined) throw new Fault('Invalid', 'a local pool runs its own processes; see unilrc local');
   return (await kubeStore(system, globals)).store;
 }
 
-export async function runController(globals: Globals, termMs: number): Promise<void> {
+export async function runController(
+  globals: Globals,
+  { lease: termMs, webhookPort, healthPort }: ControllerFlags,
+): Promise<void> {
   const system = loggingSystem('controller');
   const store = await kubernetes(system, globals);
-  const [{ Election }, { ensureIdentity }, { Controller }, { CLUSTER_TIMING }] = await Promise.all([
-    import('../kube/leader.js'),
-    import('../controller/certificates.js'),
-    import('../controller/controller.js'),
-    import('../controller/world.js'),
-  ]);
+  const [{ Election }, { keepIdentity }, { Controller }, { CLUSTER_TIMING }, { keepClasses }, { serveAdmission }] =
+    await Promise.all([
+      import('../kube/leader.js'),
+      import('../controller/certificates.js'),
+      import('../controller/controller.js'),
+      import('../controller/world.js'),
+      import('../controller/classes.js'),
+      import('../controller/webhook.js'),
+    ]);
+  const isReady = webhookPort ? await serveAdmission({ system, store }, globals.namespace, webhookPort) : () => true;
+  await serveHealth(healthPort, isReady);
   const lead = async () => {
     system.log.info({}, 'this controller is the leader');
-    new Loop(system, 'renewing the certificate', 60_000, () => ensureIdentity(system.clock, store));
+    keepIdentity({ system, store });
+    keepClasses({ system, store });
     new Controller({ system, store, network: new TlsNetwork(await followIdentity(store).current) }, CLUSTER_TIMING);
   };
   const election = new Election(system, store, {
@@ -50,7 +58,8 @@ export async function runController(globals: Globals, termMs: number): Promise<v
   exitOnSignal(() => election.resign());
 }
 
-export async function runAgent(globals: Globals, { node, disk, host, port, lease }: AgentFlags): Promise<void> {
+export async function runAgent(globals: Globals, flags: AgentFlags): Promise<void> {
+  const { node, disk, host, port, lease, healthPort } = flags;
   checkName('node', node);
   if (host === '0.0.0.0' || host === '::')
     throw new Fault('Invalid', '--host must be an address that other nodes can reach');
@@ -59,7 +68,10 @@ export async function runAgent(globals: Globals, { node, disk, host, port, lease
   }
   const system = loggingSystem('agent');
   const store = await kubernetes(system, globals);
+  const { Agent } = await import('../repair-agent/agent.js');
   exitOnSignal();
+  let isReady = false;
+  await serveHealth(healthPort, () => isReady);
   system.log.info({ namespace: globals.namespace }, `reading Secret ${IDENTITY_SECRET}, which the controller makes`);
   const identity = followIdentity(store);
   const cluster = { system, store, network: new TlsNetwork(await identity.current) };
@@ -73,5 +85,7 @@ export async function runAgent(globals: Globals, { node, disk, host, port, lease
     await identity.stop();
     throw error;
   });
+  await agent.announced;
+  isReady = true;
   system.log.info({ host, port: agent.port }, 'the agent is serving');
 }

@@ -1,54 +1,33 @@
 // unilrc volume serve.
-import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
-import { mkdir, readFile } from 'node:fs/promises';
 import { homedir, hostname } from 'node:os';
 import { join, resolve } from 'node:path';
-import { sameContent } from '../crds/store.js';
-import { IDENTITY } from '../local/directory.js';
 import type { Cluster } from '../pool/client.js';
-import { replaceFile } from '../system/durable.js';
 import { ignoring } from '../system/fault.js';
 import { inBytes } from '../system/words.js';
 import type { Engine } from '../volume/engine.js';
 import { clearSocketPath, serveNbd } from '../volume/nbd/server.js';
 import { openVolume } from '../volume/open.js';
 import { checkName, leaseMsFor, type Globals } from './arguments.js';
-import { withCluster, type IdentityCache } from './connect.js';
+import { withCluster } from './connect.js';
 import { loggingSystem } from './logging.js';
+import { bootId, identityCache, keepHeapSmall, madePrivate } from './node-state.js';
 import type { ServeFlags } from './program.js';
 import { interruption, report } from './terminal.js';
-import { cannot } from './user-files.js';
-
-async function bootId(): Promise<string> {
-  if (process.platform === 'darwin')
-    return execFileSync('sysctl', ['-n', 'kern.bootsessionuuid'], { encoding: 'utf8' });
-  return readFile('/proc/sys/kernel/random/boot_id', 'utf8');
-}
-
-const madePrivate = (path: string) =>
-  mkdir(path, { recursive: true, mode: 0o700 }).then(() => resolve(path), cannot('write', path));
 
 export async function serve(globals: Globals, name: string, flags: ServeFlags): Promise<void> {
   checkName('volume', name);
   await clearSocketPath(flags.socket);
+  keepHeapSmall();
   const signal = interruption(60_000);
   const system = loggingSystem('volume');
   let directory = flags.stateDir ?? join(globals.local ?? '', 'engines');
   // Volumes of two clusters can have one name, so each cluster has a directory.
-  const cacheFor: IdentityCache = async (server) => {
+  const cacheFor = async (server: string) => {
     const home = flags.stateDir ?? join(process.env.XDG_STATE_HOME || join(homedir(), '.local', 'state'), 'unilrc');
     directory = await madePrivate(join(home, createHash('sha256').update(server).digest('hex').slice(0, 16)));
-    const path = join(directory, '.identity');
-    const last = await IDENTITY.read(system.files, path).catch(ignoring('Damaged'));
-    return {
-      last,
-      async keep(identity) {
-        if (!sameContent(identity, last))
-          await replaceFile(system.files, path, [IDENTITY.encode(identity)], `${path}.${process.pid}`);
-      },
-    };
+    return identityCache(system, directory);
   };
   const run = async (cluster: Cluster) => {
     const state = { directory: await madePrivate(directory), boot: await bootId() };

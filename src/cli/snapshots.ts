@@ -3,9 +3,10 @@ import { ErasureSnapshot, ErasureVolume, type SnapshotResource } from '../crds/v
 import type { Cluster } from '../pool/client.js';
 import { poll } from '../system/clock.js';
 import { byName } from '../system/collections.js';
-import { Fault, ignoring, isFault } from '../system/fault.js';
+import { Fault, isFault } from '../system/fault.js';
 import { inBytes } from '../system/words.js';
 import { findVolume } from '../volume/lifecycle.js';
+import { deleteSnapshot } from '../volume/requests.js';
 import { checkName, type Globals } from './arguments.js';
 import { withCluster } from './connect.js';
 import { report, table } from './terminal.js';
@@ -36,15 +37,6 @@ export async function createSnapshot(cluster: Cluster, name: string, volume: str
     ? `Its owner on ${owner.node} did not answer; serve the volume again first.`
     : 'Is the controller running?';
   throw new Fault('Unavailable', `no snapshot of volume ${volume} was taken. ${done?.status?.message ?? silence}`);
-}
-
-export async function deleteSnapshot({ system, store }: Cluster, name: string): Promise<void> {
-  const deleted = await poll(system.clock, WAITS, async () => {
-    const snapshot = await store.get(ErasureSnapshot, name);
-    if (!snapshot) throw new Fault('NotFound', `there is no snapshot '${name}'`);
-    return store.remove(ErasureSnapshot, snapshot).then(() => true, ignoring('Conflict'));
-  });
-  if (!deleted) throw new Fault('Conflict', `snapshot ${name} keeps changing; try again`);
 }
 
 export async function create(globals: Globals, name: string, volume: string): Promise<void> {

@@ -1,21 +1,16 @@
 // unilrc volume create, grow, list and delete.
 import { FINALIZER } from '../crds/kind.js';
-import { update } from '../crds/store.js';
-import { bytesOf } from '../crds/units.js';
 import { ErasureSnapshot, ErasureVolume, type VolumeResource } from '../crds/volume.js';
 import { findPool, openPool, type Cluster } from '../pool/client.js';
 import { poll } from '../system/clock.js';
 import { byName } from '../system/collections.js';
 import { Fault, ignoring, isFault } from '../system/fault.js';
 import { inBytes } from '../system/words.js';
-import { findVolume, isVisible, provision, reap, sizeOf } from '../volume/lifecycle.js';
-import { outwaitOwner } from '../volume/ownership.js';
+import { isVisible, provision, reap, sizeOf } from '../volume/lifecycle.js';
+import { growVolume, markDeleted, quantityOf, RETRIES } from '../volume/requests.js';
 import { checkName, leaseMsFor, type Globals } from './arguments.js';
 import { withCluster } from './connect.js';
 import { report, table } from './terminal.js';
-
-/** The controller may be working on the same resource. */
-const RETRIES = { everyMs: 100, forMs: 30_000 };
 
 function describe(volume: VolumeResource) {
   const { metadata, spec, status } = volume;
@@ -29,13 +24,6 @@ function describe(volume: VolumeResource) {
     journalBytes,
     owner: owner?.node,
   };
-}
-
-function quantityOf(bytes: number): string {
-  if (bytes < 4096 || bytes > 2 ** 50)
-    throw new Fault('Invalid', `a volume's size is from 4Ki to 1Pi, and ${bytes} bytes is not`);
-  const power = [5, 4, 3, 2, 1].find((each) => bytes % 1024 ** each === 0);
-  return power ? `${bytes / 1024 ** power}${'KMGTP'.charAt(power - 1)}i` : String(bytes);
 }
 
 export async function createVolume(
@@ -76,15 +64,7 @@ export async function create(
 
 export async function grow(globals: Globals, name: string, size: number): Promise<void> {
   checkName('volume', name);
-  const volume = await withCluster(globals, async ({ store }) => {
-    const found = await findVolume(store, name);
-    return update(store, ErasureVolume, name, (current) => {
-      if (current?.status?.id !== found.status.id) throw new Fault('NotFound', `volume ${name} has been deleted`);
-      if (size < bytesOf(current.spec.size))
-        throw new Fault('Invalid', `volume ${name} has ${sizeOf(current)} bytes, and cannot shrink to ${size}`);
-      return { ...current, spec: { ...current.spec, size: quantityOf(size) } };
-    });
-  });
+  const volume = await withCluster(globals, (cluster) => growVolume(cluster, name, size));
   report(globals, describe(volume), [
     `Volume ${name} has ${inBytes(sizeOf(volume))}. An NBD client sees that when it next connects.`,
   ]);
@@ -112,16 +92,7 @@ export async function list(globals: Globals): Promise<void> {
 
 export async function deleteVolume(cluster: Cluster, name: string, leaseMs: number): Promise<void> {
   const { system, store } = cluster;
-  let silent: string | undefined;
-  const marked = await poll(system.clock, RETRIES, async () => {
-    const volume = await store.get(ErasureVolume, name);
-    if (!volume || !isVisible(volume)) throw new Fault('NotFound', `there is no volume '${name}'`);
-    const token = volume.status?.owner?.token;
-    if (token !== silent) await outwaitOwner(cluster, volume, leaseMs);
-    silent = token;
-    return store.remove(ErasureVolume, volume).then(() => volume, ignoring('Conflict'));
-  });
-  if (!marked) throw new Fault('Conflict', `volume ${name} keeps changing; try again`);
+  const marked = await markDeleted(cluster, name, leaseMs);
   // It is deleted now. If its space cannot be freed yet, the controller will see to that.
   const client = await openPool(cluster, marked.spec.pool).catch(ignoring());
   const finish = async () => {

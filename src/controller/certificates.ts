@@ -4,7 +4,9 @@ import * as x509 from '@peculiar/x509';
 import { createPrivateKey, KeyObject, webcrypto, X509Certificate } from 'node:crypto';
 import { Secret } from '../crds/core.js';
 import type { Store } from '../crds/store.js';
+import type { ControlPlane } from '../pool/client.js';
 import type { Clock } from '../system/clock.js';
+import { Loop } from '../system/loop.js';
 import { IDENTITY_SECRET, identityIn, secretData } from '../wire/identity.js';
 import { PEER_NAME, type Identity } from '../wire/tls.js';
 
@@ -15,14 +17,19 @@ const AUTHORITY_DAYS = 30 * 365;
 const CERTIFICATE_DAYS = 365;
 const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
 
-/** Makes what is missing, and renews a certificate that has lived two thirds of its life. */
+export function keepIdentity({ system, store }: ControlPlane): void {
+  const loop = new Loop(system, 'renewing the certificate', 3_600_000, () => ensureIdentity(system.clock, store));
+  for (const name of [AUTHORITY_SECRET, IDENTITY_SECRET]) store.watch(Secret, () => loop.wake(), name);
+}
+
+/** Makes what is missing, and renews a certificate that has lived two thirds of its life or has another authority. */
 export async function ensureIdentity(clock: Clock, store: Store): Promise<Identity> {
   const current = await store.get(Secret, IDENTITY_SECRET);
-  const last = identityIn(current?.data);
-  if (last && isFresh(clock, last.cert)) return last;
-
   const stored = await store.get(Secret, AUTHORITY_SECRET);
+  const last = identityIn(current?.data);
   let authority = identityIn(stored?.data);
+  if (last && last.ca === authority?.cert && isFresh(clock, last.cert)) return last;
+
   const save = (name: string, identity: Identity, old: typeof current) => {
     const secret = { metadata: { name }, type: 'kubernetes.io/tls', ...old, data: secretData(identity) };
     return old ? store.replace(Secret, secret) : store.create(Secret, secret);
@@ -33,7 +40,7 @@ export async function ensureIdentity(clock: Clock, store: Store): Promise<Identi
   return identity;
 }
 
-function isFresh(clock: Clock, pem: string): boolean {
+export function isFresh(clock: Clock, pem: string): boolean {
   try {
     const { validFrom, validTo } = new X509Certificate(pem);
     return clock.date().getTime() < (Date.parse(validFrom) + 2 * Date.parse(validTo)) / 3;
@@ -69,7 +76,7 @@ export async function newAuthority(clock: Clock): Promise<Identity> {
   return { ca: cert, cert, key };
 }
 
-export async function issue(clock: Clock, authority: Identity): Promise<Identity> {
+export async function issue(clock: Clock, authority: Identity, name = PEER_NAME): Promise<Identity> {
   const { keys, key } = await newKeys();
   const issuer = new x509.X509Certificate(authority.cert);
   const signer = createPrivateKey(authority.key).export({ type: 'pkcs8', format: 'der' });
@@ -83,7 +90,7 @@ export async function issue(clock: Clock, authority: Identity): Promise<Identity
       new x509.BasicConstraintsExtension(false, undefined, true),
       new x509.KeyUsagesExtension(x509.KeyUsageFlags.digitalSignature, true),
       new x509.ExtendedKeyUsageExtension([x509.ExtendedKeyUsage.serverAuth, x509.ExtendedKeyUsage.clientAuth]),
-      new x509.SubjectAlternativeNameExtension([{ type: 'dns', value: PEER_NAME }]),
+      new x509.SubjectAlternativeNameExtension([{ type: 'dns', value: name }]),
       await x509.AuthorityKeyIdentifierExtension.create(issuer.publicKey),
     ],
   });

@@ -98,10 +98,11 @@ export class VolumeReconciler {
     return this.world.cluster.system.clock.now() - (this.silentSinceMs.get(status.owner.token) ?? Infinity);
   }
 
-  /** Taking a silent owner's volume loses what it had not flushed, so it is done only to save what it had. */
+  /** Taking a silent owner's volume loses what it had not flushed, so its node must be gone or its journal at risk. */
   private isAbandoned(status: VolumeStatus, agents: Agents): boolean {
     const { abandonMs } = this.world.timing;
-    if (status.owner?.brief) return this.silenceMs(status) >= abandonMs / 4;
+    const { brief, mounted, node = '' } = status.owner ?? {};
+    if (brief || (mounted && !this.world.nodes.items.has(node))) return this.silenceMs(status) >= abandonMs / 4;
     if (this.silenceMs(status) < 4 * abandonMs) return false;
     return !!status.journal?.some(({ disk }) =>
       agents.view.placement.slotsOf(disk).every(({ length }) => length === 0),

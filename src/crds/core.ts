@@ -3,7 +3,12 @@ import * as z from 'zod';
 import { metadata, type Kind, type Resource } from './kind.js';
 
 function coreKind<T extends Resource>(apiVersion: string, kind: string, rest: Pick<Kind<T>, 'schema' | 'namespace'>) {
-  return { apiVersion, kind, plural: `${kind.toLowerCase()}s`, ...rest } satisfies Kind<T>;
+  return {
+    apiVersion,
+    kind,
+    plural: kind.toLowerCase() + (kind.endsWith('s') ? 'es' : 's'),
+    ...rest,
+  } satisfies Kind<T>;
 }
 
 const node = z.object({
@@ -49,4 +54,19 @@ export const Event = coreKind('v1', 'Event', {
     count: z.int(),
   }),
   namespace: 'default',
+});
+
+export const StorageClass = coreKind('storage.k8s.io/v1', 'StorageClass', {
+  schema: z.looseObject({ metadata }),
+});
+
+export const VolumeSnapshotClass = coreKind('snapshot.storage.k8s.io/v1', 'VolumeSnapshotClass', {
+  schema: z.object({ metadata, driver: z.string(), deletionPolicy: z.string() }),
+});
+
+export const WebhookConfiguration = coreKind('admissionregistration.k8s.io/v1', 'ValidatingWebhookConfiguration', {
+  schema: z.looseObject({
+    metadata,
+    webhooks: z.array(z.looseObject({ clientConfig: z.looseObject({ caBundle: z.string().optional() }) })),
+  }),
 });

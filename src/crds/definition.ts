@@ -35,12 +35,12 @@ export function schemaOf(kind: Kind): Schema {
   return { ...schema, properties: { ...schema.properties, ...envelope }, required: ['spec'] };
 }
 
-export function definitionOf(kind: Kind): object {
+export function definitionOf(kind: Kind, annotations?: Record<string, string>): object {
   const age = { name: 'Age', type: 'date', jsonPath: '.metadata.creationTimestamp' };
   return {
     apiVersion: 'apiextensions.k8s.io/v1',
     kind: 'CustomResourceDefinition',
-    metadata: { name: `${kind.plural}.${GROUP}` },
+    metadata: { name: `${kind.plural}.${GROUP}`, annotations },
     spec: {
       group: GROUP,
       scope: 'Cluster',

@@ -3,6 +3,8 @@ import * as z from 'zod';
 export const GROUP = 'unilrc.dev';
 export const VERSION = 'v1alpha1';
 
+export const CSI_DRIVER = `csi.${GROUP}`;
+
 /** On a resource whose deletion must wait until its data is dealt with. */
 export const FINALIZER = `${GROUP}/data`;
 

@@ -53,6 +53,7 @@ const volumeStatus = z.object({
       token: id.describe('Random, and known only to the process that took this epoch.'),
       node: z.string().describe('Where it runs.'),
       brief: z.boolean().optional().describe('Whether it is the controller, which lets go in a moment.'),
+      mounted: z.boolean().optional().describe('Whether it serves the pods of the Node that `node` names.'),
     })
     .optional()
     .describe('The process that may change it.'),
@@ -67,6 +68,7 @@ const volumeStatus = z.object({
     .optional()
     .describe('The snapshot that it was made from, whose stripes are kept for as long as it exists.'),
   snapshots: z.array(id).optional().describe('The snapshots whose stripes it keeps.'),
+  formatting: z.boolean().optional().describe('Whether it was empty, and is being given its first filesystem.'),
   usedBytes: natural.optional().describe('About how much of it holds data.'),
   journalBytes: natural.optional().describe('Flushed bytes that are in the journal and not yet in a stripe.'),
 });

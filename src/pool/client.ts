@@ -13,10 +13,13 @@ import { Agents } from './agents.js';
 import { StripeReader } from './reader.js';
 import { PoolView } from './view.js';
 
-/** What every role is given. */
-export interface Cluster {
+/** Enough for a role that never calls an agent. */
+export interface ControlPlane {
   readonly system: System;
   readonly store: Store;
+}
+
+export interface Cluster extends ControlPlane {
   readonly network: Network;
 }
 

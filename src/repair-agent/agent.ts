@@ -38,6 +38,9 @@ export class Agent implements Host {
   readonly peers: Peers;
   private readonly stopper = new AbortController();
   readonly stopping: AbortSignal = this.stopper.signal;
+  private onAnnounced?: () => void;
+  /** Resolves once others can learn its address. */
+  readonly announced = new Promise<void>((resolve) => (this.onAnnounced = resolve));
   private readonly disks = new Map<string, DataDisk>();
   private readonly complaints = new Map<string, string>();
   private readonly keepers = new Map<string, Keeper>();
@@ -88,6 +91,7 @@ export class Agent implements Host {
         seen: () => agent.self.items.get(options.node),
         resume: (last) => agent.resume(last),
         report: () => agent.report(address),
+        announced: () => agent.onAnnounced?.(),
       }),
     ];
     return agent;

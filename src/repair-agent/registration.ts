@@ -17,6 +17,8 @@ export interface Registrant {
   /** Called once, with what the last agent on this node left. */
   resume(last: StorageNode | undefined): void;
   report(): Promise<Report>;
+  /** Called when the resource says what the report does. */
+  announced(): void;
 }
 
 /** The figure in use, until the new one differs by 1% of the whole. It spares the API server a write for each byte. */
@@ -47,6 +49,7 @@ export function register({ system, store }: Cluster, agent: Registrant): Loop[] 
     }
     if (!described) heartbeat.wake();
     described = true;
+    agent.announced();
   });
 
   const name = agentLeaseName(node);

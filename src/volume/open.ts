@@ -47,11 +47,33 @@ interface Opening {
   readonly local?: LocalFiles;
 }
 
+/** What a volume is called in a state directory. It has a directory there for each of its owners' tokens. */
+export const homeOf = (name: string): string =>
+  name.length <= 200 ? name : createHash('sha256').update(name).digest('hex');
+
+/** Goes on as the owner that the token names, and never as another. Throws Fenced if that is no longer possible. */
+export async function resumeVolume(
+  cluster: Cluster,
+  name: string,
+  token: string,
+  options: OpenOptions & Required<Pick<OpenOptions, 'state'>>,
+): Promise<Engine> {
+  const { directory, boot } = options.state;
+  const local = await LocalFiles.open(cluster.system.files, directory, join(directory, homeOf(name), token));
+  if (!local) throw new Fault('Conflict', `another process is serving volume ${name} from ${directory}`);
+  try {
+    if (local.state?.boot !== boot) throw new Fault('Fenced', `the local files of volume ${name} are gone`);
+    return await resume(cluster, name, options, local, local.state);
+  } catch (error) {
+    await (isFault(error, 'Fenced') ? local.discard() : local.close());
+    throw error;
+  }
+}
+
 export async function openVolume(cluster: Cluster, name: string, options: OpenOptions): Promise<Engine> {
   const { files } = cluster.system;
   const { state } = options;
-  const home =
-    state && join(state.directory, name.length <= 200 ? name : createHash('sha256').update(name).digest('hex'));
+  const home = state && join(state.directory, homeOf(name));
   const deadTokens = [...(options.deadTokens ?? [])];
   const stale: LocalFiles[] = [];
   try {

@@ -3,7 +3,7 @@ import { Lease } from '../crds/core.js';
 import { renewed, termMsOf } from '../crds/lease.js';
 import { sameContent, update } from '../crds/store.js';
 import { ErasureVolume, volumeLeaseName, type VolumeResource, type VolumeStatus } from '../crds/volume.js';
-import type { Cluster } from '../pool/client.js';
+import type { Cluster, ControlPlane } from '../pool/client.js';
 import { sleep } from '../system/clock.js';
 import { Fault, ignoring, isFault } from '../system/fault.js';
 import { Semaphore } from '../system/limits.js';
@@ -25,12 +25,14 @@ export interface TakeOptions {
   /** Owners that are known to be dead. */
   readonly deadTokens?: readonly string[];
   readonly brief?: boolean;
+  /** `node` is a Kubernetes Node, whose pods use the volume. */
+  readonly mounted?: boolean;
   readonly signal?: AbortSignal;
 }
 
 /** Resolves once the owner has let go, or its Lease has stood still for a term. Throws if it is renewed. */
 export async function outwaitOwner(
-  cluster: Cluster,
+  cluster: ControlPlane,
   volume: VolumeResource,
   leaseMs: number,
   signal?: AbortSignal,
@@ -47,7 +49,8 @@ export async function outwaitOwner(
     if ((await store.get(ErasureVolume, name))?.status?.owner?.token !== owner.token) return;
     const lease = await store.get(Lease, volumeLeaseName(id));
     if (lease && lease.spec.renewTime !== first?.spec.renewTime && !owner.brief) {
-      throw new Fault('Conflict', `volume ${name} is in use on ${owner.node}; stop serving it there first`);
+      const wayOut = owner.mounted ? 'only one node can have it, so stop its pods' : 'stop serving it';
+      throw new Fault('Conflict', `volume ${name} is in use on ${owner.node}; ${wayOut} there first`);
     }
   }
 }
@@ -59,7 +62,7 @@ export async function takeVolume(
   options: TakeOptions,
 ): Promise<[VolumeResource, Claim]> {
   const { system, store } = cluster;
-  const owner = { token: newId(system), node: options.node, brief: options.brief };
+  const owner = { token: newId(system), node: options.node, brief: options.brief, mounted: options.mounted };
   const dead = new Set(options.deadTokens);
   for (let attempt = 0; ; attempt++) {
     const volume = await findVolume(store, name);

@@ -16,6 +16,12 @@ export class PageMap {
     public tables: readonly Table[],
   ) {}
 
+  /** Nothing has been written, or all of it was trimmed and merged away. */
+  get isEmpty(): boolean {
+    const layers = [this.recent, this.frozen].flatMap((layer) => layer?.all() ?? []);
+    return this.tables.length === 0 && layers.every(({ address }) => address === 0);
+  }
+
   set(extent: Extent): void {
     this.recent.set(extent);
     this.recentPages += extent.count;

@@ -17,7 +17,10 @@ export function identityIn(data: SecretData = {}): Identity | undefined {
 }
 
 /** Waits for the Secret, then follows its renewals. The last identity is kept if it is deleted. */
-export function followIdentity(store: Store): { current: Promise<() => Identity>; stop(): Promise<void> } {
+export function followIdentity(
+  store: Store,
+  onNew?: (identity: Identity) => void,
+): { current: Promise<() => Identity>; stop(): Promise<void> } {
   let latest: Identity;
   let found: (current: () => Identity) => void;
   const current = new Promise<() => Identity>((resolve) => (found = resolve));
@@ -25,6 +28,7 @@ export function followIdentity(store: Store): { current: Promise<() => Identity>
     const identity = identityIn(watch.items.get(IDENTITY_SECRET)?.data);
     if (!identity) return;
     latest = identity;
+    onNew?.(identity);
     found(() => latest);
   };
   const watch = store.watch(Secret, changed, IDENTITY_SECRET);

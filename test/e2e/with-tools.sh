@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
-# Installs the outside programs that the end-to-end tests use, then runs a command. It needs Debian, root and Go.
+# Installs the Debian packages that the end-to-end tests use, and builds the holder, then runs a command.
 set -euo pipefail
 source "$(dirname "$0")/testbed/env.sh"
-need git openssl qemu-user g++-aarch64-linux-gnu libsimde-dev libnbd-bin qemu-utils fio
-command -v go >/dev/null || { echo 'Go 1.21 or later is needed, to build Kubernetes.' >&2; exit 1; }
-"$here/tools.sh" etcd kube-apiserver kubectl
-exec "$@"
+need git openssl qemu-user g++-aarch64-linux-gnu libsimde-dev libnbd-bin qemu-utils fio strace e2fsprogs xfsprogs
+"$here/../../../scripts/stage.sh"
+# Whatever is mounted in here ends with the command.
+exec unshare --mount "$@"

@@ -7,6 +7,10 @@ import { scratch } from './scratch.js';
 
 export async function kubernetes(finally_) {
   const root = scratch(finally_);
+  // Agents report their free space, so it must not change with whatever else the machine is writing.
+  const disks = scratch(finally_);
+  await succeed('mount', ['-t', 'tmpfs', '-o', 'size=8G', 'disks', disks]);
+  finally_(() => succeed('umount', [disks]));
   const script = 'echo "ready $KUBECONFIG $TESTBED_APISERVER_PID"; cat';
   const server = launch(join(ROOT, 'test/e2e/testbed/apiserver.sh'), ['sh', '-c', script], { input: null });
   const processes = new Set();
@@ -21,20 +25,22 @@ export async function kubernetes(finally_) {
   });
   const env = { ...process.env, KUBECONFIG: kubeconfig };
   const kubectl = (args, input) => succeed('kubectl', args.split(' '), { env, input });
-  await kubectl('apply -f manifests/crds.yaml -f manifests/rbac.yaml');
+  await kubectl('apply -f manifests/install.yaml');
+  // With no pod network, the API server could not reach it.
+  await kubectl('delete validatingwebhookconfiguration unilrc');
   await kubectl('wait --for=condition=Established crd --all');
 
   const config = JSON.parse(await kubectl('config view --flatten -o json'));
-  for (const role of ['controller', 'agent']) {
+  for (const role of ['controller', 'agent', 'engine', 'csi-controller']) {
     config.users[0].user = { token: (await kubectl(`create token unilrc-${role} -n unilrc-system`)).trim() };
     writeFileSync(join(root, role), JSON.stringify(config));
   }
   const role = (name, ...args) => {
-    const child = start([name, '--kubeconfig', join(root, name), ...args]);
+    const child = start([name.replace(/-.*/, ''), '--kubeconfig', join(root, name), ...args]);
     processes.add(child);
     return child;
   };
-  const disk = (node) => join(root, 'disks', node);
+  const disk = (node) => join(disks, node);
   return {
     root,
     env,
@@ -42,6 +48,7 @@ export async function kubernetes(finally_) {
     processes,
     kubectl,
     disk,
+    role,
     apiServerPid: Number(pid),
     get: async (what) => JSON.parse(await kubectl(`get ${what} -o json`)),
     ok: (...args) => ok(args, { env }),

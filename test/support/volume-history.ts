@@ -1,6 +1,7 @@
 // Random operations, faults, crashes and recoveries on a volume, against a plain buffer.
-import { createSnapshot, deleteSnapshot } from '../../src/cli/snapshots.js';
+import { createSnapshot } from '../../src/cli/snapshots.js';
 import { deleteVolume } from '../../src/cli/volumes.js';
+import { deleteSnapshot } from '../../src/volume/requests.js';
 import { range } from '../../src/system/collections.js';
 import { ignoring } from '../../src/system/fault.js';
 import { DiskModel } from './disk-model.js';

@@ -1,7 +1,8 @@
 // What a volume takes in the pool. The simulation's clock makes the waits free.
 import { expect, test } from 'vitest';
-import { createSnapshot, deleteSnapshot } from '../../src/cli/snapshots.js';
+import { createSnapshot } from '../../src/cli/snapshots.js';
 import { deleteVolume } from '../../src/cli/volumes.js';
+import { deleteSnapshot } from '../../src/volume/requests.js';
 import { ErasureVolume } from '../../src/crds/volume.js';
 import { range } from '../../src/system/collections.js';
 import { expectSameBytes } from '../support/scratch.js';

@@ -3,12 +3,12 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { ok, serving, unilrc } from '../support/cli.js';
-import { kubernetes } from '../support/kubernetes.js';
-import { NbdClient } from '../support/nbd-client.js';
-import { nodeNames, poolYaml } from '../support/pools.js';
-import { blockFiles, cleanups, eventually, expectSameBytes } from '../support/scratch.js';
-import { seeded } from '../support/seeded.js';
+import { ok, serving, unilrc } from '../../support/cli.js';
+import { kubernetes } from '../../support/kubernetes.js';
+import { NbdClient } from '../../support/nbd-client.js';
+import { nodeNames, poolYaml } from '../../support/pools.js';
+import { blockFiles, cleanups, eventually, expectSameBytes } from '../../support/scratch.js';
+import { seeded } from '../../support/seeded.js';
 
 const content = seeded('kubernetes').bytes(20 << 20);
 const nodes = nodeNames([5, 4, 4]);

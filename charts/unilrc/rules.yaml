@@ -1,0 +1,57 @@
+# What each service account may do. The CSI node service and the holder have none.
+controller:
+  ClusterRole:
+    - { apiGroups: [''], resources: [nodes], verbs: [list, watch] }
+    - { apiGroups: [''], resources: [events], verbs: [create] }
+    - { apiGroups: [unilrc.dev], resources: [erasurepools], verbs: [get, list, watch, update] }
+    - { apiGroups: [unilrc.dev], resources: [erasureplacements, erasurevolumes], verbs: [get, list, watch, create, update, delete] }
+    - { apiGroups: [unilrc.dev], resources: [erasuresnapshots], verbs: [get, list, watch] }
+    - { apiGroups: [unilrc.dev], resources: [erasurepools/status, erasurevolumes/status, erasuresnapshots/status], verbs: [update] }
+    - { apiGroups: [unilrc.dev], resources: [erasureobjects], verbs: [get, list, watch, update, delete] }
+    - { apiGroups: [unilrc.dev], resources: [erasurenodes], verbs: [list, watch, delete] }
+    - { apiGroups: [storage.k8s.io], resources: [storageclasses], verbs: [list, watch, create] }
+    - { apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotclasses], verbs: [list, create] }
+    - apiGroups: [admissionregistration.k8s.io]
+      resources: [validatingwebhookconfigurations]
+      resourceNames: [unilrc]
+      verbs: [list, watch, update]
+  Role:
+    - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, list, watch, create, update, delete] }
+    - { apiGroups: [''], resources: [secrets], verbs: [create] }
+    - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-ca, unilrc-tls], verbs: [get, list, watch, update] }
+
+agent:
+  ClusterRole:
+    - { apiGroups: [unilrc.dev], resources: [erasurepools, erasureplacements], verbs: [list, watch] }
+    - { apiGroups: [unilrc.dev], resources: [erasurenodes], verbs: [get, list, watch, create, update] }
+  Role:
+    - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update] }
+    - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-tls], verbs: [list, watch] }
+
+engine:
+  ClusterRole:
+    - { apiGroups: [unilrc.dev], resources: [erasurepools], verbs: [list] }
+    - { apiGroups: [unilrc.dev], resources: [erasurenodes, erasuresnapshots], verbs: [list, watch] }
+    - { apiGroups: [unilrc.dev], resources: [erasureplacements, erasurevolumes], verbs: [get, list, watch] }
+    - { apiGroups: [unilrc.dev], resources: [erasurevolumes/status, erasuresnapshots/status], verbs: [update] }
+  Role:
+    - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update] }
+    - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-tls], verbs: [list, watch] }
+
+csi-controller:
+  ClusterRole:
+    - { apiGroups: [unilrc.dev], resources: [erasurepools], verbs: [list] }
+    - { apiGroups: [unilrc.dev], resources: [erasurevolumes], verbs: [get, create, update, delete] }
+    - { apiGroups: [unilrc.dev], resources: [erasuresnapshots], verbs: [get, create, delete] }
+    # The rest is for the sidecars.
+    - { apiGroups: [''], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete] }
+    - { apiGroups: [''], resources: [persistentvolumeclaims], verbs: [get, list, watch, update] }
+    - { apiGroups: [''], resources: [persistentvolumeclaims/status], verbs: [patch] }
+    - { apiGroups: [''], resources: [events], verbs: [create, patch] }
+    - { apiGroups: [storage.k8s.io], resources: [storageclasses, volumeattributesclasses], verbs: [get, list, watch] }
+    - { apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotclasses], verbs: [get, list, watch] }
+    - { apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [get, list, watch, update] }
+    - { apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents], verbs: [get, list, watch, update, patch] }
+    - { apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents/status], verbs: [update, patch] }
+  Role:
+    - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update] }

@@ -1,0 +1,28 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata: {{- include "unilrc.metadata" (list . "controller") | nindent 2 }}
+spec:
+  replicas: {{ .Values.controller.replicas }}
+  selector: { matchLabels: {{ include "unilrc.selector" "controller" }} }
+  template:
+    metadata: { labels: {{ include "unilrc.selector" "controller" }} }
+    spec:
+      serviceAccountName: unilrc-controller
+      {{- include "unilrc.scheduling" (list . .Values.controller) | nindent 6 }}
+      {{- include "unilrc.spread" (list . "controller") | nindent 6 }}
+      containers:
+        - name: controller
+          {{- include "unilrc.image" . | nindent 10 }}
+          args: [controller, --webhook-port=9443, --health-port=7421]
+          ports: [{ name: webhook, containerPort: 9443 }]
+          resources: {{ toJson .Values.controller.resources }}
+          {{- include "unilrc.env" . | nindent 10 }}
+          {{- include "unilrc.probes" . | nindent 10 }}
+          {{- include "unilrc.unprivileged" 65532 | nindent 10 }}
+---
+apiVersion: v1
+kind: Service
+metadata: {{- include "unilrc.metadata" (list . "webhook") | nindent 2 }}
+spec:
+  selector: {{ include "unilrc.selector" "controller" }}
+  ports: [{ name: webhook, port: 443, targetPort: webhook }]

@@ -1,0 +1,38 @@
+{{- /*
+The engine has a pod of its own. A pod cannot end while its mkfs or umount waits for I/O, so an engine
+beside them could never be replaced.
+*/}}
+{{- $paths := dict "run" .Values.node.runDir "state" .Values.engine.stateDir }}
+{{- range dig "spec" "template" "spec" "volumes" list (lookup "apps/v1" "DaemonSet" .Release.Namespace "unilrc-engine") }}
+{{- if and (hasKey $paths .name) (ne (get $paths .name) .hostPath.path) }}
+{{- fail (printf "mounted volumes depend on %s; to change node.runDir or engine.stateDir, stop their pods and reinstall" .hostPath.path) }}
+{{- end }}
+{{- end }}
+apiVersion: apps/v1
+kind: DaemonSet
+metadata: {{- include "unilrc.metadata" (list . "engine") | nindent 2 }}
+spec:
+  selector: { matchLabels: {{ include "unilrc.selector" "engine" }} }
+  # The new pod is running before the old one stops, so I/O does not wait for an image.
+  updateStrategy: { type: RollingUpdate, rollingUpdate: { maxSurge: 34%, maxUnavailable: 0 } }
+  template:
+    metadata: { labels: {{ include "unilrc.selector" "engine" }} }
+    spec:
+      serviceAccountName: unilrc-engine
+      {{- include "unilrc.scheduling" (list . .Values.node) | nindent 6 }}
+      containers:
+        - name: engine
+          {{- include "unilrc.image" . | nindent 10 }}
+          command: [unilrc-holder, exec, unilrc, engine, --health-port=7421]
+          resources: {{ toJson .Values.engine.resources }}
+          {{- include "unilrc.env" . | nindent 10 }}
+          {{- include "unilrc.probes" . | nindent 10 }}
+          # It needs CAP_SYS_RESOURCE for one call, and then drops every capability. Asking for that one by name
+          # would keep the pod from starting on a host that withholds it.
+          securityContext: { privileged: true, runAsUser: 0, readOnlyRootFilesystem: true }
+          volumeMounts:
+            - { name: run, mountPath: /run/unilrc }
+            - { name: state, mountPath: /var/lib/unilrc/engine }
+      volumes:
+        - { name: run, hostPath: { path: {{ quote .Values.node.runDir }}, type: DirectoryOrCreate } }
+        - { name: state, hostPath: { path: {{ quote .Values.engine.stateDir }}, type: DirectoryOrCreate } }

@@ -1,0 +1,73 @@
+# The image that the Dockerfile builds. The tag is by default the chart's appVersion.
+image:
+  repository: unilrc
+  tag: ''
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+crds:
+  # Set it to false if manifests/crds.yaml is applied by other means.
+  install: true
+
+# The two Deployments: the controller with its webhook, and the CSI controller.
+controller:
+  replicas: 2
+  topologyKey: topology.kubernetes.io/zone
+  priorityClassName: system-cluster-critical
+  nodeSelector: {}
+  tolerations: []
+  resources:
+    requests: { cpu: 50m, memory: 160Mi }
+
+# The nodes that offer disks.
+agent:
+  # A directory on each disk, the same on every node.
+  disks: [/var/lib/unilrc/disk]
+  # Set it to false where each is a mount point, so that a node that lacks one does not fill its root disk.
+  createDisks: true
+  priorityClassName: system-node-critical
+  nodeSelector: {}
+  tolerations: []
+  resources:
+    requests: { cpu: 100m, memory: 256Mi }
+
+# The nodes whose pods may use volumes. Each runs the CSI node service, an engine and a holder.
+node:
+  kubeletDir: /var/lib/kubelet
+  # It must be emptied by a reboot, and by nothing else.
+  runDir: /run/unilrc
+  priorityClassName: system-node-critical
+  nodeSelector: {}
+  tolerations: [{ operator: Exists }]
+
+csi:
+  resources:
+    requests: { cpu: 10m, memory: 96Mi }
+
+engine:
+  # Writes that are not flushed yet are kept here.
+  stateDir: /var/lib/unilrc/engine
+  resources:
+    requests: { cpu: 100m, memory: 384Mi }
+
+holder:
+  # Set no memory limit: killing this pod crashes the node's volumes.
+  resources:
+    requests: { cpu: 50m, memory: 96Mi }
+
+snapshots:
+  # The sidecar waits until the cluster has the VolumeSnapshot types.
+  enabled: true
+
+sidecars:
+  provisioner: registry.k8s.io/sig-storage/csi-provisioner:v6.4.1
+  resizer: registry.k8s.io/sig-storage/csi-resizer:v2.3.1
+  snapshotter: registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1
+  registrar: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.18.1
+  resources:
+    requests: { cpu: 5m, memory: 32Mi }
+
+networkPolicy:
+  enabled: true
+  # NetworkPolicy peers that may reach the agents besides unilrc's own pods, such as those that run `unilrc put`.
+  clients: []

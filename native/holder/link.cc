@@ -1,0 +1,167 @@
+#include "link.h"
+
+#include <fcntl.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include <cstring>
+
+#include "posix.h"
+
+namespace unilrc {
+namespace {
+
+constexpr uint64_t kGreetingMagic = 0x4e42444d41474943, kOptionMagic = 0x49484156454f5054;
+constexpr uint32_t kRequestMagic = 0x25609513, kReplyMagic = 0x67446698;
+constexpr uint32_t kFixedNewstyleNoZeroes = 3, kOptionExportName = 1;
+constexpr uint32_t kNoSpace = 28, kShutdown = 108;
+constexpr size_t kRequestBytes = 28, kReplyBytes = 16;
+constexpr int kRetryMs = 100;
+constexpr size_t kGather = 64;
+
+void Put(std::vector<char>& into, int width, uint64_t value) {
+  while (width-- > 0) into.push_back(static_cast<char>(value >> (8 * width)));
+}
+
+uint64_t Get(const char* from, int width) {
+  uint64_t value = 0;
+  while (width-- > 0) value = value << 8 | static_cast<uint8_t>(*from++);
+  return value;
+}
+
+bool Negotiate(int socket) {
+  const timeval patience{5, 0};
+  for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO}) setsockopt(socket, SOL_SOCKET, option, &patience, sizeof patience);
+  char greeting[18], export_info[10];
+  if (recv(socket, greeting, sizeof greeting, MSG_WAITALL) != sizeof greeting) return false;
+  if (Get(greeting, 8) != kGreetingMagic || Get(greeting + 8, 8) != kOptionMagic) return false;
+  if ((Get(greeting + 16, 2) & kFixedNewstyleNoZeroes) != kFixedNewstyleNoZeroes) return false;
+  std::vector<char> choice;
+  Put(choice, 4, kFixedNewstyleNoZeroes);
+  Put(choice, 8, kOptionMagic);
+  Put(choice, 4, kOptionExportName);
+  Put(choice, 4, 0);
+  return send(socket, choice.data(), choice.size(), MSG_NOSIGNAL) == static_cast<ssize_t>(choice.size()) &&
+         recv(socket, export_info, sizeof export_info, MSG_WAITALL) == sizeof export_info;
+}
+
+bool MustWait() { return errno == EAGAIN || errno == EINTR; }
+
+}  // namespace
+
+Link::Link(std::string name, std::string place, Answer answer)
+    : name_(std::move(name)),
+      place_(std::move(place)),
+      answer_(std::move(answer)),
+      inbox_(2 * (kReplyBytes + kMaxTransferBytes)) {}
+
+void Link::Submit(const Request& request, const char* payload) {
+  const size_t payload_bytes = payload ? request.length : 0;
+  std::vector<char> message;
+  message.reserve(kRequestBytes + payload_bytes);
+  Put(message, 4, kRequestMagic);
+  Put(message, 2, 0);
+  Put(message, 2, static_cast<uint16_t>(request.command));
+  Put(message, 8, next_cookie_);
+  Put(message, 8, request.offset);
+  Put(message, 4, request.length);
+  message.insert(message.end(), payload, payload + payload_bytes);
+  pending_.emplace(next_cookie_++, Pending{request, std::move(message)});
+}
+
+pollfd Link::Interest() const {
+  return {socket_, static_cast<short>(POLLIN | (first_unsent_ < next_cookie_ ? POLLOUT : 0)), 0};
+}
+
+int Link::TimeoutMs() const { return socket_ < 0 && !pending_.empty() ? kRetryMs : -1; }
+
+void Link::Advance(short happened) {
+  if (socket_ >= 0 && (happened & ~POLLOUT) && !Receive()) Drop();
+  if (socket_ < 0 && !ended_ && !pending_.empty()) Connect();
+  if (socket_ >= 0 && !Send()) Drop();
+  if (!ended_) return;
+  for (const auto& [cookie, pending] : pending_) answer_(pending.request, EIO, nullptr);
+  pending_.clear();
+}
+
+void Link::Connect() {
+  if (std::chrono::steady_clock::now() < retry_at_) return;
+  retry_at_ = std::chrono::steady_clock::now() + std::chrono::milliseconds(kRetryMs);
+  if (access(place_.c_str(), F_OK) < 0 && errno == ENOENT) {
+    Log("error", "device " + name_ + " has lost its volume, and fails all I/O from now on");
+    ended_ = true;
+    return;
+  }
+  sockaddr_un address{AF_UNIX, {}};
+  (place_ + "/socket").copy(address.sun_path, sizeof address.sun_path - 1);
+  // Without blocking, since the backlog of a frozen server fills up.
+  const int attempt = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0);
+  if (attempt < 0) return;
+  const bool connected = connect(attempt, reinterpret_cast<sockaddr*>(&address), sizeof address) == 0;
+  if (connected && fcntl(attempt, F_SETFL, 0) == 0 && Negotiate(attempt)) {
+    const int buffer_bytes = kMaxTransferBytes;
+    setsockopt(attempt, SOL_SOCKET, SO_SNDBUFFORCE, &buffer_bytes, sizeof buffer_bytes);
+    socket_ = attempt;
+    first_unsent_ = sent_bytes_ = inbox_bytes_ = 0;
+    Log("info", "device " + name_ + " is connected to its engine");
+  } else {
+    close(attempt);
+  }
+}
+
+// There is no time-out: a slow server could still carry out a write after its resent copy had been overwritten.
+void Link::Drop() {
+  close(socket_);
+  socket_ = -1;
+  Log("warn", "device " + name_ + " is waiting for its engine");
+}
+
+bool Link::Send() {
+  for (;;) {
+    auto next = pending_.lower_bound(first_unsent_);
+    if (next == pending_.end()) {
+      first_unsent_ = next_cookie_;
+      return true;
+    }
+    first_unsent_ = next->first;
+    iovec parts[kGather];
+    msghdr header{};
+    header.msg_iov = parts;
+    for (auto each = next; each != pending_.end() && header.msg_iovlen < kGather; ++each) {
+      const size_t skip = each == next ? sent_bytes_ : 0;
+      parts[header.msg_iovlen++] = {each->second.message.data() + skip, each->second.message.size() - skip};
+    }
+    const ssize_t sent = sendmsg(socket_, &header, MSG_NOSIGNAL | MSG_DONTWAIT);
+    if (sent < 0) return MustWait();
+    for (sent_bytes_ += sent; next != pending_.end() && sent_bytes_ >= next->second.message.size(); ++next) {
+      sent_bytes_ -= next->second.message.size();
+      first_unsent_ = next->first + 1;
+    }
+  }
+}
+
+bool Link::Receive() {
+  const ssize_t got = recv(socket_, inbox_.data() + inbox_bytes_, inbox_.size() - inbox_bytes_, MSG_DONTWAIT);
+  if (got <= 0) return got < 0 && MustWait();
+  inbox_bytes_ += got;
+  size_t used = 0;
+  while (inbox_bytes_ - used >= kReplyBytes) {
+    const char* reply = inbox_.data() + used;
+    const uint64_t error = Get(reply + 4, 4);
+    const auto found = pending_.find(Get(reply + 8, 8));
+    if (Get(reply, 4) != kReplyMagic || found == pending_.end() || found->first >= first_unsent_) return false;
+    // The engine is stopping, and the next will be asked.
+    if (error == kShutdown) return false;
+    const Request& request = found->second.request;
+    const size_t bytes = kReplyBytes + (request.command == Command::kRead && error == 0 ? request.length : 0);
+    if (inbox_bytes_ - used < bytes) break;
+    answer_(request, error == 0 ? 0 : error == kNoSpace ? ENOSPC : EIO, reply + kReplyBytes);
+    pending_.erase(found);
+    used += bytes;
+  }
+  if (used > 0) memmove(inbox_.data(), inbox_.data() + used, inbox_bytes_ -= used);
+  return true;
+}
+
+}  // namespace unilrc

@@ -1,0 +1,100 @@
+// unilrc-holder: keeps a node's block devices while the engine and the CSI driver come and go.
+// docs/formats.md describes the directory through which it is asked for one.
+#include <dirent.h>
+#include <fcntl.h>
+#include <linux/capability.h>
+#include <signal.h>
+#include <sys/file.h>
+#include <sys/prctl.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include <cstdio>
+#include <cstring>
+#include <ctime>
+#include <utility>
+
+#include "keeper.h"
+#include "posix.h"
+
+namespace unilrc {
+namespace {
+
+constexpr int kLookMicroseconds = 200'000;
+// A holder that was told to stop leaves a request to its successor for this long.
+constexpr int kDeferSeconds = 2;
+
+volatile sig_atomic_t stopping = 0;
+
+// Otherwise, reclaiming memory in this process could wait for writeback that only it can serve.
+void BecomeFlusher() {
+  if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) < 0)
+    Log("warn", "CAP_SYS_RESOURCE is withheld, so I/O may stall when this node runs short of memory");
+}
+
+// The mark of a flusher must be set before a process has threads, and outlasts exec. The privileges do not.
+[[noreturn]] void RunAsFlusher(char** command) {
+  BecomeFlusher();
+  Must(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), "giving up privileges");
+  __user_cap_header_struct header{_LINUX_CAPABILITY_VERSION_3, 0};
+  __user_cap_data_struct none[2]{};
+  Must(syscall(SYS_capset, &header, none), "giving up capabilities");
+  execvp(command[0], command);
+  throw std::system_error(errno, std::generic_category(), std::string("running ") + command[0]);
+}
+
+void Claim(const std::string& name) {
+  const std::string wanted = name + "/wanted", held = name + "/held";
+  const int lock = open(wanted.c_str(), O_RDONLY);
+  if (lock < 0) return;
+  struct stat asked;
+  const bool defers = stopping && fstat(lock, &asked) == 0 && time(nullptr) - asked.st_mtime <= kDeferSeconds;
+  if (!defers && flock(lock, LOCK_EX | LOCK_NB) == 0 && rename(wanted.c_str(), held.c_str()) == 0 && fork() == 0) {
+    for (const int each : {SIGTERM, SIGINT}) signal(each, SIG_IGN);
+    if (chdir(name.c_str()) == 0) KeepDevice(name, lock);
+    _exit(0);
+  }
+  close(lock);
+}
+
+bool HoldsAny() {
+  pid_t ended;
+  while ((ended = waitpid(-1, nullptr, WNOHANG)) > 0) continue;
+  return ended == 0;
+}
+
+void Hold(const std::string& run) {
+  for (const int each : {SIGTERM, SIGINT}) signal(each, [](int) { stopping = 1; });
+  signal(SIGPIPE, SIG_IGN);
+  BecomeFlusher();
+  prctl(PR_SET_CHILD_SUBREAPER, 1);
+  const std::string devices = run + "/devices";
+  mkdir(devices.c_str(), 0700);
+  Must(chdir(devices.c_str()), "entering " + devices);
+  for (bool told = false; HoldsAny() || !stopping; usleep(kLookMicroseconds)) {
+    if (stopping && !std::exchange(told, true))
+      Log("warn", "volumes are mounted, so this pod stays until they are not; do not force it to stop");
+    DIR* listing = opendir(".");
+    if (!listing) continue;
+    while (const dirent* entry = readdir(listing))
+      if (entry->d_name[0] != '.') Claim(entry->d_name);
+    closedir(listing);
+  }
+}
+
+}  // namespace
+}  // namespace unilrc
+
+int main(int count, char** words) try {
+  if (count > 2 && strcmp(words[1], "exec") == 0) unilrc::RunAsFlusher(words + 2);
+  if (count != 3 || strcmp(words[1], "hold") != 0) {
+    fputs("usage: unilrc-holder hold RUN_DIR | exec COMMAND...\n", stderr);
+    return 2;
+  }
+  unilrc::Hold(words[2]);
+} catch (const std::system_error& error) {
+  unilrc::Log("error", error.what());
+  return 1;
+}

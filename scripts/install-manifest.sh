@@ -1,0 +1,15 @@
+#!/usr/bin/env bash
+# Prints manifests/install.yaml. It builds Helm from Go modules if there is none.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+source test/e2e/testbed/env.sh
+command -v helm >/dev/null || "$here/tools.sh" helm
+cat <<YAML
+# Made from charts/unilrc by \`npm run generate\`. Do not edit.
+apiVersion: v1
+kind: Namespace
+metadata:
+  name: unilrc-system
+  labels: { pod-security.kubernetes.io/enforce: privileged }
+YAML
+helm template unilrc charts/unilrc --namespace unilrc-system

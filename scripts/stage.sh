@@ -1,0 +1,20 @@
+#!/usr/bin/env bash
+# Gathers in build/stage all that the container image holds of ours.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+node scripts/setup.js
+stage=build/stage
+rm -rf $stage
+mkdir -p $stage/{bin,build,dist}
+# It is static, so that it needs nothing from the image while it runs.
+${CXX:-c++} -std=c++17 -O2 -Wall -Wextra -static -s native/holder/*.cc -o $stage/bin/unilrc-holder
+cp -r LICENSE package.json proto $stage/
+cp -r dist/cli $stage/dist/
+cp build/unilrc.node $stage/build/
+ln -s ../dist/cli/main.js $stage/bin/unilrc
+
+# A pod has no kubeconfig and compiles nothing, so it does without the packages for those.
+needed=(pino commander yaml reflect-metadata @peculiar/x509 @grpc/grpc-js @grpc/proto-loader)
+query=$(printf ':root > [name="%s"], :root > [name="%s"] *, ' $(printf '%s\n' "${needed[@]}" | sed p))
+npm query "${query%, }" | node -p 'JSON.parse(fs.readFileSync(0)).map(({ location }) => location).join("\n")' |
+  xargs cp -r --parents -t $stage

@@ -1,0 +1,55 @@
+// Setting up an engine's process, and what it keeps on its node in order to start again while the API server is down.
+import { execFileSync } from 'node:child_process';
+import { mkdir, readFile } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import { setFlagsFromString } from 'node:v8';
+import { sameContent, type Store } from '../crds/store.js';
+import { IDENTITY } from '../local/directory.js';
+import { sleep } from '../system/clock.js';
+import { replaceFile } from '../system/durable.js';
+import { ignoring } from '../system/fault.js';
+import { Semaphore } from '../system/limits.js';
+import type { System } from '../system/system.js';
+import { followIdentity } from '../wire/identity.js';
+import type { Identity } from '../wire/tls.js';
+import { cannot } from './user-files.js';
+
+/** By default V8 lets a busy engine's garbage grow to several times its live heap. */
+export const keepHeapSmall = (): void => setFlagsFromString('--heap-growing-percent=60');
+
+export async function bootId(): Promise<string> {
+  if (process.platform === 'darwin')
+    return execFileSync('sysctl', ['-n', 'kern.bootsessionuuid'], { encoding: 'utf8' });
+  return readFile('/proc/sys/kernel/random/boot_id', 'utf8');
+}
+
+export const madePrivate = (path: string): Promise<string> =>
+  mkdir(path, { recursive: true, mode: 0o700 }).then(() => resolve(path), cannot('write', path));
+
+export interface IdentityCache {
+  readonly last?: Identity;
+  keep(identity: Identity): Promise<void>;
+}
+
+export async function identityCache({ files }: System, directory: string): Promise<IdentityCache> {
+  const path = join(directory, '.identity');
+  const last = await IDENTITY.read(files, path).catch(ignoring('Damaged'));
+  const writing = new Semaphore(1);
+  let kept = last;
+  const keep = async (identity: Identity) => {
+    if (!sameContent(identity, kept))
+      await replaceFile(files, path, [IDENTITY.encode(identity)], `${path}.${process.pid}`);
+    kept = identity;
+  };
+  return { last, keep: (identity) => writing.run(() => keep(identity)) };
+}
+
+/** The installation's newest certificate. It is waited for only if none has been kept. */
+export async function lastingIdentity(system: System, store: Store, directory: string): Promise<() => Identity> {
+  const cache = await identityCache(system, directory);
+  let latest = cache.last;
+  const { current } = followIdentity(store, (identity) => void cache.keep((latest = identity)).catch(ignoring()));
+  if (cache.last) await Promise.race([current, sleep(system.clock, 1000)]);
+  const first = latest ?? (await current)();
+  return () => latest ?? first;
+}

@@ -1,0 +1,69 @@
+// The commands that the chart's pods run.
+import { Option, type Command } from 'commander';
+import { milliseconds, repeated, wholeNumber, type Globals } from './arguments.js';
+
+interface RoleFlags {
+  readonly healthPort?: number;
+}
+
+export interface ControllerFlags extends RoleFlags {
+  readonly lease: number;
+  readonly webhookPort?: number;
+}
+
+export interface AgentFlags extends RoleFlags {
+  readonly node: string;
+  readonly disk: string[];
+  readonly host: string;
+  readonly port: number;
+  readonly lease: number;
+}
+
+export interface CsiFlags extends RoleFlags {
+  readonly socket: string;
+  readonly node?: string;
+  readonly runDir: string;
+}
+
+export interface EngineFlags extends RoleFlags {
+  readonly node: string;
+  readonly runDir: string;
+  readonly stateDir: string;
+}
+
+const lease = (seconds: number, meaning: string) =>
+  new Option('--lease <duration>', meaning).argParser(milliseconds).default(seconds * 1000, `${seconds}s`);
+const nodeName = () => new Option('--node <name>', "this node's name").env('NODE_NAME').makeOptionMandatory();
+const runDir = () =>
+  new Option('--run-dir <dir>', 'where the engine, the holder and the driver meet').default('/run/unilrc');
+
+export function roleCommands(root: Command, globals: () => Globals): void {
+  const role = (name: string, description: string) =>
+    root
+      .command(name)
+      .description(description)
+      .option('--health-port <port>', 'serve /healthz and /readyz', wholeNumber(1, 65535));
+  role('controller', 'run the controller; of several, one leads')
+    .addOption(lease(15, 'how long a silent leader keeps its place'))
+    .option('--webhook-port <port>', 'serve admission', wholeNumber(1, 65535))
+    .action(async (flags: ControllerFlags) => (await import('./roles.js')).runController(globals(), flags));
+  role('agent', "run the agent that keeps one node's blocks")
+    .addOption(nodeName())
+    .requiredOption('--disk <dir>', 'a directory for blocks; give one for each disk', repeated)
+    .addOption(
+      new Option('--host <ip>', 'the address to listen on and be reached by').env('POD_IP').default('127.0.0.1'),
+    )
+    .option('--port <port>', '0 takes a free one', wholeNumber(0, 65535), 0)
+    .addOption(lease(30, 'how long it may be silent before it counts as down'))
+    .action(async (flags: AgentFlags) => (await import('./roles.js')).runAgent(globals(), flags));
+  role('csi', "run the CSI driver: a node's service with --node, else the controller service")
+    .requiredOption('--socket <path>', 'the Unix socket to make')
+    .option('--node <name>', "this node's name")
+    .addOption(runDir())
+    .action(async (flags: CsiFlags) => (await import('./csi-roles.js')).runCsi(globals(), flags));
+  role('engine', "serve the volumes that one node's pods use")
+    .addOption(nodeName())
+    .addOption(runDir())
+    .option('--state-dir <dir>', 'for writes that are not flushed yet', '/var/lib/unilrc/engine')
+    .action(async (flags: EngineFlags) => (await import('./csi-roles.js')).runEngines(globals(), flags));
+}

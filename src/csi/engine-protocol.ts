@@ -1,0 +1,56 @@
+// How the CSI node service asks its node's engine process for a volume: JSON over HTTP on a Unix socket.
+import { request, type IncomingMessage } from 'node:http';
+import { join } from 'node:path';
+import { json } from 'node:stream/consumers';
+import * as z from 'zod';
+import { id, natural, resourceName } from '../crds/kind.js';
+import { Fault, FAULT_CODES, messageOf } from '../system/fault.js';
+
+/** Long enough that restarting an engine does not hand its volumes to a pod that waits on another node. */
+export const MOUNT_LEASE_MS = 30_000;
+
+/** Longer than the longest that an engine waits by itself. */
+const CALL_MS = 300_000;
+
+export const engineSocket = (run: string): string => join(run, 'engine.sock');
+
+/** It has the NBD socket of one ownership, and is removed when that ownership is over. */
+export const exportPath = (run: string, token: string): string => join(run, 'exports', token);
+
+export const engineCall = z.object({
+  /** `mount` and `attach` both take the volume, for a filesystem and as a raw device. */
+  action: z.enum(['mount', 'attach', 'formatted', 'describe', 'release']),
+  volume: resourceName,
+});
+export type EngineCall = z.infer<typeof engineCall>;
+
+const attached = z.object({
+  token: id,
+  size: natural,
+  /** The volume was empty, and no filesystem has been mounted from it since. */
+  formatting: z.boolean(),
+});
+export type Attached = z.infer<typeof attached>;
+
+const engineReply = z.object({
+  attached: attached.optional(),
+  fault: z.object({ code: z.enum(FAULT_CODES), message: z.string() }).optional(),
+});
+export type EngineReply = z.infer<typeof engineReply>;
+
+export async function askEngine(
+  run: string,
+  action: EngineCall['action'],
+  volume: string,
+): Promise<Attached | undefined> {
+  const options = { socketPath: engineSocket(run), method: 'POST', agent: false, signal: AbortSignal.timeout(CALL_MS) };
+  const reply = await new Promise<IncomingMessage>((resolve, reject) => {
+    request(options, resolve).on('error', reject).end(JSON.stringify({ action, volume }));
+  })
+    .then(async (response) => engineReply.parse(await json(response)))
+    .catch((error: unknown) => {
+      throw new Fault('Unreachable', `the unilrc-engine pod of this node does not answer: ${messageOf(error)}`);
+    });
+  if (reply.fault) throw new Fault(reply.fault.code, reply.fault.message);
+  return reply.attached;
+}

@@ -1,0 +1,84 @@
+// Fields that several requests share, and what this driver makes of them.
+import { createHash } from 'node:crypto';
+import { isAbsolute } from 'node:path';
+import * as z from 'zod';
+import { resourceName } from '../crds/kind.js';
+import { Fault } from '../system/fault.js';
+import { printable } from '../system/words.js';
+import { MAX_VOLUME_BYTES } from '../volume/requests.js';
+import { FILESYSTEMS, isFilesystem } from './filesystems.js';
+import { Refusal } from './rpc.js';
+
+export const text = z.string('is required').min(1, 'is required');
+
+export const path = text.refine((given) => isAbsolute(given) && !given.includes('\0'), 'must be an absolute path');
+
+export const capability = z
+  .object(
+    {
+      block: z.object({}).optional(),
+      mount: z.object({ fs_type: z.string().optional(), mount_flags: z.array(z.string()).optional() }).optional(),
+      access_mode: z.object({ mode: z.union([z.string(), z.number()]).default('UNKNOWN') }, 'is required'),
+    },
+    'is required',
+  )
+  .refine(({ block, mount }) => !block !== !mount, 'must be either block or mount');
+export type Capability = z.infer<typeof capability>;
+
+export const capacityRange = z.object(
+  { required_bytes: z.number().min(0).default(0), limit_bytes: z.number().min(0).default(0) },
+  'is required',
+);
+export type CapacityRange = z.infer<typeof capacityRange>;
+
+export const parameters = z.record(z.string(), z.string()).default({});
+
+const MODES: unknown[] = ['SINGLE_NODE_WRITER', 'SINGLE_NODE_SINGLE_WRITER', 'SINGLE_NODE_MULTI_WRITER'];
+
+export const filesystemOf = ({ mount }: Capability): string | undefined => mount && (mount.fs_type || 'ext4');
+
+/** Why the driver cannot give one of these, if it cannot. */
+export function objectionTo(...wanted: Capability[]): string | undefined {
+  for (const each of wanted) {
+    const { mode } = each.access_mode;
+    if (!MODES.includes(mode))
+      return `access mode ${mode} is not supported: a volume is on one node at a time, so ask for ReadWriteOnce or ReadWriteOncePod`;
+    const type = filesystemOf(each);
+    if (type !== undefined && !isFilesystem(type))
+      return `filesystem '${printable(type)}' is not supported; ask for ext4, xfs, or volumeMode Block`;
+  }
+  return undefined;
+}
+
+export function expectSupported(...wanted: Capability[]): void {
+  const objection = objectionTo(...wanted);
+  if (objection) throw new Fault('Invalid', objection);
+}
+
+export function leastBytesFor(wanted: Capability): number {
+  const type = filesystemOf(wanted);
+  return isFilesystem(type) ? FILESYSTEMS[type].leastBytes : 0;
+}
+
+/** The least size in the range that is a whole number of pages, and no less than `least`. */
+export function sizeWithin({ required_bytes: required, limit_bytes: limit }: CapacityRange, least: number): number {
+  const size = Math.ceil(Math.max(required, least, 1) / 4096) * 4096;
+  if (size > MAX_VOLUME_BYTES) throw new Refusal('OUT_OF_RANGE', `a volume has at most 1Pi, and ${size} bytes is more`);
+  if (limit > 0 && size > limit)
+    throw new Refusal('OUT_OF_RANGE', `this volume needs ${size} bytes, and its limit is ${limit}`);
+  return size;
+}
+
+export const digest = (given: string): string => createHash('sha256').update(given).digest('hex').slice(0, 32);
+
+export const isName = (given: string): boolean => resourceName.safeParse(given).success;
+
+/** The resource for a name that a caller chose, which may be any text. It is the volume's or snapshot's id too. */
+export const resourceFor = (name: string): string =>
+  isName(name) && name.length <= 128 ? name : `csi-${digest(name)}`;
+
+/** An id that is no resource's name must not reach the API server as part of a path. */
+export function known(kind: string, id: string): string {
+  if (isName(id)) return id;
+  throw new Fault('NotFound', `there is no ${kind} '${printable(id.slice(0, 200))}'`);
+}

@@ -1,0 +1,103 @@
+// The CSI node service. It keeps nothing in memory and never calls the API server.
+import { statfs } from 'node:fs/promises';
+import * as z from 'zod';
+import { Fault } from '../system/fault.js';
+import type { System } from '../system/system.js';
+import type { Loop } from './devices.js';
+import { capability, capacityRange, expectSupported, path, text } from './fields.js';
+import { isFilesystem } from './filesystems.js';
+import { mountAt } from './mounts.js';
+import { failed } from './programs.js';
+import { capabilities, constant, handler, Refusal, type Handlers } from './rpc.js';
+import { Stager, type Staging } from './stager.js';
+import { Turns } from './turns.js';
+
+const staging = z.object({ volume_id: text, staging_target_path: path, volume_capability: capability });
+
+const publication = staging.extend({
+  staging_target_path: path.optional(),
+  target_path: path,
+  readonly: z.boolean().default(false),
+});
+
+const published = z.object({ volume_id: text, volume_path: text });
+
+const expansion = published.extend({
+  capacity_range: capacityRange.prefault({}),
+  staging_target_path: path.optional(),
+});
+
+function stagingOf(request: Omit<z.infer<typeof publication>, 'target_path' | 'readonly'>): Staging {
+  expectSupported(request.volume_capability);
+  if (!request.staging_target_path) throw new Refusal('FAILED_PRECONDITION', 'staging_target_path: is required');
+  return { volume: request.volume_id, path: request.staging_target_path, capability: request.volume_capability };
+}
+
+export function nodeService(system: System, node: string, runDirectory: string): Handlers {
+  const stager = new Stager(system, runDirectory);
+  const turns = new Turns();
+  const inTurn = <T extends { volume_id: string }>(schema: z.ZodType<T>, work: (request: T) => Promise<unknown>) =>
+    handler(schema, (request) => turns.take(request.volume_id, () => work(request)));
+
+  async function withDevice(
+    request: z.infer<typeof published>,
+    use: (loop: Loop, where: string) => Promise<object>,
+  ): Promise<object> {
+    const { volume_id: volume, volume_path: target } = request;
+    const mount = await mountAt(target);
+    const loop = await stager.devices.open(volume);
+    try {
+      const where = loop && (await stager.locate(loop, target));
+      if (loop && where) return await use(loop, where);
+      const hint = mount ? '; its device has died or it was taken elsewhere, so its pod must be deleted' : '';
+      throw new Fault('NotFound', `volume ${volume} is not at ${target}${hint}`);
+    } finally {
+      await loop?.handle.close();
+    }
+  }
+
+  async function usageOf(loop: Loop, target: string): Promise<object[]> {
+    if (!isFilesystem((await mountAt(target))?.type))
+      return [{ unit: 'BYTES', total: await stager.devices.sizeOf(loop) }];
+    const { bsize, blocks, bfree, bavail, files, ffree } = await statfs(target).catch(failed);
+    return [
+      { unit: 'BYTES', total: blocks * bsize, used: (blocks - bfree) * bsize, available: bavail * bsize },
+      { unit: 'INODES', total: files, used: files - ffree, available: ffree },
+    ];
+  }
+
+  return {
+    NodeGetCapabilities: capabilities(
+      'STAGE_UNSTAGE_VOLUME',
+      'GET_VOLUME_STATS',
+      'EXPAND_VOLUME',
+      'SINGLE_NODE_MULTI_WRITER',
+    ),
+    NodeGetInfo: constant({ node_id: node }),
+    NodeStageVolume: inTurn(staging, (request) =>
+      stager.stage(stagingOf(request), (loop) => stager.fillDevice(stagingOf(request), loop)),
+    ),
+    NodeUnstageVolume: inTurn(staging.omit({ volume_capability: true }), (request) =>
+      stager.unstage(request.volume_id, request.staging_target_path),
+    ),
+    NodePublishVolume: inTurn(publication, (request) =>
+      stager.publish(stagingOf(request), request.target_path, request.readonly),
+    ),
+    NodeUnpublishVolume: inTurn(z.object({ volume_id: text, target_path: path }), (request) =>
+      stager.unpublish(request.target_path),
+    ),
+    NodeGetVolumeStats: handler(published, (request) =>
+      withDevice(request, async (loop, where) => ({ usage: await usageOf(loop, where) })),
+    ),
+    NodeExpandVolume: handler(expansion, (request) => {
+      const grow = async (loop: Loop, given: string) => {
+        // The pod may have it read-only.
+        const where = (await stager.locate(loop, request.staging_target_path ?? given)) ?? given;
+        return {
+          capacity_bytes: await stager.grow(request.volume_id, loop, where, request.capacity_range.required_bytes),
+        };
+      };
+      return turns.take(request.volume_id, () => withDevice(request, grow));
+    }),
+  };
+}

@@ -1,0 +1,27 @@
+// The programs and system calls that the node service relies on. Every failure is a Fault.
+import { execFile } from 'node:child_process';
+import { errnoOf, Fault, messageOf } from '../system/fault.js';
+
+/** There is no shell, so arguments stay text. Resolves with the output if the exit code is one of `accepted`. */
+export function run(program: string, args: readonly string[], accepted = [0]): Promise<string> {
+  return new Promise((resolve, reject) => {
+    execFile(program, args, { env: { ...process.env, LC_ALL: 'C' }, maxBuffer: 16 << 20 }, (error, stdout, stderr) => {
+      const code = error ? (error.code ?? error.signal) : 0;
+      if (typeof code === 'number' && accepted.includes(code)) resolve(stdout);
+      else
+        reject(new Fault('Failed', `${program} ended with ${String(code)}: ${(stderr + stdout).trim().slice(0, 800)}`));
+    });
+  });
+}
+
+/** For `.catch()`: turns these errors into undefined, and any other into a Fault. */
+export function unless(...errnos: string[]): (error: unknown) => undefined {
+  return (error) => {
+    if (errnos.includes(errnoOf(error) ?? '')) return undefined;
+    throw new Fault('Failed', messageOf(error));
+  };
+}
+
+export function failed(error: unknown): never {
+  throw new Fault('Failed', messageOf(error));
+}

@@ -1,0 +1,123 @@
+// Volumes and snapshots as the CSI driver asks for them. All state is in the resources, so any step can be repeated.
+import { FINALIZER } from '../crds/kind.js';
+import { ErasureSnapshot, ErasureVolume, type SnapshotResource, type VolumeResource } from '../crds/volume.js';
+import { findPool, type ControlPlane } from '../pool/client.js';
+import { poll } from '../system/clock.js';
+import { Fault, ignoring, isFault } from '../system/fault.js';
+import { findVolume, isVisible, sizeOf } from '../volume/lifecycle.js';
+import { deleteSnapshot, markDeleted, quantityOf } from '../volume/requests.js';
+import { digest, known, sizeWithin, type CapacityRange } from './fields.js';
+import { Refusal } from './rpc.js';
+
+/** Less than the sidecars wait, so that their Events have the reason. */
+const WAITS = { everyMs: 250, forMs: 45_000 };
+const DEFAULT_BYTES = 1 << 30;
+
+export interface Order {
+  readonly name: string;
+  readonly pool?: string;
+  readonly range: CapacityRange;
+  readonly leastBytes: number;
+  readonly snapshot?: string;
+  /** The volume to be a clone of. */
+  readonly source?: string;
+}
+
+/** A clone starts as a snapshot that is taken for it alone, and deleted afterwards. */
+const clonePrefix = (name: string) => `clone-${digest(name)}-`;
+const snapshotFor = ({ name, source, snapshot }: Order) => (source ? clonePrefix(name) + digest(source) : snapshot);
+
+const isSettled = (resource?: { status?: { phase: string } }) => (resource?.status?.phase ?? 'Pending') !== 'Pending';
+
+export async function provideVolume(plane: ControlPlane, order: Order): Promise<VolumeResource> {
+  const { store, system } = plane;
+  const { name, source } = order;
+  const snapshot = snapshotFor(order);
+  let volume = (await store.get(ErasureVolume, name)) ?? (await createVolume(plane, order));
+  expectMatch(volume, order);
+  try {
+    if (snapshot && !isSettled(volume))
+      await (source ? provideSnapshot(plane, snapshot, source) : readySnapshot(plane, snapshot));
+    await poll(system.clock, WAITS, async () => isSettled((volume = (await store.get(ErasureVolume, name)) ?? volume)));
+    if (volume.status?.phase === 'Failed') throw new Fault('Invalid', volume.status.message ?? '');
+  } catch (error) {
+    // After an error of these kinds the caller takes it that there is no volume, and never deletes one.
+    if (isFault(error, 'Invalid', 'NotFound')) await removeVolume(plane, name, 0);
+    throw error;
+  }
+  if (!isSettled(volume))
+    throw new Fault(
+      'Unavailable',
+      `volume ${name} is not ready: ${volume.status?.message ?? 'is the controller running?'}`,
+    );
+  if (source && snapshot) await deleteSnapshot(plane, snapshot).catch(ignoring('NotFound'));
+  return volume;
+}
+
+async function createVolume(plane: ControlPlane, order: Order): Promise<VolumeResource> {
+  const { name, range, leastBytes } = order;
+  const origin = await originOf(plane, order);
+  const { metadata, status } = await findPool(plane.store, order.pool ?? origin?.pool).catch((error: unknown) => {
+    throw isFault(error, 'NotFound') ? new Fault('Invalid', error.message) : error;
+  });
+  if (origin && origin.pool !== metadata.name)
+    throw new Fault('Invalid', `its source is in pool ${origin.pool}, so it cannot be in ${metadata.name}`);
+  if (status?.epoch === undefined) {
+    const reason = status?.conditions?.find(({ type }) => type === 'Ready')?.message ?? 'is the controller running?';
+    throw new Refusal('FAILED_PRECONDITION', `pool ${metadata.name} is not placed yet: ${reason}`);
+  }
+  const usual = range.required_bytes > 0 ? 0 : Math.min(DEFAULT_BYTES, range.limit_bytes || Infinity);
+  const size = sizeWithin(range, origin?.size ?? Math.max(leastBytes, usual - (usual % 4096)));
+  return plane.store.create(ErasureVolume, {
+    metadata: { name, finalizers: [FINALIZER] },
+    spec: { pool: metadata.name, size: quantityOf(size), snapshot: snapshotFor(order) },
+  });
+}
+
+async function originOf(plane: ControlPlane, { source, snapshot }: Order) {
+  if (snapshot) return readySnapshot(plane, snapshot);
+  const volume = source ? await findVolume(plane.store, known('volume', source)) : undefined;
+  return volume && { pool: volume.spec.pool, size: sizeOf(volume) };
+}
+
+async function readySnapshot({ store }: ControlPlane, name: string): Promise<{ pool: string; size: number }> {
+  const { phase, pool = '', size = 0 } = (await store.get(ErasureSnapshot, known('snapshot', name)))?.status ?? {};
+  if (phase !== 'Ready') throw new Fault('NotFound', `there is no snapshot ${name} that is ready`);
+  return { pool, size };
+}
+
+function expectMatch(volume: VolumeResource, order: Order): void {
+  const { name, range, pool = volume.spec.pool } = order;
+  if (!isVisible(volume)) throw new Fault('Conflict', `an earlier volume ${name} is still being deleted`);
+  const size = sizeOf(volume);
+  const fits = size >= range.required_bytes && size <= (range.limit_bytes || Infinity);
+  if (fits && pool === volume.spec.pool && snapshotFor(order) === volume.spec.snapshot) return;
+  const what = `${size} bytes in pool ${volume.spec.pool}`;
+  throw new Refusal('ALREADY_EXISTS', `there is a volume ${name} already, with another size, pool or source: ${what}`);
+}
+
+export async function removeVolume(plane: ControlPlane, name: string, leaseMs: number): Promise<void> {
+  const snapshot = (await plane.store.get(ErasureVolume, name))?.spec.snapshot;
+  if (snapshot?.startsWith(clonePrefix(name))) await deleteSnapshot(plane, snapshot).catch(ignoring('NotFound'));
+  await markDeleted(plane, name, leaseMs).catch(ignoring('NotFound'));
+}
+
+export async function provideSnapshot(plane: ControlPlane, name: string, volume: string): Promise<SnapshotResource> {
+  const { store, system } = plane;
+  let snapshot = await store.get(ErasureSnapshot, name);
+  if (snapshot && snapshot.spec.volume !== volume)
+    throw new Refusal('ALREADY_EXISTS', `there is a snapshot ${name} already, of volume ${snapshot.spec.volume}`);
+  if (snapshot?.status?.phase === 'Ready') return snapshot;
+  try {
+    const { owner } = (await findVolume(store, known('volume', volume))).status;
+    if (!snapshot) await store.create(ErasureSnapshot, { metadata: { name }, spec: { volume } });
+    await poll(system.clock, WAITS, async () => isSettled((snapshot = await store.get(ErasureSnapshot, name))));
+    if (snapshot?.status?.phase === 'Failed') throw new Refusal('FAILED_PRECONDITION', snapshot.status.message ?? '');
+    if (snapshot && isSettled(snapshot)) return snapshot;
+    const taker = owner ? `the engine on ${owner.node}` : 'the controller';
+    throw new Fault('Unavailable', `snapshot ${name} is waiting for ${taker}`);
+  } catch (error) {
+    if (isFault(error, 'Invalid', 'NotFound')) await deleteSnapshot(plane, name).catch(ignoring('NotFound'));
+    throw error;
+  }
+}

@@ -1,0 +1,96 @@
+// The gRPC server: from a call to a handler, and from a Fault to the code that the specification gives it.
+import { readFileSync } from 'node:fs';
+import * as grpc from '@grpc/grpc-js';
+import { loadSync } from '@grpc/proto-loader';
+import * as z from 'zod';
+import { CSI_DRIVER, describeIssues } from '../crds/kind.js';
+import { Fault, faultOf, messageOf, type FaultCode } from '../system/fault.js';
+import { inPackage } from '../system/native.js';
+import type { Log } from '../system/system.js';
+import { clearSocketPath } from '../volume/nbd/server.js';
+
+type Code = keyof typeof grpc.status;
+
+/** A fault for which the specification has a code of its own. */
+export class Refusal extends Fault {
+  constructor(
+    readonly status: Code,
+    message: string,
+  ) {
+    super('Invalid', message);
+  }
+}
+
+const CODES: Partial<Record<FaultCode, Code>> = {
+  Invalid: 'INVALID_ARGUMENT',
+  NotFound: 'NOT_FOUND',
+  Conflict: 'ABORTED',
+  Unreachable: 'UNAVAILABLE',
+  Unavailable: 'UNAVAILABLE',
+  Stopped: 'UNAVAILABLE',
+  NoSpace: 'RESOURCE_EXHAUSTED',
+};
+
+export type Handler = (request: unknown) => Promise<unknown>;
+export type Handlers = Record<string, Handler>;
+
+export function handler<T>(schema: z.ZodType<T>, handle: (request: T) => Promise<unknown>): Handler {
+  return async (request) => {
+    const parsed = schema.safeParse(request);
+    if (!parsed.success) throw new Fault('Invalid', describeIssues(parsed.error));
+    return (await handle(parsed.data)) ?? {};
+  };
+}
+
+export const constant =
+  (reply: object): Handler =>
+  () =>
+    Promise.resolve(reply);
+
+export const capabilities = (...types: string[]): Handler =>
+  constant({ capabilities: types.map((type) => ({ rpc: { type } })) });
+
+function identity(): Handlers {
+  const { version } = z
+    .object({ version: z.string() })
+    .parse(JSON.parse(readFileSync(inPackage('package.json'), 'utf8')));
+  return {
+    GetPluginInfo: constant({ name: CSI_DRIVER, vendor_version: version }),
+    GetPluginCapabilities: constant({
+      capabilities: [{ service: { type: 'CONTROLLER_SERVICE' } }, { volume_expansion: { type: 'ONLINE' } }],
+    }),
+    Probe: constant({}),
+  };
+}
+
+export const csiDefinitions = () =>
+  loadSync(inPackage('proto/csi.proto'), { keepCase: true, longs: Number, enums: String });
+
+export async function serveCsi(path: string, services: Record<string, Handlers>, log: Log): Promise<void> {
+  await clearSocketPath(path);
+  const server = new grpc.Server();
+  const definitions = csiDefinitions();
+  for (const [service, handlers] of Object.entries({ Identity: identity(), ...services })) {
+    const methods = Object.entries(handlers).map(([method, handle]) => [method, adapt(method, handle, log)] as const);
+    server.addService(definitions[`csi.v1.${service}`] as grpc.ServiceDefinition, Object.fromEntries(methods));
+  }
+  await new Promise<void>((resolve, reject) => {
+    server.bindAsync(`unix:${path}`, grpc.ServerCredentials.createInsecure(), (error) => {
+      if (error) reject(new Fault('Invalid', `cannot listen on ${path}: ${messageOf(error)}`));
+      else resolve();
+    });
+  });
+}
+
+/** Requests are not logged, since mount flags may hold secrets. */
+function adapt(method: string, handle: Handler, log: Log): grpc.handleUnaryCall<unknown, unknown> {
+  return ({ request }, answer) => {
+    const fail = (error: unknown) => {
+      const fault = faultOf(error);
+      const code = fault instanceof Refusal ? fault.status : (CODES[fault.code] ?? 'INTERNAL');
+      log.warn({ method, code }, fault.message);
+      answer({ code: grpc.status[code], details: fault.message });
+    };
+    void handle(request).then((reply) => answer(null, reply), fail);
+  };
+}

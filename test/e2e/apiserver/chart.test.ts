@@ -1,0 +1,55 @@
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { parseAllDocuments } from 'yaml';
+import { succeed } from '../../support/cli.js';
+
+const render = async (...flags) =>
+  parseAllDocuments(await succeed('helm', ['template', 'unilrc', 'charts/unilrc', ...flags])).map((each) =>
+    each.toJS(),
+  );
+const pods = (resources) => resources.filter((each) => each?.spec?.template);
+
+test('manifests/install.yaml is what `npm run generate` makes', async () => {
+  expect(readFileSync('manifests/install.yaml', 'utf8')).toBe(await succeed('scripts/install-manifest.sh', []));
+});
+
+test('the chart passes helm lint, and has the version of the package', async () => {
+  expect(await succeed('helm', ['lint', '--strict', 'charts/unilrc'])).toMatch(/0 chart\(s\) failed/);
+  const { version } = JSON.parse(readFileSync('package.json', 'utf8'));
+  expect(readFileSync('charts/unilrc/Chart.yaml', 'utf8')).toContain(`\nversion: ${version}\nappVersion: ${version}\n`);
+});
+
+test('only what attaches and mounts devices is privileged, and every container asks for resources', async () => {
+  const containers = pods(await render()).flatMap(({ metadata, spec }) =>
+    spec.template.spec.containers.map((each) => ({ ...each, part: metadata.labels['app.kubernetes.io/component'] })),
+  );
+  const able = containers.filter(({ securityContext }) => securityContext.capabilities?.drop[0] !== 'ALL');
+  expect(able.map(({ part, name }) => `${part}/${name}`).sort()).toEqual([
+    'csi-node/csi',
+    'engine/engine',
+    'holder/holder',
+  ]);
+  expect(containers.filter(({ resources }) => !resources.requests.memory)).toEqual([]);
+});
+
+test("users' text stays text", async () => {
+  const disk = '/mnt/a: "b" #c $(NODE_NAME)';
+  const resources = await render(
+    '--namespace=123',
+    '--set-json',
+    `agent.disks=${JSON.stringify([disk])}`,
+    '--set=image.tag=7',
+  );
+  const agent = pods(resources).find(({ metadata }) => metadata.name === 'unilrc-agent');
+  const { containers, volumes } = agent.spec.template.spec;
+  expect([agent.metadata.namespace, containers[0].image, volumes[0].hostPath.path]).toEqual(['123', 'unilrc:7', disk]);
+  expect(containers[0].args).toContain('--disk=/host/mnt/a: "b" #c $$(NODE_NAME)');
+});
+
+test.each([
+  ['agent.disk=/x', /disk/],
+  ['agent.disks={relative}', /agent\/disks\/0/],
+  ['controller.replicas=0', /replicas/],
+])('the values schema refuses %s', async (value, message) => {
+  await expect(render('--set', value)).rejects.toThrow(message);
+});

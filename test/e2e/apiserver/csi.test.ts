@@ -1,0 +1,305 @@
+// The CSI driver with real loop devices and filesystems. These tests share one pool.
+import { existsSync, readdirSync, readFileSync, statfsSync, writeFileSync } from 'node:fs';
+import * as fs from 'node:fs/promises';
+import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
+import { afterAll, beforeAll, expect, test } from 'vitest';
+import { ensureFilesystem } from '../../../src/csi/filesystems.js';
+import { launch, succeed } from '../../support/cli.js';
+import { capability, csiCluster } from '../../support/csi.js';
+import { cleanups, eventually, expectSameBytes } from '../../support/scratch.js';
+import { seeded } from '../../support/seeded.js';
+
+const content = seeded('csi').bytes(3 << 20);
+const cleanup = cleanups();
+let cluster, here, there;
+
+beforeAll(async () => {
+  cluster = await csiCluster(cleanup.add);
+  ({ here, there } = cluster);
+  cleanup.add(async () => {
+    for (const { holder } of [here, there]) await holder.stop();
+    for (const path of mounts().reverse()) await succeed('umount', [path]);
+  });
+});
+afterAll(cleanup.run);
+
+const mounts = () =>
+  readFileSync('/proc/self/mounts', 'utf8')
+    .split('\n')
+    .map((line) => line.split(' ')[1]?.replaceAll('\\040', ' '))
+    .filter((path) => path?.startsWith(cluster.root));
+const devices = (node) => readdirSync(join(node.run, 'devices'));
+const save = (path, bytes = content) => fs.writeFile(path, bytes, { flush: true });
+const fileIn = ({ path }, type) => (type === 'block' ? path : join(path, 'file'));
+const startFio = (job, file) => launch('fio', [...job.split(' '), `--filename=${file}`]);
+const statusOf = async (name) => (await cluster.get(`erasurevolume ${name}`)).status;
+const mayGrowExt4 = (BigInt(`0x${/CapEff:\s*(\w+)/.exec(readFileSync('/proc/self/status', 'utf8'))[1]}`) >> 24n) & 1n;
+
+/** What csi-sanity leaves out, and why. docs/development.md repeats this. */
+const SKIPS = {
+  'there is no attach step':
+    /ControllerPublishVolume|ControllerUnpublishVolume|Controller Publish|UnpublishVolume not supported/,
+  'kubectl lists the resources': /ListVolumes|ListSnapshots|GetSnapshot/,
+  'a volume has nothing to modify': /Modify ?Volume/i,
+  'these services are optional': /GroupController|SnapshotMetadata|Health/,
+  'every node can reach every volume': /ACCESSIBILITY_CONSTRAINTS/,
+};
+
+test.each(['mount', 'block'])('csi-sanity passes with %s volumes', async (type) => {
+  const report = join(cluster.root, 'report.json');
+  const flags = {
+    endpoint: here.socket,
+    controllerendpoint: cluster.socket,
+    mountdir: join(here.home, 'mount'),
+    stagingdir: join(here.home, 'staging'),
+    testvolumeaccesstype: type,
+    testvolumesize: 400 << 20,
+    // This filesystem is made to be grown, and ext4 cannot be without CAP_SYS_RESOURCE.
+    testvolumeexpandsize: mayGrowExt4 || type === 'block' ? 500 << 20 : 400 << 20,
+  };
+  const args = Object.entries(flags).map(([name, value]) => `--csi.${name}=${value}`);
+  await succeed('csi-sanity', [...args, '--ginkgo.no-color', `--ginkgo.json-report=${report}`]);
+  const specs = JSON.parse(readFileSync(report, 'utf8'))[0].SpecReports;
+  const left = specs.filter(({ State }) => State !== 'passed');
+  const described = left.map(
+    (spec) => `${spec.ContainerHierarchyTexts} ${spec.LeafNodeText}: ${spec.Failure?.Message}`,
+  );
+  expect(described.filter((each) => !Object.values(SKIPS).some((why) => why.test(each)))).toEqual([]);
+  console.log(`csi-sanity, ${type}: ${specs.length - left.length} passed, ${left.length} skipped`);
+  expect(specs.length - left.length).toBeGreaterThan(45);
+  expect([mounts(), devices(here)]).toEqual([[], []]);
+});
+
+test.each([
+  [
+    { volume_capabilities: [capability('ext4', 'MULTI_NODE_MULTI_WRITER')] },
+    /INVALID_ARGUMENT.*ReadWriteOnce or ReadWriteOncePod/,
+  ],
+  [
+    { volume_capabilities: [capability('block', 'MULTI_NODE_READER_ONLY')] },
+    /INVALID_ARGUMENT.*MULTI_NODE_READER_ONLY/,
+  ],
+  [{ volume_capabilities: [capability('btrfs')] }, /INVALID_ARGUMENT.*'btrfs' is not supported/],
+  [{ parameters: { pol: 'main' } }, /INVALID_ARGUMENT.*not pol$/],
+  [{ parameters: { pool: 'other' } }, /INVALID_ARGUMENT.*no ErasurePool named 'other'; there is main/],
+  [{ capacity_range: { required_bytes: 2 ** 51 } }, /OUT_OF_RANGE.*1Pi/],
+  [{ capacity_range: { limit_bytes: 1 << 20 } }, /OUT_OF_RANGE.*needs 16777216 bytes/],
+  [{ volume_content_source: { snapshot: { snapshot_id: '../x' } } }, /NOT_FOUND/],
+])('a volume is refused for %j', async (more, message) => {
+  await expect(cluster.create('refused', 'ext4', more)).rejects.toThrow(message);
+  await expect(statusOf('refused')).rejects.toThrow(/not found/);
+});
+
+test.each(['ext4', 'xfs', 'block'])('%s outlives its engine and its driver, killed under fio', async (type) => {
+  await cluster.create(type, type);
+  const volume = here.volume(type, type);
+  await volume.up();
+  const job =
+    '--name=j --ioengine=libaio --direct=1 --iodepth=16 --rw=randwrite --bsrange=4k-512k --size=48M --fsync=24';
+  const checks = '--verify=crc32c --verify_backlog=64 --verify_fatal=1 --verify_state_save=0 --time_based --runtime=15';
+  const file = fileIn(volume, type);
+  const fio = startFio(`${job} ${checks}`, file);
+  const before = here.holder.child.text().split('is connected').length;
+  for (const signal of ['SIGKILL', 'SIGTERM', 'SIGKILL', 'SIGKILL']) {
+    await setTimeout(1500);
+    await Promise.all([here.engine.restart(signal), here.driver.restart()]);
+  }
+  expect(await fio.done).toMatchObject({ code: 0, stdout: expect.stringMatching(/err= 0/) });
+  expect(here.holder.child.text().split('is connected').length - before).toBeGreaterThan(1);
+
+  const digest = async (path) => (await succeed('sha256sum', ['--', path])).slice(0, 64);
+  const written = await digest(file);
+  await volume.down();
+  expect((await statusOf(type)).owner).toBeUndefined();
+  const moved = there.volume(type, 'block');
+  await moved.up();
+  if (type === 'block') expect(await digest(moved.path)).toBe(written);
+  else await succeed(type === 'xfs' ? 'xfs_repair' : 'e2fsck', [type === 'xfs' ? '-n' : '-fn', moved.path]);
+  await moved.down();
+  if (type === 'block') return;
+  await volume.up();
+  expect(await digest(file)).toBe(written);
+  await volume.down();
+});
+
+test.for(['xfs', 'block', 'ext4'])('%s grows while it is in use', async (type, { skip }) => {
+  skip(type === 'ext4' && !mayGrowExt4, 'this host withholds CAP_SYS_RESOURCE');
+  const volume = here.volume(type, type);
+  await volume.up();
+  const load = '--name=j --ioengine=libaio --direct=1 --iodepth=32 --rw=randwrite --size=48M --time_based --runtime=4';
+  const fio = startFio(load, fileIn(volume, type));
+  await setTimeout(1000);
+  const capacity_range = { required_bytes: 2 ** 31 };
+  await cluster.call('ControllerExpandVolume', { volume_id: type, capacity_range });
+  await eventually(() => volume.send('ExpandVolume', { capacity_range })).toEqual({ capacity_bytes: 2 ** 31 });
+  expect((await fio.done).code).toBe(0);
+  expect((await volume.send('GetVolumeStats')).usage[0].total).toBeGreaterThan(0.9 * 2 ** 31);
+  if (type === 'block')
+    await succeed('dd', ['if=/dev/urandom', `of=${volume.path}`, 'bs=1M', 'seek=2047', 'count=1', 'conv=fsync']);
+  await volume.down();
+});
+
+test('a clone of a mounted xfs mounts beside it, larger and read-only, and a discard frees its space', async () => {
+  const [source, clone] = [here.volume('xfs', 'xfs'), here.volume('clone', 'xfs')];
+  await source.up();
+  await save(join(source.path, 'kept'));
+  await cluster.create('clone', 'xfs', {
+    capacity_range: { required_bytes: 2 ** 32 },
+    volume_content_source: { volume: { volume_id: 'xfs' } },
+  });
+  expect((await cluster.get('erasuresnapshots')).items).toEqual([]);
+  await clone.up({ readonly: true });
+  expectSameBytes(await fs.readFile(join(clone.path, 'kept')), content);
+  expect(statfsSync(clone.path).blocks * 4096).toBeGreaterThan(0.9 * 2 ** 32);
+  await expect(save(join(clone.path, 'more'))).rejects.toThrow(/EROFS/);
+  await Promise.all([source.down(), clone.down()]);
+
+  const raw = here.volume('block', 'block');
+  await raw.up();
+  await succeed('blkdiscard', [raw.path]);
+  await succeed('cmp', ['-n', '64M', raw.path, '/dev/zero']);
+  await raw.down();
+  expect((await statusOf('block')).usedBytes).toBe(0);
+});
+
+test('a volume that holds anything is never formatted, nor is one that cannot be read', async () => {
+  await expect(here.volume('xfs', 'ext4').up()).rejects.toThrow(/holds xfs, and ext4 was asked for/);
+  // The kubelet does not unstage after a refusal.
+  expect([(await statusOf('xfs')).owner, devices(here)]).toEqual([undefined, []]);
+
+  await cluster.create('raw', 'block');
+  const [raw, mounted] = [here.volume('raw', 'block'), here.volume('raw', 'ext4')];
+  const data = Buffer.concat([Buffer.alloc(1 << 20), content]);
+  await raw.up();
+  await save(raw.path, data);
+  await raw.down();
+  await expect(mounted.up()).rejects.toThrow(/data that is no known filesystem/);
+  await raw.up();
+  const handle = await fs.open(raw.path, 'r+');
+  expectSameBytes((await handle.read(Buffer.alloc(data.length), 0, data.length, 0)).buffer, data);
+
+  const unreadable = await fs.open(raw.path, fs.constants.O_WRONLY);
+  await expect(ensureFilesystem({ path: raw.path, handle: unreadable }, 'ext4', true)).rejects.toThrow(
+    /cannot be read/,
+  );
+  expect((await launch('blkid', ['-p', raw.path]).done).code).toBe(2);
+  await Promise.all([handle.close(), unreadable.close()]);
+  await raw.down();
+});
+
+test('a format that was cut off is begun again', async () => {
+  await cluster.create('half', 'xfs');
+  const [raw, volume] = [here.volume('half', 'block'), here.volume('half', 'xfs')];
+  await raw.up();
+  await succeed('mkfs.xfs', ['-q', raw.path]);
+  const handle = await fs.open(raw.path, 'r+');
+  await handle.write(Buffer.of(1), 0, 1, 126);
+  await handle.close();
+  await raw.down();
+  await cluster.kubectl('patch erasurevolume half --subresource=status --type=merge -p {"status":{"formatting":true}}');
+  await volume.up();
+  await save(join(volume.path, 'kept'));
+  await volume.down();
+
+  // As after a restore of etcd: the mark alone is not enough.
+  await cluster.kubectl('patch erasurevolume half --subresource=status --type=merge -p {"status":{"formatting":true}}');
+  await volume.up();
+  expectSameBytes(await fs.readFile(join(volume.path, 'kept')), content);
+  expect((await statusOf('half')).formatting).toBeUndefined();
+  await volume.down();
+});
+
+test('each call can be repeated after the driver or the engine was killed in the middle of it', async () => {
+  let cutOff = 0;
+  const interrupted = async (part, afterMs, call) => {
+    const first = call().catch(() => cutOff++);
+    await setTimeout(afterMs);
+    await Promise.all([part.restart(), first]);
+    await eventually(() => call().then(() => 'done')).toBe('done');
+  };
+  for (const [round, afterMs] of [15, 60, 150, 300, 450, 700].entries()) {
+    const [name, type, part] = [`cut-${round}`, round % 3 ? 'ext4' : 'xfs', round % 2 ? here.driver : here.engine];
+    const [volume, copy] = [here.volume(name, type), here.volume(`${name}-copy`, type)];
+    await interrupted(cluster.driver, afterMs, () => cluster.create(name, type));
+    await interrupted(part, afterMs, () => volume.up());
+    await save(join(volume.path, 'kept'));
+    const volume_content_source = { volume: { volume_id: name } };
+    await interrupted(cluster.driver, afterMs, () => cluster.create(`${name}-copy`, type, { volume_content_source }));
+    await interrupted(part, afterMs / 2, () => volume.down());
+    await interrupted(cluster.driver, afterMs / 10, () => cluster.call('DeleteVolume', { volume_id: name }));
+    await copy.up();
+    expectSameBytes(await fs.readFile(join(copy.path, 'kept')), content);
+    await copy.down();
+  }
+  expect(cutOff).toBeGreaterThan(10);
+  expect([mounts(), devices(here), (await cluster.get('erasuresnapshots')).items]).toEqual([[], [], []]);
+});
+
+test('a second node is refused until the first is silent, whose device then fails for good', async () => {
+  await cluster.create('moved', 'ext4');
+  const [first, second] = [here.volume('moved', 'ext4'), there.volume('moved', 'ext4')];
+  await first.up();
+  await save(join(first.path, 'kept'));
+  await Promise.all([
+    expect(second.up()).rejects.toThrow(/FAILED_PRECONDITION: volume moved is in use on z0-n0/),
+    expect(cluster.call('DeleteVolume', { volume_id: 'moved' })).rejects.toThrow(
+      /FAILED_PRECONDITION.*in use on z0-n0/,
+    ),
+  ]);
+  await here.engine.stop();
+  const late = save(join(first.path, 'kept'), Buffer.from('stale')).catch((error) => error.code);
+  await second.up();
+  await save(join(second.path, 'new'));
+  await here.engine.start();
+  expect(await late).toMatch(/EIO|EROFS/);
+  await first.down();
+  await second.down();
+  await first.up();
+  for (const name of ['kept', 'new']) expectSameBytes(await fs.readFile(join(first.path, name)), content);
+  await first.down();
+});
+
+test('a holder that is told to stop stays for its volume; one that is killed costs only the pods', async () => {
+  const volume = here.volume('moved', 'ext4');
+  await volume.up();
+  await here.holder.restart();
+  await expect(save(join(volume.path, 'lost'))).rejects.toThrow(/EIO|EROFS/);
+  await expect(volume.send('GetVolumeStats')).rejects.toThrow(/its pod must be deleted/);
+  await volume.send('UnpublishVolume');
+  await volume.send('PublishVolume');
+  expectSameBytes(await fs.readFile(join(volume.path, 'kept')), content);
+
+  const { pid } = here.holder.child;
+  process.kill(Number(readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8')), 'SIGTERM');
+  await eventually(() => here.holder.child.text()).toContain('stays until');
+  await save(join(volume.path, 'more'));
+  await volume.down();
+  expect((await here.holder.child.done).code).toBe(0);
+  await here.holder.start();
+});
+
+test('after a reboot a node lets go of what it had, and the controller does so for a node that is gone', async () => {
+  for (const [node, name] of [
+    [here, 'moved'],
+    [there, 'ext4'],
+  ]) {
+    const volume = node.volume(name, 'ext4');
+    await volume.up();
+    await save(join(volume.path, 'last'));
+    await Promise.all([node.engine.stop(), node.holder.stop()]);
+    for (const path of mounts().reverse()) await succeed('umount', [path]);
+    for (const each of ['devices', 'exports']) await fs.rm(join(node.run, each), { recursive: true });
+  }
+  writeFileSync(join(here.home, 'state', 'not a volume'), '');
+  await Promise.all([here.engine.start(), here.holder.start()]);
+  for (const name of ['moved', 'ext4']) {
+    await eventually(async () => (await statusOf(name)).owner, 120_000).toBeUndefined();
+    const volume = here.volume(name, 'ext4');
+    await volume.up();
+    expectSameBytes(await fs.readFile(join(volume.path, 'last')), content);
+    await volume.down();
+  }
+  expect(existsSync(join(here.home, 'state', 'moved'))).toBe(false);
+  for (const child of cluster.processes) expect(child.text()).not.toMatch(/forbidden/);
+});

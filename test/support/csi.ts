@@ -1,0 +1,113 @@
+// The CSI driver's processes against a real API server, called as the kubelet and the sidecars would.
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
+import * as grpc from '@grpc/grpc-js';
+import { expect, vi } from 'vitest';
+import { csiDefinitions } from '../../src/csi/rpc.js';
+import { launch, ROOT, start } from './cli.js';
+import { kubernetes } from './kubernetes.js';
+import { nodeNames, poolYaml } from './pools.js';
+
+const { csi } = grpc.loadPackageDefinition(csiDefinitions());
+
+export const capability = (type, mode = 'SINGLE_NODE_WRITER') => ({
+  ...(type === 'block' ? { block: {} } : { mount: { fs_type: type } }),
+  access_mode: { mode },
+});
+
+/** Each call has a connection of its own, and fails with the name of its code. */
+const caller = (service, socket) => (method, request) =>
+  new Promise((resolve, reject) => {
+    const client = new csi.v1[service](`unix:${socket}`, grpc.credentials.createInsecure(), {
+      'grpc.use_local_subchannel_pool': 1,
+    });
+    client[method](request, (error, reply) => {
+      client.close();
+      if (error) reject(new Error(`${grpc.status[error.code]}: ${error.details}`));
+      else resolve(reply);
+    });
+  });
+
+/** A process that can be started again. */
+async function supervised(begin, readyText) {
+  const part = {
+    async start() {
+      part.child = begin();
+      if (readyText) await vi.waitFor(() => expect(part.child.text()).toContain(readyText), 60_000);
+    },
+    async stop(signal = 'SIGKILL') {
+      part.child.kill(signal);
+      await part.child.done;
+    },
+    restart: (signal) => part.stop(signal).then(part.start),
+  };
+  await part.start();
+  return part;
+}
+
+async function csiNode(cluster, name) {
+  const home = join(cluster.root, name);
+  const [run, socket] = [join(home, 'run'), join(home, 'csi.sock')];
+  mkdirSync(run, { recursive: true });
+  const kept = (child) => (cluster.processes.add(child), child);
+  // As in a pod, all of the holder's processes die with its first.
+  const holding = ['--pid', '--kill-child', join(ROOT, 'build/stage/bin/unilrc-holder'), 'hold', run];
+  const [engine, holder, driver] = await Promise.all([
+    supervised(
+      () => cluster.role('engine', '--node', name, '--run-dir', run, '--state-dir', join(home, 'state')),
+      'engine is serving',
+    ),
+    supervised(() => kept(launch('unshare', holding))),
+    supervised(() => kept(start(['csi', '--node', name, '--socket', socket, '--run-dir', run])), 'is serving'),
+  ]);
+  const call = caller('Node', socket);
+  /** The calls for one volume. */
+  const volume = (volume_id, type, mode) => {
+    const [staging_target_path, target_path] = [join(home, `${volume_id} staged`), join(home, `${volume_id} at $(x)`)];
+    mkdirSync(staging_target_path, { recursive: true });
+    const request = {
+      volume_id,
+      staging_target_path,
+      target_path,
+      volume_path: target_path,
+      volume_capability: capability(type, mode),
+    };
+    const send = (method, more) => call(`Node${method}`, { ...request, ...more });
+    return {
+      path: target_path,
+      send,
+      up: (more) => send('StageVolume').then(() => send('PublishVolume', more)),
+      down: () => send('UnpublishVolume').then(() => send('UnstageVolume')),
+    };
+  };
+  return { home, run, socket, engine, holder, driver, volume };
+}
+
+export async function csiCluster(finally_) {
+  const cluster = await kubernetes(finally_);
+  const nodes = nodeNames([1, 1, 1]);
+  await cluster.addNodes(nodes);
+  cluster.controller();
+  for (const { name } of nodes) cluster.agent(name);
+  await cluster.kubectl('apply -f -', poolYaml({ code: { zones: 3 }, maxBlocksPerNode: 4 }));
+  await cluster.kubectl('wait --for=condition=Ready erasurepool/main --timeout=90s');
+  const socket = join(cluster.root, 'controller.sock');
+  const driver = await supervised(() => cluster.role('csi-controller', '--socket', socket), 'is serving');
+  const call = caller('Controller', socket);
+  const create = (name, type, more = {}) =>
+    call('CreateVolume', {
+      name,
+      volume_capabilities: [capability(type)],
+      capacity_range: { required_bytes: 400 << 20 },
+      ...more,
+    });
+  return {
+    ...cluster,
+    socket,
+    driver,
+    call,
+    create,
+    here: await csiNode(cluster, 'z0-n0'),
+    there: await csiNode(cluster, 'elsewhere'),
+  };
+}
