@@ -4,7 +4,7 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
 import * as z from 'zod';
-import { resourceName } from '../crds/kind.js';
+import { id, resourceName } from '../crds/kind.js';
 import { ErasureVolume } from '../crds/volume.js';
 import { RecordFormat } from '../pool/record.js';
 import { makeDirectories } from '../system/durable.js';
@@ -119,14 +119,29 @@ export class EngineHost {
     const owner = resource && isVisible(resource) ? resource.status?.owner : undefined;
     if (owner?.mounted && owner.node === options.node)
       await (await openVolume(cluster, volume, { ...options, deadTokens: [owner.token] })).release();
-    await cluster.system.files.remove(join(options.state.directory, homeOf(volume)));
+    const home = join(options.state.directory, homeOf(volume));
+    for (const token of await this.tokensIn(home)) await cluster.system.files.remove(join(home, token));
+    await cluster.system.files.removeIfEmpty(home);
+  }
+
+  /** Only what an engine made: the state directory may have been pointed at one that holds other things too. */
+  private async tokensIn(home: string): Promise<string[]> {
+    const list = async (path: string) => (await this.site.cluster.system.files.list(path).catch(ignoring())) ?? [];
+    const tokens: string[] = [];
+    for (const name of await list(home))
+      if (id.safeParse(name).success && (await list(join(home, name))).includes('lock')) tokens.push(name);
+    return tokens;
   }
 
   private async sweep(): Promise<void> {
-    const { cluster, options } = this.site;
+    const { cluster, run, options } = this.site;
     for (const name of await cluster.system.files.list(options.state.directory)) {
       if (!resourceName.safeParse(name).success) continue;
-      const letGo = async () => this.attachments.has(name) || this.letGo(name);
+      const letGo = async () => {
+        const tokens = await this.tokensIn(join(options.state.directory, name));
+        const exported = await cluster.system.files.list(join(run, 'exports'));
+        if (tokens.length > 0 && !tokens.some((token) => exported.includes(token))) await this.letGo(name);
+      };
       await this.turns.take(name, letGo).catch((error: unknown) => {
         cluster.system.log.warn({ volume: name, error: faultOf(error).message }, 'the volume could not be let go');
       });

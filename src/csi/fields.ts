@@ -17,7 +17,12 @@ export const capability = z
   .object(
     {
       block: z.object({}).optional(),
-      mount: z.object({ fs_type: z.string().optional(), mount_flags: z.array(z.string()).optional() }).optional(),
+      mount: z
+        .object({
+          fs_type: z.string().optional(),
+          mount_flags: z.array(z.string().refine((flag) => !flag.includes('\0'), 'must have no NUL')).optional(),
+        })
+        .optional(),
       access_mode: z.object({ mode: z.union([z.string(), z.number()]).default('UNKNOWN') }, 'is required'),
     },
     'is required',

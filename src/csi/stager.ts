@@ -45,6 +45,8 @@ export class Stager {
     const work = async () => {
       const mounted = await mountAt(mountPointIn(path));
       if (!loop || !leadsTo(loop, mounted)) {
+        const target = loop && type !== undefined && (await this.publishedAt(loop));
+        if (target) throw new Refusal('FAILED_PRECONDITION', `volume ${volume} is in use at ${target}, in another way`);
         isTentative = !loop || type !== undefined;
         await this.clear(path);
         if (!loop) await this.devices.remove(volume);
@@ -64,7 +66,7 @@ export class Stager {
       throw left ? new Fault('Unavailable', faultOf(error).message) : error;
     };
     await work()
-      .finally(() => loop?.handle.close())
+      .finally(() => loop?.handle.close().catch(failed))
       .catch(undo);
   }
 
@@ -91,8 +93,8 @@ export class Stager {
     return this.stage(staging, async (loop) => {
       const mounted = await mountAt(target);
       if (!leadsTo(loop, mounted)) {
-        const last = await this.devices.lastTarget(loop);
-        if (capability.access_mode.mode === 'SINGLE_NODE_SINGLE_WRITER' && last && leadsTo(loop, await mountAt(last)))
+        const last = await this.publishedAt(loop);
+        if (capability.access_mode.mode === 'SINGLE_NODE_SINGLE_WRITER' && last)
           throw new Refusal('FAILED_PRECONDITION', `volume ${volume} is for one pod, and is published at ${last}`);
         await this.devices.noteTarget(loop, target);
         await unmount(target);
@@ -127,6 +129,11 @@ export class Stager {
   async locate(loop: Loop, path: string): Promise<string | undefined> {
     for (const each of [path, mountPointIn(path)]) if (leadsTo(loop, await mountAt(each))) return each;
     return undefined;
+  }
+
+  private async publishedAt(loop: Loop): Promise<string | undefined> {
+    const last = await this.devices.lastTarget(loop);
+    return last && leadsTo(loop, await mountAt(last)) ? last : undefined;
   }
 
   private attach(volume: string, type?: string): Promise<Attached> {

@@ -81,7 +81,9 @@ export async function takeVolume(
       dead.add(status.owner.token);
       continue;
     }
-    const taken = { ...volume, status: { ...status, epoch: status.epoch + 1, owner } };
+    // Any other owner may write to it, and then it is no longer known to be empty.
+    const formatting = options.mounted || options.brief ? status.formatting : undefined;
+    const taken = { ...volume, status: { ...status, epoch: status.epoch + 1, owner, formatting } };
     await store.replaceStatus(ErasureVolume, taken).catch(ignoring('Conflict', 'Unreachable'));
   }
 }

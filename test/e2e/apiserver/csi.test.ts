@@ -1,5 +1,5 @@
 // The CSI driver with real loop devices and filesystems. These tests share one pool.
-import { existsSync, readdirSync, readFileSync, statfsSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, statfsSync } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
@@ -81,6 +81,7 @@ test.each([
     /INVALID_ARGUMENT.*MULTI_NODE_READER_ONLY/,
   ],
   [{ volume_capabilities: [capability('btrfs')] }, /INVALID_ARGUMENT.*'btrfs' is not supported/],
+  [{ volume_capabilities: [{ ...capability('ext4'), mount: { mount_flags: ['a\0'] } }] }, /INVALID_ARGUMENT.*NUL/],
   [{ parameters: { pol: 'main' } }, /INVALID_ARGUMENT.*not pol$/],
   [{ parameters: { pool: 'other' } }, /INVALID_ARGUMENT.*no ErasurePool named 'other'; there is main/],
   [{ capacity_range: { required_bytes: 2 ** 51 } }, /OUT_OF_RANGE.*1Pi/],
@@ -173,6 +174,7 @@ test('a volume that holds anything is never formatted, nor is one that cannot be
   const data = Buffer.concat([Buffer.alloc(1 << 20), content]);
   await raw.up();
   await save(raw.path, data);
+  await expect(mounted.send('StageVolume')).rejects.toThrow(/FAILED_PRECONDITION.*in another way/);
   await raw.down();
   await expect(mounted.up()).rejects.toThrow(/data that is no known filesystem/);
   await raw.up();
@@ -291,7 +293,9 @@ test('after a reboot a node lets go of what it had, and the controller does so f
     for (const path of mounts().reverse()) await succeed('umount', [path]);
     for (const each of ['devices', 'exports']) await fs.rm(join(node.run, each), { recursive: true });
   }
-  writeFileSync(join(here.home, 'state', 'not a volume'), '');
+  const foreign = join(here.home, 'state', 'disk', 'a'.repeat(24));
+  await fs.mkdir(foreign, { recursive: true });
+  await save(join(foreign, 'block'));
   await Promise.all([here.engine.start(), here.holder.start()]);
   for (const name of ['moved', 'ext4']) {
     await eventually(async () => (await statusOf(name)).owner, 120_000).toBeUndefined();
@@ -300,6 +304,6 @@ test('after a reboot a node lets go of what it had, and the controller does so f
     expectSameBytes(await fs.readFile(join(volume.path, 'last')), content);
     await volume.down();
   }
-  expect(existsSync(join(here.home, 'state', 'moved'))).toBe(false);
+  expect([join(here.home, 'state', 'moved'), join(foreign, 'block')].map(existsSync)).toEqual([false, true]);
   for (const child of cluster.processes) expect(child.text()).not.toMatch(/forbidden/);
 });
