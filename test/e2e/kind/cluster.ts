@@ -43,16 +43,9 @@ export function podSpec(claimName, container = {}) {
     '-e',
     readFileSync('test/e2e/kind/writer.js', 'utf8'),
   ];
-  const leavesSoon = ['unreachable', 'not-ready'].map((key) => ({
-    key: `node.kubernetes.io/${key}`,
-    operator: 'Exists',
-    effect: 'NoExecute',
-    tolerationSeconds: 5,
-  }));
   return {
     terminationGracePeriodSeconds: 0,
     securityContext: { fsGroup: 65532 },
-    tolerations: leavesSoon,
     containers: [
       {
         name: 'writer',
@@ -70,7 +63,7 @@ export const pod = (name, nodeName, spec) => ({
   apiVersion: 'v1',
   kind: 'Pod',
   metadata: { name },
-  spec: { ...spec, nodeName, restartPolicy: 'Never', terminationGracePeriodSeconds: 1, tolerations: [] },
+  spec: { ...spec, nodeName, restartPolicy: 'Never', terminationGracePeriodSeconds: 1 },
 });
 
 export const numbersAfter = (word, log) =>

@@ -51,7 +51,7 @@ beforeAll(async () => {
 });
 
 beforeEach(async ({ task, onTestFailed }) => {
-  console.log(`FAILURE: ${task.name}`);
+  console.log(`Scenario: ${task.name}`);
   onTestFailed(async () => console.log(await kubectl('get pods,pvc,unilrc,events --all-namespaces -o wide')));
   await writer.goesOn();
   return () => writer.goesOn();
@@ -192,10 +192,14 @@ test("the pod's own node dies, and the pod starts elsewhere with every committed
   const dead = writer;
   await docker('kill', dead.node);
   const committed = await dead.committed();
+  // Kubernetes would evict it by itself, after five minutes.
+  await kubectl(`cordon ${dead.node}`);
+  await kubectl(`delete pod ${dead.name} --force`);
   await soon(async () => (await running('writer')).map(({ metadata }) => metadata.name === dead.name)).toEqual([false]);
   writer = await writerIn((await running('writer'))[0].metadata.name);
   expect([writer.node === dead.node, committed > 0]).toEqual([false, true]);
   expect((await writer.foundAtStart()) - committed).toBeOneOf([0, 1]);
+  await kubectl(`uncordon ${dead.node}`);
   await bringBack(dead.node);
 });
 
