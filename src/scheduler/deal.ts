@@ -22,6 +22,12 @@ function boundedShares(weights: readonly number[], total: number, least: number)
   return sharesAt(high);
 }
 
+/** How many of a set's slots in their zone each node should hold, on average. */
+export function sharesOf(hosts: readonly Host[], slots: number): number[] {
+  const sizes = hosts.map((host) => host.capacityBytes);
+  return boundedShares(sizes, slots, Math.floor(slots / hosts.length));
+}
+
 /** For each set, the disk of each of the zone's slots. */
 export function dealZone(layout: Layout, zone: number, hosts: readonly Host[], setCount: number): Offer[][] {
   const slots = range(layout.n).filter((slot) => layout.zoneOfSlot[slot] === zone);
@@ -29,11 +35,7 @@ export function dealZone(layout: Layout, zone: number, hosts: readonly Host[], s
   const data = slots.filter((slot) => !parities.includes(slot));
   // Every node gets this many slots of each set, and some get one more.
   const each = Math.floor(slots.length / hosts.length);
-  const shares = boundedShares(
-    hosts.map((host) => host.capacityBytes),
-    slots.length,
-    each,
-  );
+  const shares = sharesOf(hosts, slots.length);
   const accounts = hosts.map((host, index) => ({ host, index, owed: 0, paritiesOwed: 0, rank: 0 }));
   const loads = new Map<Offer, number>();
 

@@ -41,6 +41,15 @@ export function mayAcknowledge(placement: Placement, set: number, missing: reado
   return zones.size <= 1 || survivesAny(placement, set, missing, 'node');
 }
 
+/**
+ * Whether a stripe may do without the slots whose disks are full. They will not come back by themselves, so they must
+ * be on one disk, and leave the stripe able to lose any zone. Two full disks mean that the pool is.
+ */
+export function mayLeaveOut(placement: Placement, set: number, full: readonly number[]): boolean {
+  const disks = new Set(full.map((slot) => placement.holder(set, slot)));
+  return disks.size === 0 || (disks.size === 1 && survivesAny(placement, set, full, 'zone'));
+}
+
 /** How much data fits before the first disk is full, given the bytes that each has room for. */
 export function usableBytes(placement: Placement, roomOf: (disk: Disk) => number | undefined): number {
   const perSlot = [...placement.loads()].map(([disk, slots]) => (roomOf(disk) ?? Infinity) / slots);

@@ -9,6 +9,8 @@ export interface Offer extends Disk {
    * leaving: works, and is to be emptied. lost: is to be replaced.
    */
   readonly state: 'up' | 'held' | 'leaving' | 'lost';
+  /** It is full, or its node is being drained, so it takes only slots that have nowhere else to go. */
+  readonly lastResort?: boolean;
 }
 
 export interface Host {

@@ -27,7 +27,7 @@ export function rankZones(spec: PoolSpec, hosts: ReadonlyMap<string, readonly Ho
     : sizes.sort((a, b) => b.nodes - a.nodes || b.bytes - a.bytes);
 }
 
-function setCountFor(n: number, zones: readonly (readonly Host[])[]): number {
+export function setCountFor(n: number, zones: readonly (readonly Host[])[]): number {
   const smallestShare = Math.min(
     ...zones.map((hosts) => {
       const sizes = hosts.flatMap((host) => host.disks.map((disk) => disk.capacityBytes));

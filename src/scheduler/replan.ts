@@ -1,14 +1,15 @@
-// The next placement of a pool, which moves only the slots that must move.
+// The next placement of a pool. It moves the slots that must move, and those that a new disk is owed.
 import type { PlacementSpec } from '../crds/placement.js';
 import type { PoolSpec } from '../crds/pool.js';
 import { sameContent } from '../crds/store.js';
 import { at, byName, groupBy, must, range, unique } from '../system/collections.js';
 import { count, listed } from '../system/words.js';
+import { balanceZone } from './balance.js';
 import { dealZone } from './deal.js';
 import { specOf } from './draft.js';
 import { hostsByZone, leastBy, type Host, type Offer } from './offer.js';
 import type { Disk, Move, Placement } from './placement.js';
-import { rankZones } from './plan.js';
+import { rankZones, setCountFor } from './plan.js';
 import { nodesNeeded } from './shortage.js';
 import type { Refusal } from './verify.js';
 
@@ -19,15 +20,24 @@ export interface Replanned {
   readonly stuck?: Refusal;
 }
 
-/** A disk of the previous placement that is not among the offers counts as lost. */
+/** Moves that only even the load wait while there are this many, which keeps the resource small. */
+const MOST_MOVES = 8192;
+
+/** A disk of the previous placement that is not among the offers counts as lost. `paused` begins no move. */
 export function replan(
   previous: Placement,
   pool: PoolSpec,
   offers: readonly Offer[],
   isFinished: (move: Move) => boolean = () => false,
+  paused = false,
 ): Replanned {
   const planner = new Replanner(previous, pool, offers, isFinished);
-  for (const zone of range(previous.code.zones)) planner.mendZone(zone);
+  if (!paused) {
+    const zones = range(previous.code.zones);
+    planner.splitSets();
+    for (const zone of zones) planner.mendZone(zone);
+    for (const zone of zones) planner.evenZone(zone);
+  }
   const spec = planner.spec();
   const unchanged = sameContent({ ...spec, epoch: previous.epoch }, previous.spec);
   return { spec: unchanged ? previous.spec : spec, stuck: planner.stuck() };
@@ -72,9 +82,33 @@ class Replanner {
     );
   }
 
+  /** A pool that has outgrown its sets gets more. A stripe's set is a remainder, so a copy of each moves nothing. */
+  splitSets(): void {
+    const hosts = this.zones.flatMap((zone) => (this.hosts.has(zone) ? [must(this.hosts.get(zone))] : []));
+    if (this.moves.size > 0 || hosts.length < this.zones.length) return;
+    while (this.sets.length * 2 < setCountFor(this.previous.code.n, hosts)) {
+      this.sets.push(...this.sets.map((set) => [...set]));
+      for (const [id, load] of this.loads) this.loads.set(id, 2 * load);
+    }
+  }
+
+  /** It waits while a disk of the zone is away or being replaced, since the shares would change again. */
+  evenZone(zone: number): void {
+    const slots = this.slotsIn(zone);
+    const hosts = this.hosts.get(at(this.zones, zone)) ?? [];
+    const up = new Set(hosts.flatMap(({ disks }) => disks.map(({ id }) => id)));
+    const isSteady = ({ slot, from }: Move) => !slots.includes(slot) || up.has(from.id);
+    if (![...this.moves.values()].every(isSteady)) return;
+    if (!this.sets.every((set) => slots.every((slot) => up.has(at(set, slot).id)))) return;
+    const isMoving = (set: number, slot: number) => this.moves.has(`${set}/${slot}`);
+    for (const { set, slot, to } of balanceZone({ sets: this.sets, slots, hosts, isMoving })) {
+      if (this.moves.size >= MOST_MOVES) return;
+      this.move(set, slot, to);
+    }
+  }
+
   mendZone(zone: number): void {
-    const { code } = this.previous;
-    const slots = range(code.n).filter((slot) => code.zoneOfSlot[slot] === zone);
+    const slots = this.slotsIn(zone);
     if (this.moveToSpareZone(zone, slots)) return;
     const hosts = this.hosts.get(at(this.zones, zone)) ?? [];
     const eachSlot = (mend: (set: number, slot: number) => void) => {
@@ -100,7 +134,10 @@ class Replanner {
     if (!forced && (sharing === 0 || this.moves.has(`${set}/${slot}`))) return;
     const counts = hosts.map((host) => othersOn(host.name));
     const fewest = Math.min(...counts);
-    const options = hosts.filter((_, index) => counts[index] === fewest).flatMap((host) => host.disks);
+    const options = hosts
+      .filter((_, index) => counts[index] === fewest)
+      .flatMap((host) => host.disks)
+      .filter(({ lastResort }) => forced || !lastResort);
     const target = fewest < (forced ? this.pool.maxBlocksPerNode : sharing) && this.emptiest(options);
     if (target) this.move(set, slot, target);
     else if (forced) this.homeless.add(disk);
@@ -135,6 +172,11 @@ class Replanner {
     return true;
   }
 
+  private slotsIn(zone: number): number[] {
+    const { n, zoneOfSlot } = this.previous.code;
+    return range(n).filter((slot) => zoneOfSlot[slot] === zone);
+  }
+
   private holder(set: number, slot: number): Disk {
     return at(at(this.sets, set), slot);
   }
@@ -149,7 +191,11 @@ class Replanner {
   }
 
   private emptiest(disks: readonly Offer[]): Offer | undefined {
-    return leastBy(disks, (disk) => ((this.loads.get(disk.id) ?? 0) + 0.5) / disk.capacityBytes);
+    const willing = disks.filter(({ lastResort }) => !lastResort);
+    return leastBy(
+      willing.length > 0 ? willing : disks,
+      (disk) => ((this.loads.get(disk.id) ?? 0) + 0.5) / disk.capacityBytes,
+    );
   }
 
   private move(set: number, slot: number, to: Offer): void {

@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { planPool } from '../../src/scheduler/plan.js';
 import { replan } from '../../src/scheduler/replan.js';
 import { verified } from '../../src/scheduler/verify.js';
-import { range } from '../../src/system/collections.js';
+import { range, sum } from '../../src/system/collections.js';
 import { idOf, offersFor, POOL_ID, specFor } from '../support/pools.js';
 import { seeded } from '../support/seeded.js';
 
@@ -92,4 +92,81 @@ test.each(range(10))('every plan is safe through a run of random changes (seed %
     placement = next;
   }
   expect(placement.epoch).toBeGreaterThan(10);
+});
+
+/** Plans until nothing more moves, and counts the blocks of all stripes that moved, as a share of one slot's. */
+function grown(sizes, added, rest, code = { zones: 3 }) {
+  const [pool, old] = [specFor(code, rest), offersFor(sizes)];
+  const offers = [
+    ...old,
+    ...added.map((offer) => ({ id: idOf(JSON.stringify(offer)), capacityBytes: 1e12, state: 'up', ...offer })),
+  ];
+  let placement = verified(planPool(POOL_ID, pool, old));
+  const moves = [];
+  for (
+    let next;
+    (next = verified(replan(placement, pool, offers, () => true).spec)).spec !== placement.spec;
+    placement = next
+  ) {
+    expect(next.epoch).toBeLessThan(8);
+    moves.push(
+      ...next.moves.map((move) => ({ ...move, to: next.holder(move.set, move.slot), weight: 1 / next.sets.length })),
+    );
+  }
+  const shareOf = ({ id }) => (placement.loads().get(placement.disk(id)) ?? 0) / placement.sets.length;
+  return {
+    placement,
+    moves,
+    shares: offers.slice(old.length).map(shareOf),
+    moved: sum(moves.map(({ weight }) => weight)),
+  };
+}
+
+const newNodes = (count, capacityBytes = 1e12) =>
+  range(count).map((index) => ({ node: `new${index}`, zone: 'z0', capacityBytes }));
+
+test.each([
+  // A share is a number of the four slots that each set has in the zone.
+  ['a fifth node', [4, 4, 4], newNodes(1), {}, 4 / 5],
+  ['a tenth node', [9, 5, 5], newNodes(1), {}, 4 / 10],
+  ['three nodes at once', [5, 5, 5], newNodes(3), {}, 4 / 8],
+  ['a node of twice the size', [8, 5, 5], newNodes(1, 2e12), {}, 8 / 10],
+  ['a node of a quarter of the size', [6, 5, 5], newNodes(1, 25e10), {}, 1 / 6.25],
+  ['a node too large to fill', [4, 4, 4], newNodes(1, 9e12), {}, 1],
+  ['a second node', [1, 1, 1], newNodes(1), { maxBlocksPerNode: 4 }, 2],
+  ['a third node', [2, 2, 2], newNodes(1), { maxBlocksPerNode: 2 }, 4 / 3],
+  ['a fourth and a fifth node', [3, 3, 3], newNodes(2), { maxBlocksPerNode: 2 }, 4 / 5],
+  ['a second disk', [9, 5, 5], [{ node: 'z0-n0', zone: 'z0' }], {}, 4 / 10],
+  ['a second disk in a zone with no spare', [4, 4, 4], [{ node: 'z0-n0', zone: 'z0' }], {}, 1 / 2],
+  ['sixty times the nodes', [4, 4, 4], newNodes(236), {}, 4 / 240],
+])('%s takes its share, with no needless move and none between zones', (_, sizes, added, rest, share) => {
+  const { moves, moved, shares } = grown(sizes, added, rest);
+  for (const own of shares) expect(Math.abs(own / share - 1)).toBeLessThan(0.07);
+  expect(moved / (share * added.length)).toBeLessThan(1.05);
+  expect(new Set(moves.map(({ from, to }) => `${from.zone} ${to.zone}`))).toEqual(new Set(['z0 z0']));
+});
+
+test('a new node of a wide pool gets data and parity alike, from all of its zone', () => {
+  const { placement, moves } = grown(range(6).fill(9), newNodes(1), {}, { zones: 6 });
+  const parities = moves.filter(({ slot }) => placement.code.paritySlots.includes(slot));
+  expect(Math.abs(parities.length / moves.length - 2 / 7)).toBeLessThan(0.15);
+  expect(new Set(moves.map(({ from }) => from.node)).size).toBe(9);
+});
+
+test.each(range(20))('a new pool of mixed sizes is at rest (seed %i)', (seed) => {
+  const random = seeded(seed);
+  const pool = specFor({ zones: 3 }, { maxBlocksPerNode: 4 });
+  const offers = offersFor(
+    range(3).map(() => 1 + random.below(12)),
+    () => 1e12 * (1 + random.below(8)),
+  );
+  const placement = verified(planPool(POOL_ID, pool, offers));
+  expect(replan(placement, pool, offers).spec).toBe(placement.spec);
+});
+
+test('a full or cordoned node takes no share, and nothing moves in a pool that is paused', () => {
+  expect(grown([4, 4, 4], [{ node: 'new', zone: 'z0', lastResort: true }]).moves).toEqual([]);
+  const [pool, offers] = [specFor({ zones: 3 }), offersFor([5, 5, 5])];
+  const placement = verified(planPool(POOL_ID, pool, offers));
+  expect(replan(placement, pool, offersFor([5, 6, 5]).slice(1), undefined, true).spec.moves).toEqual([]);
 });
