@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { dimensionsOf } from '../codec/shape.js';
 import { Node } from '../crds/core.js';
-import type { RepairCounters } from '../crds/pool.js';
+import type { RepairCounters } from '../crds/pool-status.js';
 import { Directory, LOCAL_LEASE_MS } from '../local/directory.js';
 import { LocalPool } from '../local/local-pool.js';
 import { openPool, type PoolClient } from '../pool/client.js';

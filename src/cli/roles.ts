@@ -1,8 +1,8 @@
 // The long-running processes: the controller and the agent on Kubernetes.
-import { statSync } from 'node:fs';
+import { stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
-import { Fault } from '../system/fault.js';
+import { errnoOf, Fault } from '../system/fault.js';
 import { newId, type System } from '../system/system.js';
 import { followIdentity, IDENTITY_SECRET } from '../wire/identity.js';
 import { TlsNetwork } from '../wire/tls.js';
@@ -63,7 +63,13 @@ export async function runAgent(globals: Globals, flags: AgentFlags): Promise<voi
   checkName('node', node);
   if (host === '0.0.0.0' || host === '::')
     throw new Fault('Invalid', '--host must be an address that other nodes can reach');
-  if (!disk.some((path) => statSync(path, { throwIfNoEntry: false })?.isDirectory())) {
+  // A disk that is there and gives errors is the agent's to report.
+  const isTypo = (path: string) =>
+    stat(path).then(
+      (stats) => !stats.isDirectory(),
+      (error: unknown) => errnoOf(error) === 'ENOENT',
+    );
+  if ((await Promise.all(disk.map(isTypo))).every(Boolean)) {
     throw new Fault('Invalid', `--disk must be a directory that exists, and ${disk.join(' and ')} is not`);
   }
   const system = loggingSystem('agent');

@@ -1,6 +1,6 @@
 // What the API server is told of a request before it is carried out.
 import * as z from 'zod';
-import { Node } from '../crds/core.js';
+import { Budget, Node } from '../crds/core.js';
 import { describeIssues } from '../crds/kind.js';
 import { ErasureNode } from '../crds/node.js';
 import { ErasureObject } from '../crds/object.js';
@@ -13,11 +13,13 @@ import { planPool } from '../scheduler/plan.js';
 import { verify } from '../scheduler/verify.js';
 import { listed } from '../system/words.js';
 import { isVisible } from '../volume/lifecycle.js';
+import { guardedNode, isOpen, reasonOf } from './guard-resources.js';
 import { assess } from './offers.js';
 
 export const admissionRequest = z.object({
   uid: z.string(),
   kind: z.object({ kind: z.string() }),
+  name: z.string().optional(),
   operation: z.string(),
   object: z.unknown().optional(),
   oldObject: z.looseObject({ metadata: z.looseObject({ name: z.string() }) }).nullish(),
@@ -26,11 +28,15 @@ type Request = z.infer<typeof admissionRequest>;
 
 export interface Verdict {
   readonly denial?: string;
+  /** The denial will pass, so the caller should try again. */
+  readonly isTemporary?: boolean;
   readonly warning?: string;
 }
 
 export async function admit(store: Store, request: Request): Promise<Verdict> {
   const { kind, operation, object, oldObject } = request;
+  if (kind.kind === 'Eviction')
+    return { denial: await objectionToEvicting(store, request.name ?? ''), isTemporary: true };
   if (operation === 'DELETE')
     return { denial: await objectionToDeleting(store, kind.kind, oldObject?.metadata.name ?? '') };
   if (kind.kind === ErasurePool.kind) {
@@ -89,6 +95,14 @@ async function obstacleToPlacing(store: Store, pool: Pool): Promise<string | und
   if (!('reason' in plan)) return undefined;
   const silent = awaited.length > 0 ? ` No agent is running on ${listed(awaited)}.` : '';
   return `pool ${name} cannot be placed yet. ${plan.reason}: ${plan.message}${silent}`;
+}
+
+/** The budget would refuse too, without saying why. */
+async function objectionToEvicting(store: Store, guard: string): Promise<string | undefined> {
+  const budget = await store.get(Budget, guard);
+  return budget && !isOpen(budget)
+    ? `node ${guardedNode(budget) ?? ''} cannot go yet: ${reasonOf(budget) ?? ''}`
+    : undefined;
 }
 
 async function objectionToDeleting(store: Store, kind: string, name: string): Promise<string | undefined> {

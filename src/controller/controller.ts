@@ -1,23 +1,30 @@
 import type { Cluster } from '../pool/client.js';
 import { ensure } from '../system/collections.js';
 import { Loop } from '../system/loop.js';
+import { Archivist } from './archivist.js';
 import { Janitor } from './janitor.js';
 import { PoolReconciler } from './pool-reconciler.js';
 import { VolumeReconciler } from './volume-reconciler.js';
+import { Warden } from './warden.js';
 import { World, type Timing } from './world.js';
 
 /** The reconcilers, run by whichever process is the leader. */
 export class Controller {
-  private readonly world: World;
+  readonly world: World;
   private readonly pools = new Map<string, PoolReconciler>();
   private readonly volumes: VolumeReconciler;
+  private readonly warden: Warden;
+  private readonly archivist: Archivist;
   private loops: Loop[] = [];
   private stopped = false;
 
   constructor(cluster: Cluster, timing: Timing) {
     this.world = new World(cluster, timing);
-    const janitor = new Janitor(this.world, (pool) => this.pools.get(pool)?.agents);
-    this.volumes = new VolumeReconciler(this.world, (pool) => this.pools.get(pool)?.agents);
+    const agentsOf = (pool: string) => this.pools.get(pool)?.agents;
+    const janitor = new Janitor(this.world, agentsOf);
+    this.volumes = new VolumeReconciler(this.world, agentsOf);
+    this.archivist = new Archivist(this.world, agentsOf);
+    this.warden = new Warden(this.world, (pool) => this.pools.get(pool));
     // A copy that is not filled yet would make every node look lost.
     void this.world.ready().then(() => {
       if (this.stopped) return;
@@ -33,13 +40,21 @@ export class Controller {
 
   async stop(): Promise<void> {
     this.stopped = true;
-    await Promise.all([...this.loops, ...this.pools.values(), this.volumes, this.world].map((part) => part.stop()));
+    await Promise.all(
+      [...this.loops, ...this.pools.values(), this.volumes, this.warden, this.archivist, this.world].map((part) =>
+        part.stop(),
+      ),
+    );
   }
 
   private async followPools(): Promise<void> {
     const { items } = this.world.pools;
     for (const [name, { metadata }] of items)
-      ensure(this.pools, name, () => new PoolReconciler(this.world, name, metadata.uid));
+      ensure(
+        this.pools,
+        name,
+        () => new PoolReconciler(this.world, name, metadata.uid, () => this.warden.drainsOf(name)),
+      );
     for (const [name, reconciler] of this.pools) {
       if (items.get(name)?.metadata.uid === reconciler.uid) continue;
       await reconciler.stop();

@@ -1,6 +1,6 @@
 import { Event } from '../crds/core.js';
 import type { Kind, Resource } from '../crds/kind.js';
-import type { PoolStatus } from '../crds/pool.js';
+import type { PoolStatus } from '../crds/pool-status.js';
 import type { Cluster } from '../pool/client.js';
 import type { Placement } from '../scheduler/placement.js';
 import { timestamp } from '../system/clock.js';
@@ -52,6 +52,14 @@ export function newsOfStatus(before: PoolStatus | undefined, after: PoolStatus):
   const was = new Set(before?.down?.map(({ disk }) => disk));
   const missed = unique(after.down?.filter(({ disk }) => !was.has(disk)).map(({ node }) => node) ?? []);
   if (missed.length > 0) news.unshift({ type: 'Warning', reason: 'NodeDown', message: `Down: ${listed(missed)}.` });
+  for (const { node, phase, message } of after.evacuations ?? []) {
+    if (before?.evacuations?.some((each) => each.node === node && each.phase === phase)) continue;
+    news.push({
+      type: phase === 'Refused' ? 'Warning' : 'Normal',
+      reason: `Evacuation${phase}`,
+      message: `${node}: ${message}`,
+    });
+  }
   return news;
 }
 

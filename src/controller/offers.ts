@@ -1,7 +1,8 @@
 // From what the cluster shows of nodes and agents to what the planner is told. A pure function.
-import type { ClusterNode } from '../crds/core.js';
-import type { StorageNode } from '../crds/node.js';
-import type { Pool, PoolStatus } from '../crds/pool.js';
+import { isCordoned, type ClusterNode } from '../crds/core.js';
+import { isEvacuated, type DiskFault, type StorageNode } from '../crds/node.js';
+import type { PoolStatus } from '../crds/pool-status.js';
+import type { Pool } from '../crds/pool.js';
 import { labelOf, selects } from '../crds/selector.js';
 import { millisecondsOf } from '../crds/units.js';
 import type { Offer } from '../scheduler/offer.js';
@@ -46,7 +47,10 @@ export interface Assessment {
 interface Claim {
   readonly id: string;
   readonly node: string;
+  readonly path: string;
   readonly capacityBytes: number;
+  readonly freeBytes: number;
+  readonly fault?: DiskFault;
   readonly since: string;
 }
 
@@ -57,18 +61,19 @@ export function assess(observed: Observed): Assessment {
   const offers: Offer[] = [];
   const unlabelled: string[] = [];
   const moved = new Map<string, { from: string; to: string }>();
-  for (const { id, node, capacityBytes } of claims.values()) {
+  for (const claim of claims.values()) {
+    const { id, node, capacityBytes } = claim;
     const known = placement?.disk(id);
     const { zone, wanted } = standingOf(pool, nodes.get(node));
     if (zone === undefined) {
       if (wanted || known) unlabelled.push(node);
       if (known) offers.push({ ...known, capacityBytes, state: 'held' });
-    } else if (wanted || loads.has(id) || (known && !observed.drained?.has(id))) {
-      offers.push({ id, node, zone, capacityBytes, state: wanted ? 'up' : 'leaving' });
+    } else {
+      offers.push(...offerOf(observed, claim, zone, wanted, loads.has(id)));
       if (known && loads.has(id) && known.zone !== zone) moved.set(node, { from: known.zone, to: zone });
     }
   }
-  complaints.push(...labelComplaints(pool, unlabelled, moved));
+  complaints.push(...labelComplaints(pool, unlabelled, moved), ...diskComplaints(observed, claims));
   const absent = absentDisks(observed, claims, loads);
   const awaited = [...nodes].filter(([name, node]) => {
     const { zone, wanted } = standingOf(pool, node);
@@ -84,6 +89,22 @@ export function assess(observed: Observed): Assessment {
   };
 }
 
+function offerOf(observed: Observed, claim: Claim, zone: string, wanted: boolean, hasSlots: boolean): Offer[] {
+  const { id, node, capacityBytes, freeBytes, fault } = claim;
+  const [agent, clusterNode] = [observed.agents.get(node), observed.nodes.get(node)];
+  const disk = { id, node, zone, capacityBytes };
+  // An evacuation has to be judged before it takes any slot away.
+  if (wanted && !fault && (hasSlots || !agent || !isEvacuated(agent, id)))
+    return [{ ...disk, state: 'up', lastResort: freeBytes === 0 || (!!clusterNode && isCordoned(clusterNode)) }];
+  const isUnwritable = fault?.reason === 'Unwritable';
+  if (hasSlots)
+    return [{ ...disk, state: wanted && isUnwritable && !isOverdue(observed, fault.since) ? 'held' : 'leaving' }];
+  // A disk that cannot be written will never be seen to be empty.
+  return observed.placement?.disk(id) && !observed.drained?.has(id) && !isUnwritable
+    ? [{ ...disk, state: 'leaving' }]
+    : [];
+}
+
 function standingOf({ spec }: Pool, node: ClusterNode | undefined): { zone?: string; wanted: boolean } {
   const labels = node?.metadata.labels ?? {};
   const zone = labelOf(labels, spec.topologyKey) || undefined;
@@ -96,7 +117,7 @@ function settleClaims(observed: Observed) {
   const { agents, lifeOf, placement, pool } = observed;
   const copies = new Map<string, { renewal?: string; proven: boolean }>();
   const all = [...agents.values()].flatMap(({ metadata: { name, creationTimestamp }, spec }): Claim[] =>
-    spec.disks.map(({ id, capacityBytes }) => ({ id, capacityBytes, node: name, since: creationTimestamp ?? '' })),
+    spec.disks.map((disk) => ({ ...disk, node: name, since: creationTimestamp ?? '' })),
   );
   const claims = new Map<string, Claim>();
   const complaints: Refusal[] = [];
@@ -140,11 +161,26 @@ function labelComplaints({ spec }: Pool, unlabelled: string[], moved: Map<string
   return complaints;
 }
 
+function diskComplaints({ pool, nodes }: Observed, claims: ReadonlyMap<string, Claim>): Refusal[] {
+  return [...claims.values()].flatMap(({ node, path, fault }) => {
+    if (!fault || !standingOf(pool, nodes.get(node)).wanted) return [];
+    const trouble = fault.reason === 'Failing' ? 'keeps failing, and is taken out. Replace it' : 'cannot be written';
+    return [
+      {
+        reason: `Disk${fault.reason}`,
+        message: `Disk ${path} of ${node} ${trouble}. Its last error: ${fault.message}.`,
+      },
+    ];
+  });
+}
+
 /** The placement's disks that no live agent has. */
 function absentDisks(observed: Observed, claims: ReadonlyMap<string, Claim>, loads: ReadonlySet<string>) {
   const { pool, placement, lifeOf, now, returning } = observed;
   const missedSince = new Map(pool.status?.down?.map(({ disk, since }) => [disk, since]));
-  const withEmptyDisk = new Set([...claims.values()].filter(({ id }) => !loads.has(id)).map(({ node }) => node));
+  const withEmptyDisk = new Set(
+    [...claims.values()].filter(({ id, fault }) => !loads.has(id) && !fault).map(({ node }) => node),
+  );
   const isLost = ({ id, node, zone }: Disk, since: string) => {
     // Its node is back with another disk in its place, so there is nothing to wait for.
     if (lifeOf(node) === 'alive' && (withEmptyDisk.has(node) || !loads.has(id))) return true;

@@ -1,7 +1,8 @@
 // Writes one pool's ErasurePlacement: the first, and each that follows.
 import { FINALIZER } from '../crds/kind.js';
+import { EVACUATE } from '../crds/node.js';
 import { ErasurePlacement, type PlacementResource, type PlacementSpec } from '../crds/placement.js';
-import { ErasurePool, type Pool } from '../crds/pool.js';
+import { ErasurePool, isPaused, type Pool } from '../crds/pool.js';
 import { FETCH_PLACEMENT } from '../pool/protocol.js';
 import type { PoolSurvey } from '../pool/survey.js';
 import type { Offer } from '../scheduler/offer.js';
@@ -9,10 +10,12 @@ import type { Move, Placement } from '../scheduler/placement.js';
 import { planPool } from '../scheduler/plan.js';
 import { replan } from '../scheduler/replan.js';
 import { verified, verify, type Refusal } from '../scheduler/verify.js';
+import { groupBy } from '../system/collections.js';
 import { ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import { newId } from '../system/system.js';
 import { listed } from '../system/words.js';
+import { judgeEvacuations, requestsIn, type Judged } from './evacuation.js';
 import { announce, newsOfPlacement } from './events.js';
 import type { Assessment } from './offers.js';
 import type { World } from './world.js';
@@ -20,6 +23,8 @@ import type { World } from './world.js';
 export class Placer {
   /** Why the pool has no placement, or why some of its slots have nowhere to go. */
   refusal?: Refusal;
+  /** The evacuations that the last plan refused. */
+  refusals: Judged['refusals'] = new Map();
   private readonly firstSeenMs: number;
   private offered = { key: '', sinceMs: 0, restlessSinceMs: 0 };
   private plannedFor = '';
@@ -35,7 +40,11 @@ export class Placer {
   ): Promise<PlacementResource | undefined> {
     const { system, store } = this.world.cluster;
     const { id = known?.poolId, epoch = 0 } = pool.status ?? {};
-    const plan = known?.spec ?? (id ? await this.askAgents(id, epoch) : planPool(newId(system), pool.spec, offers));
+    const plan =
+      known?.spec ??
+      (id
+        ? await this.askAgents(id, epoch)
+        : (this.orphanNamed(pool.metadata.name) ?? planPool(newId(system), pool.spec, offers)));
     const silent = `No agent is running on ${listed(awaited)}.`;
     const early = system.clock.now() - this.firstSeenMs < this.world.timing.firstWaitMs;
     if ('reason' in plan) {
@@ -62,10 +71,19 @@ export class Placer {
     const { cluster } = this.world;
     const isFinished = finishedMoves(placement, offers, survey);
     const key = offers.map(({ id, node, zone, state }) => `${id} ${node} ${zone} ${state}`).join();
-    const basis = `${placement.epoch} ${pool.metadata.generation ?? 0} ${placement.moves.filter(isFinished).length} ${key}`;
+    const agents = this.world.agents.items;
+    const requests = requestsIn(agents).map(({ metadata }) => [metadata.name, metadata.annotations?.[EVACUATE]]);
+    const basis = JSON.stringify([
+      [placement.epoch, pool.metadata.generation, isPaused(pool), placement.moves.filter(isFinished).length, key],
+      offers.map(({ capacityBytes, lastResort }) => [capacityBytes, lastResort]),
+      // A refusal for lack of room passes when room is made.
+      requests.length > 0 && [requests, pool.status?.down, pool.status?.freeBytes],
+    ]);
     if (!this.isSettled(key) || basis === this.plannedFor) return undefined;
 
-    const { spec, stuck } = replan(placement, pool.spec, offers, isFinished);
+    const judged = judgeEvacuations({ pool, placement, offers, agents });
+    this.refusals = judged.refusals;
+    const { spec, stuck } = replan(placement, pool.spec, judged.offers, isFinished, isPaused(pool));
     const unsafe = verify(spec, placement.code);
     this.refusal = unsafe ?? stuck;
     if (unsafe || spec === placement.spec) {
@@ -87,6 +105,23 @@ export class Placer {
       now - this.offered.sinceMs >= settleMs || now - (this.offered.restlessSinceMs ||= now) >= 10 * settleMs;
     if (settled) this.offered.restlessSinceMs = 0;
     return settled;
+  }
+
+  /** After the loss of etcd, a pool that is applied again must not start afresh beside its own data. */
+  private orphanNamed(name: string): Refusal | undefined {
+    const { agents, placements, lifeOf } = this.world;
+    const placed = new Set([...placements.items.values()].map(({ spec }) => spec.poolId));
+    const reports = [...agents.items].flatMap(([node, { status }]) =>
+      lifeOf(node) === 'dead' ? [] : (status?.pools ?? []),
+    );
+    for (const [id, own] of groupBy(reports, (report) => report.id)) {
+      // A node that was down when a pool was emptied and deleted still believes in its data.
+      if (placed.has(id) || own.filter(({ holdsData }) => holdsData).length * 2 <= own.length) continue;
+      if ((own.find((report) => report.name)?.name ?? name) !== name) continue;
+      const message = `The disks hold data of a pool that Kubernetes has lost. Run unilrc recover, or to give that data up, remove pools/${id} from each disk and restart the agents.`;
+      return { reason: 'RecoveryNeeded', message };
+    }
+    return undefined;
   }
 
   /** The resource of a pool that was placed has been deleted. A new plan would orphan its data. */

@@ -2,7 +2,8 @@
 import { FINALIZER, withoutFinalizer } from '../crds/kind.js';
 import { ErasureObject, type StoredObject } from '../crds/object.js';
 import { ErasurePlacement, type PlacementResource } from '../crds/placement.js';
-import { ErasurePool, type Pool } from '../crds/pool.js';
+import type { Drain } from '../crds/pool-status.js';
+import { ErasurePool, scrubRequestOf, type Pool } from '../crds/pool.js';
 import { sameContent } from '../crds/store.js';
 import { millisecondsOf } from '../crds/units.js';
 import { ErasureVolume, type VolumeResource } from '../crds/volume.js';
@@ -16,7 +17,9 @@ import { timestamp } from '../system/clock.js';
 import { Fault } from '../system/fault.js';
 import { Loop } from '../system/loop.js';
 import { listed } from '../system/words.js';
+import { describeEvacuations } from './evacuation.js';
 import { announce, newsOfStatus } from './events.js';
+import { measure, MOST_LISTED, type Figures } from './measure.js';
 import { assess, type Assessment } from './offers.js';
 import { Placer } from './placer.js';
 import { statusOf, type Findings } from './pool-status.js';
@@ -28,10 +31,14 @@ const RETURN_MS = 60_000;
 export class PoolReconciler {
   /** Set once the pool is placed. */
   agents?: Agents;
+  /** A node with slots says that it is in another of the pool's zones. */
+  zonesMixed = false;
   private readonly placer: Placer;
   private readonly lists = new ListSet();
   private readonly loop: Loop;
-  private last?: { survey: PoolSurvey; atMs: number; basis: string };
+  private last?: { survey: PoolSurvey; figures: Figures; atMs: number; basis: string };
+  /** The scrub request that the last survey showed as carried out. */
+  private scrubbed?: string;
   private copies?: Assessment['copies'];
   /** When each zone was last seen with no node up. */
   private readonly darkAtMs = new Map<string, number>();
@@ -40,9 +47,20 @@ export class PoolReconciler {
     private readonly world: World,
     private readonly name: string,
     readonly uid: string | undefined,
+    private readonly drains: () => Drain[],
   ) {
     this.placer = new Placer(world);
     this.loop = new Loop(world.cluster.system, `reconciling pool ${name}`, world.timing.passMs, () => this.pass());
+  }
+
+  get lastSurvey(): PoolSurvey | undefined {
+    return this.last?.survey;
+  }
+
+  /** Asks the agents now, for a decision that must not rest on an old answer. */
+  async surveyNow(): Promise<PoolSurvey | undefined> {
+    const pool = this.world.pools.items.get(this.name);
+    return pool && this.agents && (await this.survey(pool, this.agents, this.last?.basis ?? '', true)).survey;
   }
 
   stop(): Promise<void> {
@@ -74,8 +92,22 @@ export class PoolReconciler {
 
     await this.advance(pool, resource, agents);
     const assessment = this.assess(pool);
-    const survey = await this.survey(agents, assessment);
-    await this.writeStatus(pool, { assessment, survey, refusal: this.placer.refusal, keptBy });
+    const { survey, figures } = await this.recentSurvey(pool, agents, assessment);
+    const situation = {
+      pool,
+      placement: agents.view.placement,
+      offers: assessment.offers,
+      agents: this.world.agents.items,
+    };
+    const evacuations = describeEvacuations(situation, this.placer.refusals);
+    const drains = this.drains().slice(0, MOST_LISTED);
+    await this.writeStatus(pool, {
+      assessment,
+      survey,
+      figures: { ...figures, evacuations, drains },
+      refusal: this.placer.refusal,
+      keptBy,
+    });
   }
 
   private async advance(pool: Pool, resource: PlacementResource, agents: Agents): Promise<void> {
@@ -126,22 +158,43 @@ export class PoolReconciler {
       now: timestamp(clock),
       ...remembered,
     });
-    this.copies = assessment.copies;
+    [this.copies, this.zonesMixed] = [assessment.copies, assessment.zonesMixed];
     return assessment;
   }
 
-  private async survey(agents: Agents, { down }: Assessment): Promise<PoolSurvey> {
+  private async recentSurvey(pool: Pool, agents: Agents, { down, complaints }: Assessment) {
     const { cluster, timing } = this.world;
-    const { epoch, code, moves } = agents.view.placement;
-    const [basis, now] = [`${epoch} ${down.map(({ disk }) => disk).join()}`, cluster.system.clock.now()];
+    const { epoch, moves } = agents.view.placement;
+    const basis = JSON.stringify([epoch, down.map(({ disk }) => disk), complaints.length]);
     const { last } = this;
-    const busy = moves.length > 0 || last?.survey.health !== 'Healthy' || last.survey.unreachable.length > 0;
-    if (last?.basis === basis && now - last.atMs < timing.surveyMs / (busy ? 5 : 1)) return last.survey;
-    for (const list of this.world.objectsOf(this.name).map((object) => listOf(object, code.k)))
+    if (last?.basis !== basis) return this.survey(pool, agents, basis, false);
+    const { health, unreachable, ailing } = last.survey;
+    const request = scrubRequestOf(pool);
+    const isAwaited = (request !== undefined && request !== last.figures.scrub.request) || this.drains().length > 0;
+    const busy =
+      isAwaited ||
+      health !== 'Healthy' ||
+      moves.length + unreachable.length + ailing.size > 0 ||
+      !!pool.status?.evacuations?.some(({ phase }) => phase === 'Moving');
+    const isRecent = cluster.system.clock.now() - last.atMs < timing.surveyMs / (busy ? 5 : 1);
+    return isRecent ? last : this.survey(pool, agents, basis, false);
+  }
+
+  private async survey(pool: Pool, agents: Agents, basis: string, fresh: boolean) {
+    const atMs = this.world.cluster.system.clock.now();
+    const { objects } = this.world.contentsOf(this.name);
+    for (const list of objects.map((object) => listOf(object, agents.view.placement.code.k)))
       if (list) this.lists.add(list);
-    const survey = await surveyPool(agents, this.lists, [...this.world.agents.items.values()], false);
-    this.last = { survey, basis, atMs: now };
-    return survey;
+    const scrubbedBefore = this.scrubbed;
+    const survey = await surveyPool(agents, this.lists, [...this.world.agents.items.values()], fresh);
+    const figures = measure(survey, this.world.contentsOf(this.name));
+    const { scrub } = figures;
+    this.scrubbed = scrub.request;
+    // One node can find damage on another that has answered already, so it takes a second survey to show it all.
+    if (scrub.request === undefined || scrub.request !== scrubbedBefore) scrub.request = pool.status?.scrub?.request;
+    const taken = { survey, figures, basis, atMs };
+    if (atMs >= (this.last?.atMs ?? atMs)) this.last = taken;
+    return taken;
   }
 
   private async writeStatus(pool: Pool, findings: Findings): Promise<void> {

@@ -1,16 +1,19 @@
 // A pool's status, from what the reconciler found. A pure function.
 import { dimensionsOf } from '../codec/shape.js';
-import type { Condition, Pool, PoolStatus } from '../crds/pool.js';
+import type { Condition, PoolStatus } from '../crds/pool-status.js';
+import type { Pool } from '../crds/pool.js';
 import type { PoolSurvey } from '../pool/survey.js';
 import { steadied } from '../repair-agent/registration.js';
 import type { Refusal } from '../scheduler/verify.js';
 import { count, inBytes, listed } from '../system/words.js';
+import type { Figures } from './measure.js';
 import type { Assessment } from './offers.js';
 
 export interface Findings {
   readonly assessment: Assessment;
   /** There is none until the pool is placed. */
   readonly survey?: PoolSurvey;
+  readonly figures?: Figures & Pick<PoolStatus, 'evacuations' | 'drains'>;
   /** Why the pool is not placed, or why some slots have nowhere to go. */
   readonly refusal?: Refusal;
   /** What keeps a pool that is being deleted. */
@@ -20,7 +23,7 @@ export interface Findings {
 type Verdict = Refusal & { readonly holds: boolean };
 
 export function statusOf(pool: Pool, findings: Findings, now: string): PoolStatus {
-  const { assessment, survey, refusal } = findings;
+  const { assessment, survey, figures, refusal } = findings;
   const { complaints } = assessment;
   const verdicts: Record<string, Verdict> = {
     Ready: readiness(findings),
@@ -38,7 +41,7 @@ export function statusOf(pool: Pool, findings: Findings, now: string): PoolStatu
             ' ',
           ),
         }
-      : { holds: true, reason: 'NodesValid', message: 'Zone labels and disk ids are in order.' },
+      : { holds: true, reason: 'NodesValid', message: 'Zone labels and disks are in order.' },
   };
   const observedGeneration = pool.metadata.generation;
   const conditions = Object.entries(verdicts).map(([type, { holds, reason, message }]): Condition => {
@@ -47,22 +50,18 @@ export function statusOf(pool: Pool, findings: Findings, now: string): PoolStatu
     return { type, status, reason, message, observedGeneration, lastTransitionTime: last?.lastTransitionTime ?? now };
   });
   const base = { ...pool.status, code: dimensionsOf(pool.spec.code).name, observedGeneration, conditions };
-  if (!survey) return base;
+  if (!figures) return base;
 
-  const { placement, health, missingBlocks, survives, repair } = survey;
-  const capacityBytes = steadied(pool.status?.capacityBytes, survey.capacityBytes, survey.capacityBytes);
+  const { survives, stripes } = figures;
+  const capacityBytes = steadied(pool.status?.capacityBytes, figures.capacityBytes, figures.capacityBytes);
   return {
     ...base,
-    id: placement.poolId,
-    epoch: placement.epoch,
-    groups: placement.groupZones().map((zones) => ({ zones })),
-    health,
-    missingBlocks,
+    ...figures,
     survives: assessment.zonesMixed ? { ...survives, zones: 0 } : survives,
     capacity: inBytes(capacityBytes),
     capacityBytes,
-    freeBytes: steadied(pool.status?.freeBytes, survey.freeBytes, capacityBytes),
-    repair,
+    freeBytes: steadied(pool.status?.freeBytes, figures.freeBytes, capacityBytes),
+    stripes: steadied(pool.status?.stripes, stripes, stripes),
     down: assessment.down,
   };
 }

@@ -1,5 +1,12 @@
 // Volumes: makes new ones ready, frees deleted ones, and acts as the owner of those that have none.
-import { ErasureSnapshot, isRetired, volumeLeaseName, type VolumeResource, type VolumeStatus } from '../crds/volume.js';
+import {
+  ErasureSnapshot,
+  isRetired,
+  RECOVERED,
+  volumeLeaseName,
+  type VolumeResource,
+  type VolumeStatus,
+} from '../crds/volume.js';
 import type { Agents } from '../pool/agents.js';
 import { groupBy } from '../system/collections.js';
 import { faultOf } from '../system/fault.js';
@@ -86,7 +93,8 @@ export class VolumeReconciler {
   }
 
   /** It has been told what it lacks, and that is still not there. It must not take the others' turns. */
-  private isWaiting({ spec, status }: VolumeResource): boolean {
+  private isWaiting({ metadata, spec, status }: VolumeResource): boolean {
+    if (metadata.annotations?.[RECOVERED]) return true;
     const { pools, snapshots } = this.world;
     const hasSource = spec.snapshot === undefined || snapshots.items.get(spec.snapshot)?.status?.phase === 'Ready';
     return status?.message !== undefined && !(pools.items.has(spec.pool) && hasSource);

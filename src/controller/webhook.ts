@@ -31,8 +31,9 @@ async function reviewIn(message: IncomingMessage): Promise<z.infer<typeof admiss
   }
 }
 
-function responseOf(uid: string, { denial, warning }: Verdict): object {
-  const status = denial && { code: 403, reason: 'Forbidden', message: denial };
+function responseOf(uid: string, { denial, isTemporary, warning }: Verdict): object {
+  const cause = isTemporary ? { code: 429, reason: 'TooManyRequests' } : { code: 403, reason: 'Forbidden' };
+  const status = denial && { ...cause, message: denial };
   const response = { uid, allowed: !denial, status, warnings: warning && [printable(warning)] };
   return { apiVersion: 'admission.k8s.io/v1', kind: 'AdmissionReview', response };
 }

@@ -1,12 +1,13 @@
 import { Lease, Node } from '../crds/core.js';
 import { agentLeaseName, ErasureNode } from '../crds/node.js';
-import { ErasureObject, type StoredObject } from '../crds/object.js';
+import { ErasureObject } from '../crds/object.js';
 import { ErasurePlacement } from '../crds/placement.js';
 import { ErasurePool } from '../crds/pool.js';
 import { ErasureSnapshot, ErasureVolume } from '../crds/volume.js';
 import type { Cluster } from '../pool/client.js';
 import { Peers } from '../wire/peers.js';
 import { Liveness, type Life } from './liveness.js';
+import type { Contents } from './measure.js';
 
 export interface Timing {
   /** Between looks at the resources. */
@@ -71,8 +72,12 @@ export class World {
 
   readonly addressOf = (node: string): string | undefined => this.agents.items.get(node)?.spec.address;
 
-  objectsOf(pool: string): StoredObject[] {
-    return [...this.objects.items.values()].filter(({ spec }) => spec.pool === pool);
+  contentsOf(pool: string): Contents {
+    const inPool = ({ spec }: { spec: { pool: string } }) => spec.pool === pool;
+    return {
+      volumes: [...this.volumes.items.values()].filter(inPool),
+      objects: [...this.objects.items.values()].filter(inPool),
+    };
   }
 
   async stop(): Promise<void> {

@@ -2,7 +2,11 @@
 import * as z from 'zod';
 import { metadata, type Kind, type Resource } from './kind.js';
 
-function coreKind<T extends Resource>(apiVersion: string, kind: string, rest: Pick<Kind<T>, 'schema' | 'namespace'>) {
+function coreKind<T extends Resource>(
+  apiVersion: string,
+  kind: string,
+  rest: Pick<Kind<T>, 'schema' | 'namespace' | 'selector'>,
+) {
   return {
     apiVersion,
     kind,
@@ -11,13 +15,32 @@ function coreKind<T extends Resource>(apiVersion: string, kind: string, rest: Pi
   } satisfies Kind<T>;
 }
 
+const conditions = z.array(z.object({ type: z.string(), status: z.string() })).optional();
+
 const node = z.object({
-  metadata: z.object(metadata.pick({ name: true, uid: true, resourceVersion: true, labels: true }).shape),
-  spec: z.object({ taints: z.array(z.object({ key: z.string(), effect: z.string() })).optional() }).optional(),
-  status: z.object({ conditions: z.array(z.object({ type: z.string(), status: z.string() })).optional() }).optional(),
+  metadata: z.object(
+    metadata.pick({ name: true, uid: true, resourceVersion: true, labels: true, deletionTimestamp: true }).shape,
+  ),
+  spec: z
+    .object({
+      unschedulable: z.boolean().optional(),
+      taints: z.array(z.object({ key: z.string(), effect: z.string() })).optional(),
+    })
+    .optional(),
+  status: z.object({ conditions }).optional(),
 });
 export type ClusterNode = z.infer<typeof node>;
 export const Node = coreKind('v1', 'Node', { schema: node });
+
+const DRAIN_TAINTS =
+  /^(node\.kubernetes\.io\/unschedulable|ToBeDeletedByClusterAutoscaler|karpenter\.sh\/disrupt(ed|ion))$/;
+
+/** Whoever drains a node marks it in one of these ways first. */
+export function isCordoned({ metadata, spec }: ClusterNode): boolean {
+  return (
+    !!metadata.deletionTimestamp || !!spec?.unschedulable || !!spec?.taints?.some(({ key }) => DRAIN_TAINTS.test(key))
+  );
+}
 
 const lease = z.object({
   metadata,
@@ -69,4 +92,50 @@ export const WebhookConfiguration = coreKind('admissionregistration.k8s.io/v1', 
     metadata,
     webhooks: z.array(z.looseObject({ clientConfig: z.looseObject({ caBundle: z.string().optional() }) })),
   }),
+});
+
+const persistentVolume = z.object({
+  metadata,
+  spec: z.looseObject({
+    csi: z.looseObject({ driver: z.string(), volumeHandle: z.string() }).optional(),
+    claimRef: z.object({ namespace: z.string().optional(), name: z.string().optional() }).optional(),
+  }),
+  status: z.object({ phase: z.string().optional() }).optional(),
+});
+export type PersistentVolumeResource = z.infer<typeof persistentVolume>;
+export const PersistentVolume = coreKind('v1', 'PersistentVolume', { schema: persistentVolume });
+
+export const COMPONENT = 'app.kubernetes.io/component';
+
+const ours = (components: string) =>
+  ({ namespace: 'installation', selector: `app.kubernetes.io/name=unilrc,${COMPONENT} in (${components})` }) as const;
+
+const podSpec = z.looseObject({
+  nodeName: z.string().optional(),
+  containers: z.array(z.looseObject({ image: z.string() })),
+});
+
+const pod = z.object({
+  metadata,
+  spec: podSpec,
+  status: z.object({ phase: z.string().optional(), conditions }).optional(),
+});
+export type PodResource = z.infer<typeof pod>;
+export const Pod = coreKind('v1', 'Pod', { schema: pod, ...ours('agent,guard') });
+
+const podTemplate = z.object({
+  metadata,
+  template: z.object({ metadata: z.object({ labels: metadata.shape.labels }), spec: podSpec }),
+});
+export type PodTemplateResource = z.infer<typeof podTemplate>;
+export const PodTemplate = coreKind('v1', 'PodTemplate', { schema: podTemplate, ...ours('guard') });
+
+const budget = z.object({ metadata, spec: z.looseObject({ minAvailable: z.union([z.int(), z.string()]).optional() }) });
+export type BudgetResource = z.infer<typeof budget>;
+export const Budget = coreKind('policy/v1', 'PodDisruptionBudget', { schema: budget, ...ours('guard') });
+
+/** The versions of the agents' DaemonSet. */
+export const ControllerRevision = coreKind('apps/v1', 'ControllerRevision', {
+  schema: z.object({ metadata, revision: z.int() }),
+  ...ours('agent'),
 });

@@ -13,6 +13,8 @@ export const id = z.string().regex(/^[0-9a-f]{24}$/);
 
 export const natural = z.int().min(0);
 
+export const time = (description: string) => z.string().meta({ format: 'date-time', description });
+
 export const resourceName = z
   .string()
   .max(253)
@@ -52,6 +54,8 @@ export interface Kind<T extends Resource = Resource> {
   readonly schema: z.ZodType<T>;
   /** Where a namespaced kind lives. */
   readonly namespace?: 'installation' | 'default';
+  /** A label selector, where only some of the kind are of interest. */
+  readonly selector?: string;
   /** Whether status is written apart from the rest. */
   readonly statusApart?: boolean;
   readonly shortNames?: string[];
@@ -65,6 +69,13 @@ export function customKind<T extends Resource>(kind: string, rest: Omit<Kind<T>,
 export function withoutFinalizer<T extends Resource>(resource: T): T {
   const finalizers = resource.metadata.finalizers?.filter((each) => each !== FINALIZER);
   return { ...resource, metadata: { ...resource.metadata, finalizers } };
+}
+
+/** An undefined value takes the annotation off. */
+export function annotated<T extends Resource>(resource: T, key: string, value: string | undefined): T {
+  const others = Object.entries(resource.metadata.annotations ?? {}).filter(([each]) => each !== key);
+  const annotations = Object.fromEntries(value === undefined ? others : [...others, [key, value]]);
+  return { ...resource, metadata: { ...resource.metadata, annotations } };
 }
 
 export function describeIssues(error: z.ZodError): string {

@@ -1,16 +1,27 @@
 import * as z from 'zod';
-import { customKind, id, metadata, natural } from './kind.js';
-import { repairCounters } from './pool.js';
+import { customKind, GROUP, id, metadata, natural, time } from './kind.js';
+import { repairCounters } from './pool-status.js';
 
 const disk = z.object({
   id: id.describe('Made when the disk is first used. A wiped disk gets a new one.'),
   path: z.string().describe('Its directory, as the agent sees it.'),
   capacityBytes: natural.describe('The size of its filesystem.'),
   freeBytes: natural.describe('The room left for blocks, to within 1% of the capacity.'),
+  fault: z
+    .object({
+      reason: z.enum(['Unwritable', 'Failing']).describe('Unwritable passes when a write works. Failing is for good.'),
+      message: z.string().describe('The last error.'),
+      since: time('When it began.'),
+    })
+    .optional()
+    .describe('Why nothing is rebuilt onto it.'),
 });
+export type DiskFault = NonNullable<z.infer<typeof disk>['fault']>;
 
 const progress = z.object({
   id: id.describe("The pool's id."),
+  name: z.string().optional().describe("The pool's name, as the disks have it."),
+  holdsData: z.boolean().optional().describe('Whether the disks know of a volume or a stored file in it.'),
   missingBlocks: natural.describe('Blocks that this node should hold and has yet to rebuild.'),
   repair: repairCounters.describe('Totals for this node.'),
 });
@@ -21,7 +32,7 @@ const storageNode = z
     spec: z
       .object({
         address: z.string().describe('The host and port that the agent listens on.'),
-        disks: z.array(disk).describe('The disks that work.'),
+        disks: z.array(disk).describe('The disks that can be read.'),
       })
       .describe('What the node offers.'),
     status: z
@@ -45,3 +56,10 @@ export const ErasureNode = customKind('ErasureNode', {
 });
 
 export const agentLeaseName = (node: string): string => `agent.${node}`;
+
+/** On an ErasureNode: `true`, or the ids of the disks to empty, with commas between. */
+export const EVACUATE = `${GROUP}/evacuate`;
+
+export function isEvacuated({ metadata: { annotations } }: StorageNode, disk: string): boolean {
+  return annotations?.[EVACUATE]?.split(',').some((each) => [disk, 'true'].includes(each.trim())) ?? false;
+}

@@ -1,12 +1,12 @@
 import * as z from 'zod';
-import { customKind, id, metadata, natural } from './kind.js';
+import { customKind, id, metadata, natural, time } from './kind.js';
 
-const root = z.object({
+export const objectRoot = z.object({
   run: id.describe('The run that wrote the stripes.'),
   size: natural.describe('The size of the file in bytes.'),
   blockBytes: natural.describe('The length of the blocks in every stripe but the last.'),
   checksum: z.string().describe('SHA-256 over the CRC32C of each 4 KiB of the file.'),
-  time: z.string().meta({ format: 'date-time', description: 'When the put finished.' }),
+  time: time('When the put finished.'),
 });
 
 const storedObject = z
@@ -25,7 +25,7 @@ const storedObject = z
           })
           .optional()
           .describe('The put in progress.'),
-        root: root.optional().describe('The content. There is none until the first put has finished.'),
+        root: objectRoot.optional().describe('The content. There is none until the first put has finished.'),
         settledEpoch: natural.describe('The last epoch whose live list has reached the agents.'),
       })
       .describe('The file, and who is writing it.'),
@@ -33,7 +33,7 @@ const storedObject = z
   .describe('A named file in a pool. unilrc put writes it, and deleting it frees its stripes.');
 
 export type StoredObject = z.infer<typeof storedObject>;
-export type ObjectRoot = z.infer<typeof root>;
+export type ObjectRoot = z.infer<typeof objectRoot>;
 
 export const ErasureObject = customKind('ErasureObject', {
   schema: storedObject,

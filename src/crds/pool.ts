@@ -1,6 +1,7 @@
 import * as z from 'zod';
 import { MAX_SLOTS, shapeProblem } from '../codec/shape.js';
-import { customKind, id, metadata, natural } from './kind.js';
+import { customKind, GROUP, metadata } from './kind.js';
+import { poolStatus } from './pool-status.js';
 import { labelSelector } from './selector.js';
 import { duration, quantity } from './units.js';
 
@@ -72,6 +73,15 @@ export const poolSpec = z
       })
       .describe('When and how fast lost blocks are rebuilt.')
       .prefault({}),
+    scrub: z
+      .object({
+        every: duration.default('168h').describe('From the start of one pass to the next. 0 turns it off.'),
+        bandwidthPerNode: quantity('4Ki', '1Ti', 'Bytes a second that a node checks in the background.').default(
+          '20Mi',
+        ),
+      })
+      .describe('How often and how fast every block is checked.')
+      .prefault({}),
   })
   .refine(({ zones, code }) => zones.length === 0 || zones.length >= code.zones, {
     path: ['zones'],
@@ -84,74 +94,23 @@ export const poolSpec = z
     ],
   });
 
-export const condition = z.object({
-  type: z.string().describe('What the condition is about.'),
-  status: z.enum(['True', 'False', 'Unknown']).describe('Whether it holds.'),
-  reason: z.string().describe('The cause, in one word.'),
-  message: z.string().describe('The cause, and what to do.'),
-  observedGeneration: z.int().optional().describe('The generation that it was judged for.'),
-  lastTransitionTime: z.string().meta({ format: 'date-time', description: 'When its status last changed.' }),
-});
-
-export const repairCounters = z.object({
-  rebuiltBytes: natural.describe('Bytes of blocks that were rebuilt or moved.'),
-  inZoneBytes: natural.describe('Bytes on repair connections inside a zone.'),
-  crossZoneBytes: natural.describe('Bytes on repair connections between zones.'),
-});
-
-const measured = z.object({
-  id: id.describe("The pool's id, as its disks know it."),
-  code: z.string().describe('The code, as k-of-n.'),
-  epoch: natural.describe('The epoch of the placement.'),
-  groups: z
-    .array(z.object({ zones: z.array(z.string()).describe('The zones that hold the group.') }))
-    .describe('Where each local group lives.'),
-  health: z
-    .enum(['Healthy', 'Degraded', 'Unavailable'])
-    .describe('Healthy when no block is missing, Degraded when some are, Unavailable when data cannot be read.'),
-  missingBlocks: natural.describe('Blocks that are lost or out of reach.'),
-  survives: z
-    .object({
-      nodes: natural.describe('Any this many more nodes can be lost at once.'),
-      zones: natural.describe('1 if any one more zone can be lost, else 0.'),
-    })
-    .describe('The losses that the pool can still take.'),
-  capacity: z.string().describe('How much data fits, as text.'),
-  capacityBytes: natural.describe('How much data fits on the disks when they are empty.'),
-  freeBytes: natural.describe('How much more data fits, to within 1% of the capacity.'),
-  repair: repairCounters.describe('Totals over all nodes.'),
-  down: z
-    .array(
-      z.object({
-        node: z.string().describe('The node that it was last on.'),
-        disk: id.describe('The disk.'),
-        since: z.string().meta({ format: 'date-time', description: 'When it was first missed.' }),
-      }),
-    )
-    .describe('Disks of the placement that no live agent has.'),
-});
-
-const poolStatus = measured.partial().extend({
-  observedGeneration: z.int().optional().describe('The generation that this status is for.'),
-  conditions: z
-    .array(condition)
-    .meta({
-      description: 'Ready, Degraded, Placed and NodesValid.',
-      'x-kubernetes-list-type': 'map',
-      'x-kubernetes-list-map-keys': ['type'],
-    })
-    .optional(),
-});
-
 const pool = z
   .object({ metadata, spec: poolSpec, status: poolStatus.describe('What the controller last saw.').optional() })
   .describe('A set of disks across zones that stores data in one erasure code.');
 
 export type Pool = z.infer<typeof pool>;
 export type PoolSpec = z.infer<typeof poolSpec>;
-export type PoolStatus = z.infer<typeof poolStatus>;
-export type Condition = z.infer<typeof condition>;
-export type RepairCounters = z.infer<typeof repairCounters>;
+
+/** While a pool has this annotation, no slot is given another disk, and those on the move stand still. */
+export const PAUSED = `${GROUP}/paused`;
+
+export const isPaused = (pool?: Pool): boolean => (pool?.metadata.annotations?.[PAUSED] ?? 'false') !== 'false';
+
+/** Each new value of this annotation starts a scrub. */
+export const SCRUB = `${GROUP}/scrub`;
+
+export const scrubRequestOf = (pool?: Pool): string | undefined =>
+  pool?.metadata.annotations?.[SCRUB]?.slice(0, 64) || undefined;
 
 export const ErasurePool = customKind('ErasurePool', {
   schema: pool,

@@ -43,6 +43,12 @@ const volumeSpec = z
     ],
   });
 
+export const origin = z.object({
+  volume: id.describe("The id of the snapshot's volume."),
+  snapshot: id.describe("The snapshot's id."),
+  checkpoint: blob.describe("The snapshot's checkpoint."),
+});
+
 const volumeStatus = z.object({
   id: id.describe('What its stripes know it by.'),
   phase: z.enum(['Pending', 'Ready', 'Failed', 'Retired']).describe('It can be used once it is Ready.'),
@@ -59,12 +65,7 @@ const volumeStatus = z.object({
     .describe('The process that may change it.'),
   journal: z.array(member).optional().describe('The members of its journal, which has the root while it is owned.'),
   root: blob.optional().describe('Its checkpoint, while it has no journal. With neither, it is empty.'),
-  origin: z
-    .object({
-      volume: id.describe("The id of the snapshot's volume."),
-      snapshot: id.describe("The snapshot's id."),
-      checkpoint: blob.describe("The snapshot's checkpoint."),
-    })
+  origin: origin
     .optional()
     .describe('The snapshot that it was made from, whose stripes are kept for as long as it exists.'),
   snapshots: z.array(id).optional().describe('The snapshots whose stripes it keeps.'),
@@ -102,6 +103,9 @@ export const ErasureVolume = customKind('ErasureVolume', {
 export const RETIRED = `${GROUP}/retired`;
 
 export const isRetired = ({ metadata: { labels } }: VolumeResource): boolean => labels?.[RETIRED] !== undefined;
+
+/** On a volume that `unilrc recover` made, with the id that it must have. Nothing else gives it a status. */
+export const RECOVERED = `${GROUP}/recovered`;
 
 export const volumeLeaseName = (volumeId: string): string => `volume.${volumeId}`;
 

@@ -33,6 +33,7 @@ export class Collection<T extends Resource> {
 
   query(name: string | undefined, parameters: Record<string, string>): string {
     const selector: Record<string, string> = name === undefined ? {} : { fieldSelector: `metadata.name=${name}` };
+    if (this.kind.selector) selector.labelSelector = this.kind.selector;
     return `${this.path}?${new URLSearchParams({ ...parameters, ...selector }).toString()}`;
   }
 

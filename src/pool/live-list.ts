@@ -1,7 +1,8 @@
 // Which of an owner's stripes are still needed. Only a live list ever lets an agent delete a stripe.
 import * as z from 'zod';
-import { id } from '../crds/kind.js';
-import { blob, stamp } from '../crds/volume.js';
+import { id, natural } from '../crds/kind.js';
+import { objectRoot } from '../crds/object.js';
+import { blob, origin, stamp } from '../crds/volume.js';
 import type { Placement } from '../scheduler/placement.js';
 import { at, firstWhere } from '../system/collections.js';
 import { setOf, word, type StripeId } from './stripe.js';
@@ -11,7 +12,19 @@ const bounds = z
   .array(word)
   .refine((all) => all.length % 2 === 0 && all.every((seq, i) => i === 0 || seq > at(all, i - 1)));
 
-export const liveList = z.object({
+/** A checkpoint that a snapshot or a clone needs. It has a name for as long as the snapshot exists. */
+const heir = z.object({ id, checkpoint: blob, name: z.string().optional(), size: natural.optional() });
+
+const volumeLabel = z.object({
+  name: z.string(),
+  size: natural,
+  origin: origin.optional(),
+  heirs: z.array(heir).optional(),
+});
+export type VolumeLabel = z.infer<typeof volumeLabel>;
+
+/** Loose, so that an agent passes on what a later release adds. */
+export const liveList = z.looseObject({
   owner: id,
   version: stamp,
   /** Stripes from here on are in flight. */
@@ -22,6 +35,9 @@ export const liveList = z.object({
   journal: z.array(stamp).optional(),
   /** A volume's last committed root, for when its journal is lost. */
   root: blob.optional(),
+  /** What the owner is, for when its resource is lost. */
+  volume: volumeLabel.optional(),
+  object: z.object({ name: z.string(), root: objectRoot }).optional(),
 });
 export type LiveList = z.infer<typeof liveList>;
 
@@ -40,6 +56,9 @@ export const isClosed = (list: LiveList): boolean => list.watermark.run === LAST
 export const tombstone = (owner: string): LiveList => closedList(owner, {}, 0);
 
 export const isTombstone = (list: LiveList): boolean => list.version === tombstone(list.owner).version;
+
+export const isDropped = (list: LiveList | undefined, member: string): boolean =>
+  !!list && member < list.version && !list.journal?.includes(member);
 
 export function isInFlight(list: LiveList | undefined, { run, seq }: Omit<StripeId, 'owner'>): boolean {
   return !list || run > list.watermark.run || (run === list.watermark.run && seq >= list.watermark.seq);

@@ -33,7 +33,7 @@ export function listOf({ metadata, spec }: StoredObject, k: number): LiveList | 
   // The stripes of a put that may yet commit must stay above the watermark.
   const run = startOfEpoch((writer ? epochOf(root.run) : spec.epoch) + 1);
   const live = root.size > 0 ? { [root.run]: [0, stripeCount(root, k)] } : {};
-  return { owner: id, version: versionOf(run, 0), watermark: { run, seq: 0 }, live };
+  return { owner: id, version: versionOf(run, 0), watermark: { run, seq: 0 }, live, object: { name: spec.name, root } };
 }
 
 export function needsSettling({ metadata, spec }: StoredObject): boolean {

@@ -4,7 +4,7 @@ import { PAGE_BYTES } from '../codec/checksum.js';
 import { MAX_SLOTS } from '../codec/shape.js';
 import { id, natural } from '../crds/kind.js';
 import { placementSpec } from '../crds/placement.js';
-import { repairCounters } from '../crds/pool.js';
+import { repairCounters } from '../crds/pool-status.js';
 import { stamp } from '../crds/volume.js';
 import { MAX_BODY_BYTES } from '../wire/framing.js';
 import { method, nothing } from '../wire/method.js';
@@ -83,10 +83,30 @@ export const GOSSIP = method(
   z.object({ versions: z.record(id, stamp), reach: z.array(stripeId) }),
 );
 
+/** A node's present or last scrub. */
+export const scrubPass = z.object({
+  /** The last request that was taken up. */
+  request: z.string().optional(),
+  /** Whether it was the request that began this pass. */
+  requested: z.boolean(),
+  started: z.string(),
+  /** When the last whole pass ended. */
+  finished: z.string().optional(),
+  /** Set while the pass is under way. */
+  percent: natural.optional(),
+  checkedBytes: natural,
+  damagedBlocks: natural,
+  inconsistentStripes: natural,
+});
+export type ScrubPass = z.infer<typeof scrubPass>;
+
+/** A field with a default is one that an older agent does not send. */
 const survey = z.object({
   digest: z.string(),
   /** The disks that the agent serves in this pool. Strays are blocks that belong on another disk. */
-  disks: z.array(z.object({ id, capacityBytes: natural, freeBytes: natural, strays: natural })),
+  disks: z.array(
+    z.object({ id, capacityBytes: natural, freeBytes: natural, strays: natural, writable: z.boolean().default(true) }),
+  ),
   /** How many blocks of live stripes they hold for a slot that is leaving them. */
   leaving: z.array(z.object({ set: natural, slot, count: natural })),
   /** How many blocks of live stripes they lack. */
@@ -95,7 +115,38 @@ const survey = z.object({
   gaps: z.array(z.object({ stripe: stripeId, slot })),
   /** Moves to this node that began in or before this epoch are finished. */
   settledEpoch: natural,
+  /** Blocks of stripes in flight that they lack, and that have not been tried yet. */
+  untried: natural.default(0),
   repair: repairCounters,
+  rebuild: z
+    .object({ doneBlocks: natural, stuckBlocks: natural, secondsLeft: natural.optional() })
+    .default({ doneBlocks: 0, stuckBlocks: 0 }),
+  scrub: scrubPass.optional(),
 });
 export type Survey = z.infer<typeof survey>;
 export const SURVEY = method('survey', inPool.extend({ fresh: z.boolean() }), survey);
+
+/** Agents keep it without reading more than this. A higher serial replaces a lower. */
+export const keptCatalog = z.looseObject({ serial: natural, name: z.string() });
+export type KeptCatalog = z.infer<typeof keptCatalog>;
+
+/** The answer is the serial that the agent now has. */
+export const KEEP_CATALOG = method(
+  'keepCatalog',
+  inPool.extend({ catalog: keptCatalog }),
+  z.object({ serial: natural }),
+);
+export const FETCH_CATALOG = method('fetchCatalog', inPool, z.object({ catalog: keptCatalog.optional() }));
+
+const recalled = z.object({
+  pool: id,
+  epoch: natural,
+  holdsData: z.boolean(),
+  catalogSerial: natural,
+  disks: z.array(id),
+  members: z.array(z.object({ volume: id, id: stamp, disk: id })),
+});
+export type Recalled = z.infer<typeof recalled>;
+
+/** Every pool that the agent's disks know of, whatever node they belonged to. */
+export const RECALL = method('recall', nothing, z.object({ pools: z.array(recalled) }));

@@ -1,32 +1,17 @@
 // A pool's health, from asking its agents now. `unilrc status` and the controller both use it.
 import type { StorageNode } from '../crds/node.js';
-import type { RepairCounters } from '../crds/pool.js';
-import { leastMargin, marginOf, mayAcknowledge, usableBytes, type Margin } from '../scheduler/margin.js';
+import type { RepairCounters } from '../crds/pool-status.js';
 import type { Placement } from '../scheduler/placement.js';
-import { at, byName, groupBy, range, sum, unique } from '../system/collections.js';
+import { at, groupBy, sum } from '../system/collections.js';
 import { ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import type { Agents } from './agents.js';
+import { judge, type Health } from './health.js';
 import type { ListSet } from './list-set.js';
-import { census } from './live-list.js';
 import { GOSSIP, PUBLISH, SURVEY, type Survey } from './protocol.js';
-import { setOf, stripeKey } from './stripe.js';
-
-export interface Health {
-  readonly health: 'Healthy' | 'Degraded' | 'Unavailable';
-  readonly missingBlocks: number;
-  readonly repair: RepairCounters;
-  readonly stripes: number;
-  readonly survives: Margin;
-  /** Whether every set has enough slots within reach to take a stripe. */
-  readonly writable: boolean;
-  readonly capacityBytes: number;
-  readonly freeBytes: number;
-  /** Nodes that hold slots on a disk that is out of reach. */
-  readonly unreachable: string[];
-}
 
 export interface PoolSurvey extends Health {
+  readonly repair: RepairCounters;
   readonly placement: Placement;
   readonly lists: ListSet;
   readonly replies: ReadonlyMap<string, Survey>;
@@ -71,7 +56,7 @@ export async function surveyPool(
     [...replies.values()].flatMap(({ disks }) => disks.flatMap(({ id, strays }) => (strays ? [] : [id]))),
   );
   return {
-    ...judge(placement, census(placement, lists.all()), [...replies.values()]),
+    ...judge(placement, lists.all(), replies),
     repair,
     placement,
     lists,
@@ -99,52 +84,4 @@ async function shareLists(agents: Agents, lists: ListSet, replies: ReadonlyMap<s
     mapLimited(news, 8, (list) => agents.call(node, PUBLISH, { list })).catch(ignoring()),
   );
   return behind.map(({ node }) => node);
-}
-
-function judge(placement: Placement, stripes: readonly number[], replies: readonly Survey[]): Omit<Health, 'repair'> {
-  const disks = new Map(replies.flatMap((reply) => reply.disks).map((disk) => [disk.id, disk]));
-  const sets = range(placement.sets.length);
-  const out = sets.map((set) => placement.slotsWhere(set, ({ id }) => !disks.has(id)));
-  // A block that is still on the disk that it is leaving can be read there.
-  const keyOf = ({ set, slot }: { set: number; slot: number }) => `${set}/${slot}`;
-  const leaving = new Map(replies.flatMap((reply) => reply.leaving).map((each) => [keyOf(each), each.count]));
-  const lacking = replies
-    .flatMap(({ missing }) => missing)
-    .map((each) => ({ ...each, count: each.count - (leaving.get(keyOf(each)) ?? 0) }))
-    .filter(({ set, count }) => set < sets.length && count > 0);
-  const short = new Set(lacking.map(keyOf));
-  const missingBlocks =
-    sum(sets.map((set) => at(stripes, set) * at(out, set).length)) + sum(lacking.map(({ count }) => count));
-
-  // What every stripe of a set lacks, and then what particular stripes lack besides.
-  const common = out.map((slots) => [...slots]);
-  for (const { set, slot, count } of lacking) if (count >= at(stripes, set)) at(common, set).push(slot);
-  const gaps = groupBy(
-    replies
-      .flatMap((reply) => reply.gaps)
-      .filter(({ stripe, slot }) => short.has(keyOf({ set: setOf(placement, stripe), slot }))),
-    ({ stripe }) => stripeKey(stripe),
-  );
-  const particular = [...gaps.values()].map((own) => {
-    const set = setOf(placement, at(own, 0).stripe);
-    return { set, slots: unique([...at(common, set), ...own.map(({ slot }) => slot)]).sort() };
-  });
-  const patterns = [...sets.map((set) => ({ set, slots: unique(at(common, set)) })), ...particular];
-  const distinct = [
-    ...new Map(patterns.map((pattern) => [`${pattern.set}/${pattern.slots.join()}`, pattern])).values(),
-  ];
-  const readable = distinct.every(({ set, slots }) => at(stripes, set) === 0 || placement.code.canRecover(slots));
-
-  return {
-    health: !readable ? 'Unavailable' : missingBlocks > 0 ? 'Degraded' : 'Healthy',
-    missingBlocks,
-    stripes: sum(stripes),
-    survives: leastMargin(distinct.map(({ set, slots }) => marginOf(placement, set, slots))),
-    writable: sets.every((set) => mayAcknowledge(placement, set, at(out, set))),
-    capacityBytes: usableBytes(placement, ({ id }) => disks.get(id)?.capacityBytes),
-    freeBytes: usableBytes(placement, ({ id }) => disks.get(id)?.freeBytes),
-    unreachable: unique(sets.flatMap((set) => at(out, set).map((slot) => placement.holder(set, slot).node))).sort(
-      byName,
-    ),
-  };
 }

@@ -1,5 +1,5 @@
 import { PAGE_BYTES } from '../codec/checksum.js';
-import { mayAcknowledge } from '../scheduler/margin.js';
+import { mayAcknowledge, mayLeaveOut } from '../scheduler/margin.js';
 import { sleep, type Clock } from '../system/clock.js';
 import { at, range } from '../system/collections.js';
 import { Fault, faultOf } from '../system/fault.js';
@@ -58,11 +58,10 @@ export async function writeStripe(
     const losses: Losses = new Map([...faults].map(([slot, fault]) => [slot, fault.message]));
     const failure = () =>
       `stripe ${stripeKey(stripe)} cannot be written to ${describeLosses(placement, stripe, losses)}`;
-    // Writing on past a full disk would quietly fill the pool with stripes that can never be made whole.
-    const final = [...faults.values()].find(
-      ({ code }) => code === 'NoSpace' || code === 'Deleted' || code === 'Stopped',
-    );
+    const final = [...faults.values()].find(({ code }) => code === 'Deleted' || code === 'Stopped');
     if (final) throw new Fault(final.code, failure());
+    const full = [...faults].flatMap(([slot, { code }]) => (code === 'NoSpace' ? [slot] : []));
+    if (!mayLeaveOut(placement, set, full)) throw new Fault('NoSpace', failure());
     if (mayAcknowledge(placement, set, [...faults.keys()])) return [...faults.keys()];
     if (signal?.aborted) throw new Fault('Stopped', failure());
     if (clock.now() >= deadline) throw new Fault('Unavailable', `${failure()}; without them it would not be safe`);

@@ -1,7 +1,8 @@
 import { setMaxListeners } from 'node:events';
-import { ErasureNode, type StorageNode } from '../crds/node.js';
+import { ErasureNode, type DiskFault, type StorageNode } from '../crds/node.js';
 import { ErasurePlacement, type PlacementSpec } from '../crds/placement.js';
-import { ErasurePool, type Pool, type RepairCounters } from '../crds/pool.js';
+import { type RepairCounters } from '../crds/pool-status.js';
+import { ErasurePool, type Pool } from '../crds/pool.js';
 import type { Store, Watch } from '../crds/store.js';
 import type { Cluster } from '../pool/client.js';
 import { ensure } from '../system/collections.js';
@@ -41,9 +42,13 @@ export class Agent implements Host {
   private onAnnounced?: () => void;
   /** Resolves once others can learn its address. */
   readonly announced = new Promise<void>((resolve) => (this.onAnnounced = resolve));
-  private readonly disks = new Map<string, DataDisk>();
+  /** By path. */
+  readonly disks = new Map<string, DataDisk>();
   private readonly complaints = new Map<string, string>();
-  private readonly keepers = new Map<string, Keeper>();
+  /** By the pool's id. */
+  readonly keepers = new Map<string, Keeper>();
+  /** Disks that keep failing, by id. One that drops out and comes back is not given a fresh start. */
+  private readonly condemned = new Map<string, DiskFault>();
   /** Counters of the last agent on this node, for pools that this one has not joined yet. */
   private readonly inherited = new Map<string, RepairCounters>();
   private readonly store: Store;
@@ -58,14 +63,18 @@ export class Agent implements Host {
 
   private constructor(
     cluster: Cluster,
-    private readonly options: AgentOptions,
+    readonly options: AgentOptions,
   ) {
     const { system, network, store } = cluster;
     [this.system, this.network, this.node] = [system, network, options.node];
     setMaxListeners(0, this.stopping);
     this.service = new Service(system);
     this.peers = new Peers(system.clock, network);
-    const pools = { get: (id: string) => this.keepers.get(id), adopt: (spec: PlacementSpec) => this.adopt(spec) };
+    const pools = {
+      get: (id: string) => this.keepers.get(id),
+      all: () => [...this.keepers.values()],
+      adopt: (spec: PlacementSpec) => this.adopt(spec),
+    };
     for (const serve of [serveBlocks, serveJournals, servePoolState]) serve(this.service, pools);
     this.store = store;
     this.self = store.watch(ErasureNode, () => undefined, options.node);
@@ -156,6 +165,7 @@ export class Agent implements Host {
       };
       try {
         const disk = await DataDisk.open(this.system, path, known);
+        this.checkHealth(disk);
         if (disk === known) continue;
         drop();
         await this.takeUp(disk);
@@ -165,6 +175,12 @@ export class Agent implements Host {
         this.complain(path, `the disk cannot be used: ${faultOf(error).message}`);
       }
     }
+  }
+
+  private checkHealth({ id, health }: DataDisk): void {
+    health.failing ??= this.condemned.get(id);
+    if (health.failing) this.condemned.set(id, health.failing);
+    health.check(this.stopping);
   }
 
   private async takeUp(disk: DataDisk): Promise<void> {
@@ -183,6 +199,8 @@ export class Agent implements Host {
 
   private resume(last: StorageNode | undefined): void {
     for (const { id, repair } of last?.status?.pools ?? []) this.inherited.set(id, repair);
+    for (const { id, fault } of last?.spec.disks ?? []) if (fault?.reason === 'Failing') this.condemned.set(id, fault);
+    for (const disk of this.disks.values()) this.checkHealth(disk);
     this.passOnCounters();
   }
 
@@ -199,12 +217,14 @@ export class Agent implements Host {
     const disks = await Promise.all(
       [...this.disks.values()].map(async (disk) => {
         const space = await disk.space().catch(ignoring());
-        return space ? [{ id: disk.id, path: disk.path, ...space }] : [];
+        return space ? [{ id: disk.id, path: disk.path, ...space, fault: disk.health.fault }] : [];
       }),
     );
     const pools = [
       ...[...this.keepers].map(([id, { missingBlocks, share }]) => ({
         id,
+        name: share.catalog?.name,
+        holdsData: share.holdsData,
         missingBlocks,
         repair: { ...share.counters },
       })),

@@ -133,7 +133,7 @@ export class BlockStore {
   async prune(what: Bucket | string): Promise<void> {
     const path = typeof what === 'string' ? join(this.root, 'blocks', what) : this.bucketPath(what);
     this.directories.delete(path);
-    await this.system.files.removeIfEmpty(path);
+    await this.system.files.removeIfEmpty(path).catch(ignoring());
   }
 
   makeDirectory(path: string): Promise<void> {
@@ -170,6 +170,7 @@ export class BlockStore {
       if (isFault(error, 'Damaged', 'Failed') && !this.damaged.get(path)) {
         this.system.log.warn({ path, error: error.message }, 'a block is damaged, and will be rebuilt');
         this.damaged.set(path, true);
+        this.disk.health.strike(error.message);
         this.onDamage(block);
       }
       throw error;

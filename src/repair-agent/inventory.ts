@@ -1,6 +1,6 @@
 // Compares what a node's disks hold with what the live lists and the placement say they should.
 import { isInFlight, isTombstone, rangesOf, stateOf, type LiveList, type StripeRange } from '../pool/live-list.js';
-import { setOf, stripeKey } from '../pool/stripe.js';
+import { setOf } from '../pool/stripe.js';
 import type { Placement } from '../scheduler/placement.js';
 import { at, ensure, groupBy, Lru, range, unique } from '../system/collections.js';
 import { faultOf } from '../system/fault.js';
@@ -50,7 +50,8 @@ export class Findings {
 interface Scan {
   readonly findings: Findings;
   readonly danger: readonly number[];
-  readonly skip: (stripeKey: string) => boolean;
+  /** Blocks that cannot be dealt with now. They are counted, and not listed. */
+  readonly skip: (block: Located) => boolean;
 }
 
 export class Inventory {
@@ -83,7 +84,7 @@ export class Inventory {
   }
 
   private dangerOfSets(placement: Placement): number[] {
-    const down = new Set(this.share.host.poolResource(placement.poolId)?.status?.down?.map(({ disk }) => disk));
+    const down = new Set(this.share.pool?.status?.down?.map(({ disk }) => disk));
     if (down.size === 0 && placement.moves.length === 0) return placement.sets.map(() => 0);
     return placement.sets.map(
       (disks, set) => disks.filter(({ id }, slot) => down.has(id) || placement.source(set, slot)).length,
@@ -103,7 +104,7 @@ export class Inventory {
       const list = lists.get(owner);
       const extra = inFlight.get(owner)?.map((last) => reach.rangeTo(last)) ?? [];
       const key = `${store.disk.id}/${owner}`;
-      const basis = JSON.stringify([scan.findings.placement.epoch, list?.version, extra, this.share.damageCount]);
+      const basis = JSON.stringify([scan.findings.placement.epoch, list?.version, extra, this.share.doubts]);
       const atMs = host.system.clock.now();
       let last = this.clean.get(key);
       if (last?.basis !== basis || atMs - last.atMs >= trustMs) {
@@ -164,7 +165,8 @@ export class Inventory {
       }
       amiss = true;
       if (state !== 'dead') addStray(scan, { store, stripe, slot }, state === 'live' && !damaged);
-      else if (findings.dead.length < MOST_FINDINGS) findings.dead.push({ store, stripe, slot });
+      else if (findings.dead.length < MOST_FINDINGS && store.disk.health.isWritable)
+        findings.dead.push({ store, stripe, slot });
     }
     for (const seq of expected.flatMap(({ start, end }) => range(end - start).map((index) => start + index))) {
       const stripe = { owner, run, seq };
@@ -183,7 +185,7 @@ export class Inventory {
 function addGap({ findings, danger, skip }: Scan, block: Located, live: boolean): void {
   const set = setOf(findings.placement, block.stripe);
   if (live) ensure(findings.missing, `${set}/${block.slot}`, () => ({ set, slot: block.slot, count: 0 })).count++;
-  if (!skip(stripeKey(block.stripe))) findings.gaps.push({ ...block, live, danger: at(danger, set) });
+  if (!skip(block)) findings.gaps.push({ ...block, live, danger: at(danger, set) });
   if (findings.gaps.length >= 2 * MOST_FINDINGS) findings.trim();
 }
 
@@ -194,5 +196,5 @@ function addStray({ findings, skip }: Scan, block: Located, readable: boolean): 
   strayCounts.set(store.disk.id, (strayCounts.get(store.disk.id) ?? 0) + 1);
   if (readable && placement.source(set, slot)?.id === store.disk.id)
     ensure(leaving, `${set}/${slot}`, () => ({ set, slot, count: 0 })).count++;
-  if (strays.length < MOST_FINDINGS && !skip(stripeKey(stripe))) strays.push(block);
+  if (strays.length < MOST_FINDINGS && !skip(block)) strays.push(block);
 }

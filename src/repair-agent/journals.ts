@@ -1,11 +1,12 @@
 // The journal members on one disk. Like a stripe, a member is dropped only by its volume's live list.
 import { join } from 'node:path';
+import { id } from '../crds/kind.js';
 import { stamp } from '../crds/volume.js';
 import type { MemberCall } from '../pool/journal-protocol.js';
 import type { ListSet } from '../pool/list-set.js';
-import { isClosed } from '../pool/live-list.js';
+import { isClosed, isDropped } from '../pool/live-list.js';
 import { ensure } from '../system/collections.js';
-import { Fault, isFault } from '../system/fault.js';
+import { Fault, ignoring, isFault } from '../system/fault.js';
 import type { Files } from '../system/files.js';
 import { KeyedLock } from '../system/limits.js';
 import type { DataDisk } from './disk.js';
@@ -48,18 +49,28 @@ export class Journals {
   /** Removes the members that have been dropped, and returns how many are left. */
   async sweep(): Promise<number> {
     let left = 0;
-    for (const volume of await this.files.list(this.root)) {
-      const members = (await this.files.list(join(this.root, volume))).filter((name) => stamp.safeParse(name).success);
+    for (const [volume, members] of await this.onDisk()) {
       const dropped = members.filter((member) => this.isDropped(volume, member));
       left += members.length - dropped.length;
       for (const path of dropped.map((member) => `${this.root}/${volume}/${member}`)) {
-        await this.lock.run(path, () => this.forget(path).then(() => this.files.remove(path)));
+        await this.lock.run(path, () => this.forget(path).then(() => this.files.remove(path))).catch(ignoring());
         this.failed.delete(path);
       }
       const list = this.lists.get(volume);
-      if (list && isClosed(list)) await this.files.removeIfEmpty(join(this.root, volume));
+      if (list && isClosed(list)) await this.files.removeIfEmpty(join(this.root, volume)).catch(ignoring());
     }
     return left;
+  }
+
+  /** The members of each volume, dropped ones too. */
+  async onDisk(): Promise<Map<string, string[]>> {
+    const found = new Map<string, string[]>();
+    for (const volume of (await this.files.list(this.root)).filter((name) => id.safeParse(name).success))
+      found.set(
+        volume,
+        (await this.files.list(join(this.root, volume))).filter((name) => stamp.safeParse(name).success),
+      );
+    return found;
   }
 
   close(): void {
@@ -67,8 +78,7 @@ export class Journals {
   }
 
   private isDropped(volume: string, member: string): boolean {
-    const list = this.lists.get(volume);
-    return !!list && member < list.version && !list.journal?.includes(member);
+    return isDropped(this.lists.get(volume), member);
   }
 
   private async forget(path: string): Promise<void> {

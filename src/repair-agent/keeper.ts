@@ -1,32 +1,42 @@
-// The background work on one pool: gossip, deleting, repair, and finishing moves.
+// The background work on one pool: gossip, deleting, repair, finishing moves, and scrubbing.
 import type { PlacementSpec } from '../crds/placement.js';
+import { isPaused } from '../crds/pool.js';
 import type { Survey } from '../pool/protocol.js';
-import { stripeKey, type StripeId } from '../pool/stripe.js';
+import { setOf, stripeKey, type StripeId } from '../pool/stripe.js';
 import type { Placement } from '../scheduler/placement.js';
 import { at, Lru, sum, unique } from '../system/collections.js';
 import { ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import { Loop } from '../system/loop.js';
 import { gossip, gossipWith } from './gossip.js';
-import { Inventory, type Findings } from './inventory.js';
+import { Inventory, type Findings, type Located } from './inventory.js';
 import { Repairer } from './repair.js';
+import { Scrubber } from './scrub.js';
 import { Share, type Host } from './share.js';
 import { clearStrays } from './strays.js';
 
 const GOSSIP_MS = 3000;
 const PASS_MS = 5000;
+const SCRUB_MS = 1000;
 
 /** A batch of repairs is cut off after this long, so that newly endangered stripes and deletions get their turn. */
 const BATCH_MS = 30_000;
 
+/** A block that has failed this often is not just being raced by a write or a change of placement. */
+const STUCK_AFTER = 4;
+
 export class Keeper {
   readonly share: Share;
   readonly repairer: Repairer;
+  readonly scrubber: Scrubber;
   missingBlocks = 0;
   private readonly inventory: Inventory;
   private readonly loops: Loop[];
   /** Stripes that could not be dealt with, and when to try each again. */
   private readonly putOff = new Lru<string, { untilMs: number; failures: number }>(65_536);
+  /** When the gaps that are being filled were found, and how many blocks had been rebuilt before. */
+  private rebuilding?: { sinceMs: number; before: number };
+  private isBusy = false;
   private announcedEpoch = 0;
   private settledEpoch = 0;
 
@@ -39,19 +49,33 @@ export class Keeper {
     );
     this.inventory = new Inventory(this.share);
     this.repairer = new Repairer(this.share);
-    this.loops = [upkeep, new Loop(host.system, 'gossip', GOSSIP_MS, async () => isWanted() && gossip(this.share))];
+    this.scrubber = new Scrubber(this.share, () => this.isBusy);
+    this.loops = [
+      upkeep,
+      new Loop(host.system, 'gossip', GOSSIP_MS, async () => isWanted() && gossip(this.share)),
+      new Loop(host.system, 'the scrub', SCRUB_MS, () => this.scrubber.step()),
+    ];
   }
 
   async survey(fresh: boolean): Promise<Survey> {
     const { digest } = this.share.lists;
+    // Taken before the scan, which then shows all that a finished scrub has found.
+    const scrub = this.scrubber.report();
     const findings = await this.inventory.scan(fresh);
+    const isBarred = await this.barrier();
+    const failuresOf = ({ stripe }: Located) => this.putOff.get(stripeKey(stripe))?.failures ?? 0;
+    const live = findings.gaps.filter((gap) => gap.live);
+    const stuck = live.filter((gap) => isBarred(gap) || failuresOf(gap) >= STUCK_AFTER).length;
+    const left = sum([...findings.missing.values()].map(({ count }) => count));
     // A caller's own look may be the first to find a gap.
     if (fresh && findings.missing.size > 0) at(this.loops, 0).wake();
     const readable = this.share.stores().filter((store) => !findings.unread.includes(store));
     const disks = await Promise.all(
       readable.map(({ disk }) =>
         disk.space().then(
-          (space) => [{ id: disk.id, ...space, strays: findings.strayCounts.get(disk.id) ?? 0 }],
+          (space) => [
+            { id: disk.id, ...space, strays: findings.strayCounts.get(disk.id) ?? 0, writable: disk.health.isWritable },
+          ],
           () => [],
         ),
       ),
@@ -61,9 +85,13 @@ export class Keeper {
       disks: disks.flat(),
       missing: [...findings.missing.values()],
       leaving: [...findings.leaving.values()],
-      gaps: findings.gaps.filter(({ live }) => live).map(({ stripe, slot }) => ({ stripe, slot })),
+      gaps: live.map(({ stripe, slot }) => ({ stripe, slot })),
       settledEpoch: this.settledEpoch,
+      untried: findings.gaps.filter((gap) => !gap.live && failuresOf(gap) === 0).length,
       repair: { ...this.share.counters },
+      // The gaps are listed only up to a limit.
+      rebuild: this.progress(left, stuck === live.length ? left : stuck),
+      scrub,
     };
   }
 
@@ -78,13 +106,17 @@ export class Keeper {
     const { clock, log } = share.host.system;
     await share.saveCopies().catch(ignoring());
     await this.announce(share.view.placement);
-    const findings = await this.inventory.scan(false, (key) => (this.putOff.get(key)?.untilMs ?? 0) > clock.now());
+    const isBarred = await this.barrier();
+    const isPutOff = ({ stripe }: Located) => (this.putOff.get(stripeKey(stripe))?.untilMs ?? 0) > clock.now();
+    const findings = await this.inventory.scan(false, (block) => isBarred(block) || isPutOff(block));
     const { placement, dead, gaps, strays } = findings;
     this.note(findings);
     await this.sweep(findings);
 
     const endMs = clock.now() + BATCH_MS;
-    const goOn = () => !stopping.aborted && placement === share.view.placement && clock.now() < endMs;
+    const paused = isPaused(share.pool);
+    const goOn = () =>
+      !stopping.aborted && placement === share.view.placement && paused === isPaused(share.pool) && clock.now() < endMs;
     const failures = gaps.length > 0 ? await this.repairer.fill(placement, gaps, goOn) : undefined;
     const lost = gaps.find(({ live, stripe }) => live && failures?.has(stripe));
     if (lost)
@@ -97,14 +129,41 @@ export class Keeper {
     return dead.length + gaps.length + strays.length > 0 ? 250 : PASS_MS;
   }
 
+  /** Tells the blocks that must be left as they are: their disk cannot take them, or their move is paused. */
+  private async barrier(): Promise<(block: Located) => boolean> {
+    const { share } = this;
+    const { placement } = share.view;
+    const paused = isPaused(share.pool);
+    const stores = share.stores();
+    const willing = await Promise.all(stores.map(({ disk }) => disk.takesRepairs()));
+    return ({ store, stripe, slot }) => {
+      const set = setOf(placement, stripe);
+      if (paused && placement.source(set, slot)) return true;
+      const isGap = placement.holder(set, slot).id === store.disk.id;
+      return isGap ? !willing[stores.indexOf(store)] : !store.disk.health.isWritable;
+    };
+  }
+
+  private progress(leftBlocks: number, stuckBlocks: number): Survey['rebuild'] {
+    const { rebuilding, share } = this;
+    const doneBlocks = rebuilding && leftBlocks > 0 ? share.rebuiltBlocks - rebuilding.before : 0;
+    if (!rebuilding || doneBlocks === 0 || leftBlocks === stuckBlocks) return { doneBlocks, stuckBlocks };
+    const msEach = (share.host.system.clock.now() - rebuilding.sinceMs) / doneBlocks;
+    return { doneBlocks, stuckBlocks, secondsLeft: Math.ceil(((leftBlocks - stuckBlocks) * msEach) / 1000) };
+  }
+
   private async sweep(findings?: Findings): Promise<void> {
     const { dead } = findings ?? (await this.inventory.scan(false));
     await mapLimited(dead, 4, (block) => block.store.remove(block).catch(ignoring()));
   }
 
-  private note({ placement, missing, unread }: Findings): void {
+  private note({ placement, missing, unread, gaps }: Findings): void {
     const lacking = [...missing.values()];
     this.missingBlocks = sum(lacking.map(({ count }) => count));
+    this.isBusy = gaps.some(({ live, stripe }) => live && !this.putOff.get(stripeKey(stripe)));
+    // Time in which nothing could be done is left out of the pace.
+    if (!this.isBusy) this.rebuilding = undefined;
+    else this.rebuilding ??= { sinceMs: this.share.host.system.clock.now(), before: this.share.rebuiltBlocks };
     const arrived = unread.length === 0 && lacking.every(({ set, slot }) => !placement.source(set, slot));
     if (arrived && this.announcedEpoch === placement.epoch) this.settledEpoch = placement.epoch;
   }

@@ -1,8 +1,11 @@
+// Asking disks which blocks they have.
 import type { Agents } from '../pool/agents.js';
+import type { Losses } from '../pool/losses.js';
 import { HOLDS } from '../pool/protocol.js';
-import type { Disk } from '../scheduler/placement.js';
+import { setOf, type StripeId } from '../pool/stripe.js';
+import type { Disk, Placement } from '../scheduler/placement.js';
 import { at, chunked, groupBy } from '../system/collections.js';
-import { ignoring } from '../system/fault.js';
+import { Fault, ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import type { BlockId } from './block-store.js';
 
@@ -27,4 +30,42 @@ export async function locate(
     }
   });
   return answers;
+}
+
+/** What asking some of a stripe's disks showed. */
+export interface Sighting {
+  readonly stripe: StripeId;
+  /** Slots that no disk within reach has. */
+  readonly losses: Losses;
+  /** Slots whose own disk is within reach and lacks them; some may still be on the disk that they are leaving. */
+  readonly empty: number[];
+}
+
+export async function sight(
+  agents: Agents,
+  placement: Placement,
+  asked: readonly { stripe: StripeId; slots: readonly number[] }[],
+): Promise<Sighting[]> {
+  const sightings = asked.map(({ stripe }): Sighting => ({ stripe, losses: new Map(), empty: [] }));
+  const questions = asked.flatMap(({ stripe, slots }, index) =>
+    slots.map((slot) => ({
+      stripe,
+      slot,
+      disk: placement.holder(setOf(placement, stripe), slot),
+      sighting: at(sightings, index),
+    })),
+  );
+  const answers = await locate(agents, questions);
+  const moving = questions.flatMap((question, index) => {
+    const { stripe, slot, sighting } = question;
+    if (answers[index]) return [];
+    if (answers[index] === false) sighting.empty.push(slot);
+    sighting.losses.set(slot, answers[index] === false ? 'it does not have the block' : 'it is out of reach');
+    const disk = placement.source(setOf(placement, stripe), slot);
+    return disk ? [{ ...question, disk }] : [];
+  });
+  const atSource = await locate(agents, moving);
+  moving.forEach(({ slot, sighting }, index) => atSource[index] && sighting.losses.delete(slot));
+  if (placement !== agents.view.placement) throw new Fault('Conflict', 'the placement changed');
+  return sightings;
 }

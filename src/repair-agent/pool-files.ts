@@ -1,8 +1,11 @@
 // What an agent keeps of a pool besides blocks. Each disk has a copy, so that it is of use alone.
 import { join } from 'node:path';
+import * as z from 'zod';
 import { placementSpec, type PlacementSpec } from '../crds/placement.js';
 import { liveList, type LiveList } from '../pool/live-list.js';
+import { keptCatalog, scrubPass, type KeptCatalog } from '../pool/protocol.js';
 import { RecordFormat } from '../pool/record.js';
+import { stripeId } from '../pool/stripe.js';
 import { makeDirectories } from '../system/durable.js';
 import { isFault } from '../system/fault.js';
 import { KeyedLock } from '../system/limits.js';
@@ -11,6 +14,16 @@ import type { DataDisk } from './disk.js';
 
 const PLACEMENT = new RecordFormat('placement', 1, placementSpec);
 const LIST = new RecordFormat('live-list', 1, liveList);
+const CATALOG = new RecordFormat('catalog', 1, keptCatalog);
+
+/** `cursor` is the last stripe that a pass under way has checked. */
+const scrubState = scrubPass.extend({ cursor: stripeId.optional() });
+export type ScrubState = z.infer<typeof scrubState>;
+const SCRUB = new RecordFormat('scrub', 1, scrubState);
+
+export type CatalogHead = Pick<KeptCatalog, 'serial' | 'name'>;
+
+const headOf = ({ serial, name }: KeptCatalog): CatalogHead => ({ serial, name });
 
 /** A damaged copy is passed over, since peers have others. A newer format is not: it stops the disk being used. */
 async function readCopy<T>(system: System, format: RecordFormat<T>, path: string): Promise<T[]> {
@@ -27,6 +40,8 @@ async function readCopy<T>(system: System, format: RecordFormat<T>, path: string
 export interface StoredPool {
   readonly placement: PlacementSpec;
   readonly lists: LiveList[];
+  readonly catalog?: CatalogHead;
+  readonly scrub?: ScrubState;
 }
 
 export async function readPools(system: System, disk: DataDisk): Promise<StoredPool[]> {
@@ -39,13 +54,16 @@ export async function readPools(system: System, disk: DataDisk): Promise<StoredP
     const lists: LiveList[] = [];
     for (const owner of await idsIn(join(root, 'lists')))
       lists.push(...(await readCopy(system, LIST, join(root, 'lists', owner))));
-    pools.push({ placement, lists });
+    const [catalog] = (await readCopy(system, CATALOG, join(root, 'catalog'))).map(headOf);
+    const [scrub] = await readCopy(system, SCRUB, join(root, 'scrub'));
+    pools.push({ placement, lists, catalog, scrub });
   }
   return pools;
 }
 
 /** Writes one disk's copies, and never an older one over a newer. */
 export class PoolFiles {
+  catalog?: CatalogHead;
   private readonly lock = new KeyedLock();
   private readonly versions: Map<string, string>;
   private epoch: number;
@@ -57,6 +75,7 @@ export class PoolFiles {
     stored?: StoredPool,
   ) {
     this.epoch = stored?.placement.epoch ?? 0;
+    this.catalog = stored?.catalog;
     this.versions = new Map(stored?.lists.map(({ owner, version }) => [owner, version]));
   }
 
@@ -66,6 +85,22 @@ export class PoolFiles {
       await this.save(PLACEMENT, this.disk.poolPath(this.pool), 'placement', spec);
       this.epoch = spec.epoch;
     });
+  }
+
+  saveCatalog(catalog: KeptCatalog): Promise<void> {
+    return this.lock.run('catalog', async () => {
+      if (catalog.serial < (this.catalog?.serial ?? 0)) return;
+      await this.save(CATALOG, this.disk.poolPath(this.pool), 'catalog', catalog);
+      this.catalog = headOf(catalog);
+    });
+  }
+
+  async readCatalog(): Promise<KeptCatalog | undefined> {
+    return (await readCopy(this.system, CATALOG, join(this.disk.poolPath(this.pool), 'catalog')))[0];
+  }
+
+  saveScrub(state: ScrubState): Promise<void> {
+    return this.lock.run('scrub', () => this.save(SCRUB, this.disk.poolPath(this.pool), 'scrub', state));
   }
 
   has({ owner, version }: LiveList): boolean {
@@ -82,6 +117,7 @@ export class PoolFiles {
 
   private async save<T>(format: RecordFormat<T>, directory: string, name: string, value: T): Promise<void> {
     const { files } = this.system;
+    this.disk.expectWritable();
     if (this.versions.size === 0 || name === 'placement') await makeDirectories(files, this.disk.path, directory);
     await format.write(files, join(directory, name), value).catch(async (error: unknown) => {
       if (!isFault(error, 'NotFound')) throw error;

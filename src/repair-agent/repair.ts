@@ -1,5 +1,4 @@
 // Fills a node's gaps: by copying a moving block, by XOR in its group, or by one decode for its zone.
-import type { Losses } from '../pool/losses.js';
 import { REBUILD, WRITE } from '../pool/protocol.js';
 import { rebuild } from '../pool/rebuild.js';
 import { setOf, stripeKey, type StripeId } from '../pool/stripe.js';
@@ -8,19 +7,10 @@ import { at, groupBy, range, unique } from '../system/collections.js';
 import { Fault, faultOf, ignoring } from '../system/fault.js';
 import { KeyedLock, mapLimited, Semaphore } from '../system/limits.js';
 import type { Gap } from './inventory.js';
-import { locate } from './locate.js';
+import { sight, type Sighting } from './locate.js';
 import type { Share } from './share.js';
 
 const STRIPES_AT_ONCE = 4;
-
-/** What asking some of a stripe's disks showed. */
-interface Sighting {
-  readonly stripe: StripeId;
-  /** Slots that no disk within reach has. */
-  readonly losses: Losses;
-  /** Slots whose own disk is within reach and lacks them; some may still be on the disk that they are leaving. */
-  readonly empty: number[];
-}
 
 export class Repairer {
   private readonly stripes = new KeyedLock();
@@ -35,7 +25,8 @@ export class Repairer {
     // Only the block's own group is asked at first, which keeps the usual repair inside its zone.
     const groupsOf = (own: Gap[]) =>
       placement.code.groups.filter((group) => own.some(({ slot }) => group.includes(slot))).flat();
-    const sightings = await this.sight(
+    const sightings = await sight(
+      this.share.agents,
       placement,
       jobs.map((own) => ({ stripe: at(own, 0).stripe, slots: groupsOf(own) })),
     );
@@ -65,7 +56,7 @@ export class Repairer {
   lead(stripe: StripeId): Promise<void> {
     const decode = async () => {
       const { placement } = this.share.view;
-      const sighting = at(await this.sight(placement, [{ stripe, slots: range(placement.code.n) }]), 0);
+      const sighting = at(await sight(this.share.agents, placement, [{ stripe, slots: range(placement.code.n) }]), 0);
       const wanted = this.lostInZone(placement, sighting);
       if (wanted.length > 0) await this.rebuildAndStore(placement, sighting, wanted);
     };
@@ -152,33 +143,5 @@ export class Repairer {
     // Its own go last, so that until all are stored the others still see this node as the first that lacks one.
     for (const { slot, data, disk } of targets.filter(isMine))
       await this.share.write(disk.id, { stripe, slot }, digests, data, 'repair');
-  }
-
-  private async sight(
-    placement: Placement,
-    asked: readonly { stripe: StripeId; slots: readonly number[] }[],
-  ): Promise<Sighting[]> {
-    const sightings = asked.map(({ stripe }): Sighting => ({ stripe, losses: new Map(), empty: [] }));
-    const questions = asked.flatMap(({ stripe, slots }, index) =>
-      slots.map((slot) => ({
-        stripe,
-        slot,
-        disk: placement.holder(setOf(placement, stripe), slot),
-        sighting: at(sightings, index),
-      })),
-    );
-    const answers = await locate(this.share.agents, questions);
-    const moving = questions.flatMap((question, index) => {
-      const { stripe, slot, sighting } = question;
-      if (answers[index]) return [];
-      if (answers[index] === false) sighting.empty.push(slot);
-      sighting.losses.set(slot, answers[index] === false ? 'it does not have the block' : 'it is out of reach');
-      const disk = placement.source(setOf(placement, stripe), slot);
-      return disk ? [{ ...question, disk }] : [];
-    });
-    const atSource = await locate(this.share.agents, moving);
-    moving.forEach(({ slot, sighting }, index) => atSource[index] && sighting.losses.delete(slot));
-    if (placement !== this.share.view.placement) throw new Fault('Conflict', 'the placement changed');
-    return sightings;
   }
 }

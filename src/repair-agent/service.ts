@@ -18,6 +18,7 @@ import type { Share } from './share.js';
 
 export interface Pools {
   get(id: string): Keeper | undefined;
+  all(): Keeper[];
   adopt(spec: PlacementSpec): void;
 }
 
@@ -116,7 +117,11 @@ export function serveJournals(service: Service, pools: Pools): void {
 }
 
 export function servePoolState(service: Service, pools: Pools): void {
-  service.on(protocol.ROOM, (request) => keeperFor(pools, request, true).share.store(request.disk).disk.space());
+  service.on(protocol.ROOM, (request) => {
+    const { disk } = keeperFor(pools, request, true).share.store(request.disk);
+    disk.expectWritable();
+    return disk.space();
+  });
   service.on(protocol.FETCH_PLACEMENT, (request) => keeperFor(pools, request).share.view.placement.spec);
   service.on(protocol.OFFER_PLACEMENT, (spec) => {
     pools.adopt(spec);
@@ -137,5 +142,16 @@ export function servePoolState(service: Service, pools: Pools): void {
     const { lists, reach } = keeperFor(pools, request, true).share;
     return { versions: request.digest === lists.digest ? {} : lists.versions(), reach: reach.all() };
   });
+  service.on(protocol.KEEP_CATALOG, async (request) => {
+    const { share } = keeperFor(pools, request);
+    await share.saveOnAny((files) => files.saveCatalog(request.catalog));
+    return { serial: share.catalog?.serial ?? 0 };
+  });
+  service.on(protocol.FETCH_CATALOG, async (request) => ({
+    catalog: await keeperFor(pools, request).share.readCatalog(),
+  }));
+  service.on(protocol.RECALL, async () => ({
+    pools: await Promise.all(pools.all().map(({ share }) => share.recall())),
+  }));
   service.on(protocol.SURVEY, (request) => keeperFor(pools, request, true).survey(request.fresh));
 }

@@ -1,14 +1,16 @@
 import type { PlacementSpec } from '../crds/placement.js';
-import type { Pool, RepairCounters } from '../crds/pool.js';
+import type { RepairCounters } from '../crds/pool-status.js';
+import type { Pool } from '../crds/pool.js';
 import { bytesOf } from '../crds/units.js';
 import { Agents } from '../pool/agents.js';
 import { Blocks } from '../pool/blocks.js';
 import { ListSet } from '../pool/list-set.js';
-import { stateOf, type LiveList } from '../pool/live-list.js';
-import type { Purpose } from '../pool/protocol.js';
+import { isTombstone, stateOf, type LiveList } from '../pool/live-list.js';
+import type { KeptCatalog, Purpose, Recalled } from '../pool/protocol.js';
 import { setOf } from '../pool/stripe.js';
 import { PoolView } from '../pool/view.js';
-import { Fault, faultOf, isFault } from '../system/fault.js';
+import { leastBy } from '../scheduler/offer.js';
+import { Fault, faultOf, ignoring, isFault } from '../system/fault.js';
 import { Throttle } from '../system/limits.js';
 import type { System } from '../system/system.js';
 import type { Network } from '../wire/network.js';
@@ -17,7 +19,7 @@ import type { Service } from '../wire/server.js';
 import { BlockStore, type BlockId } from './block-store.js';
 import type { DataDisk } from './disk.js';
 import { Journals } from './journals.js';
-import { PoolFiles, type StoredPool } from './pool-files.js';
+import { PoolFiles, type CatalogHead, type ScrubState, type StoredPool } from './pool-files.js';
 import { Reach } from './reach.js';
 
 /** What an agent gives each of its pools. */
@@ -46,8 +48,11 @@ export class Share {
   readonly repairBlocks: Blocks;
   readonly incoming: Throttle;
   readonly outgoing: Throttle;
-  /** Goes up when a block is found damaged. */
-  damageCount = 0;
+  /** Goes up when there is reason to look at the disks again. */
+  doubts = 0;
+  /** How many blocks this process has rebuilt or moved here. */
+  rebuiltBlocks = 0;
+  scrubState?: ScrubState;
   private readonly repairPeers: Peers;
   private readonly disks = new Map<string, { blocks: BlockStore; files: PoolFiles; journals: Journals }>();
 
@@ -59,7 +64,7 @@ export class Share {
     const { clock } = host.system;
     this.view = new PoolView(spec, (node) => host.addressOf(node), onChange);
     this.reach = new Reach(clock, this.lists);
-    const bandwidth = () => bytesOf(host.poolResource(spec.poolId)?.spec.repair.bandwidthPerNode ?? '200Mi');
+    const bandwidth = () => bytesOf(this.pool?.spec.repair.bandwidthPerNode ?? '200Mi');
     this.incoming = new Throttle(clock, bandwidth, host.stopping);
     this.outgoing = new Throttle(clock, bandwidth, host.stopping);
     this.repairPeers = new Peers(clock, host.network, (address, bytes) => {
@@ -70,6 +75,18 @@ export class Share {
     this.repairBlocks = new Blocks(new Agents(this.view, this.repairPeers, host), 'repair', this.incoming);
   }
 
+  get pool(): Pool | undefined {
+    return this.host.poolResource(this.view.placement.poolId);
+  }
+
+  get holdsData(): boolean {
+    return this.lists.all().some((list) => !isTombstone(list));
+  }
+
+  get catalog(): CatalogHead | undefined {
+    return this.newestCatalog()?.catalog;
+  }
+
   zoneOf(node: string | undefined): string | undefined {
     return this.view.placement.spec.nodes.find(({ name }) => name === node)?.zone;
   }
@@ -78,13 +95,16 @@ export class Share {
     if (this.disks.has(disk.id)) return;
     const { system } = this.host;
     const { poolId, code } = this.view.placement;
-    const blocks = new BlockStore(system, disk, poolId, code, () => {
-      this.damageCount++;
-      this.onChange();
-    });
+    const blocks = new BlockStore(system, disk, poolId, code, () => this.doubt());
     const journals = new Journals(system.files, disk, poolId, this.lists);
     this.disks.set(disk.id, { blocks, journals, files: new PoolFiles(system, disk, poolId, stored) });
     for (const list of stored?.lists ?? []) this.lists.add(list);
+    if ((stored?.scrub?.started ?? '') > (this.scrubState?.started ?? '')) this.scrubState = stored?.scrub;
+    this.onChange();
+  }
+
+  doubt(): void {
+    this.doubts++;
     this.onChange();
   }
 
@@ -120,6 +140,7 @@ export class Share {
     if (slot >= placement.code.n || placement.holder(setOf(placement, stripe), slot).id !== diskId) {
       throw new Fault('WrongDisk', `the placement does not put slot ${slot} on this disk`);
     }
+    if (purpose === 'repair' && store.disk.health.failing) throw new Fault('Failed', 'its disk keeps failing');
     const isDead = () => stateOf(this.lists.get(stripe.owner), stripe) === 'dead';
     if (!isDead()) await store.write(block, digests, data, purpose !== 'data');
     // The list can also arrive during the write, after the sweep that it sets off has passed.
@@ -127,8 +148,12 @@ export class Share {
       await store.remove(block);
       throw new Fault('Deleted', 'the stripe has been deleted');
     }
-    if (purpose === 'repair') this.counters.rebuiltBytes += data.length;
-    else this.reach.saw(stripe);
+    if (purpose === 'repair') {
+      this.counters.rebuiltBytes += data.length;
+      this.rebuiltBlocks++;
+    } else {
+      this.reach.saw(stripe);
+    }
   }
 
   /** Resolves once the list is on at least one disk. */
@@ -138,22 +163,46 @@ export class Share {
       this.lists.add(list);
       this.onChange();
     }
-    const outcomes = await Promise.all(this.served().map(({ files }) => files.saveList(list).catch(faultOf)));
+    await this.saveOnAny((files) => files.saveList(list));
+  }
+
+  /** Resolves once at least one disk has it. */
+  async saveOnAny(save: (files: PoolFiles) => Promise<void>): Promise<void> {
+    const outcomes = await Promise.all(this.served().map(({ files }) => save(files).catch(faultOf)));
     if (!outcomes.includes(undefined))
       throw outcomes.find((each) => isFault(each)) ?? new Fault('WrongDisk', 'it has no disk of this pool');
   }
 
+  async readCatalog(): Promise<KeptCatalog | undefined> {
+    return this.newestCatalog()?.readCatalog();
+  }
+
+  async recall(): Promise<Recalled> {
+    const { poolId: pool, epoch } = this.view.placement;
+    const found: Pick<Recalled, 'disks' | 'members'> = { disks: [], members: [] };
+    for (const [disk, { journals }] of this.disks) {
+      const onDisk = await journals.onDisk().catch(ignoring());
+      if (onDisk) found.disks.push(disk);
+      for (const [volume, ids] of onDisk ?? []) found.members.push(...ids.map((id) => ({ volume, id, disk })));
+    }
+    return { pool, epoch, holdsData: this.holdsData, catalogSerial: this.catalog?.serial ?? 0, ...found };
+  }
+
   /** Brings each disk's copies of the placement and the lists up to date. */
-  async saveCopies(): Promise<void> {
-    for (const { files } of this.served()) {
+  saveCopies(): Promise<void> {
+    return this.saveOnAny(async (files) => {
       await files.savePlacement(this.view.placement.spec);
       for (const list of this.lists.all()) if (!files.has(list)) await files.saveList(list);
-    }
+    });
   }
 
   close(): void {
     this.repairPeers.close();
     for (const { blocks, journals } of this.disks.values()) for (const part of [blocks, journals]) part.close();
+  }
+
+  private newestCatalog(): PoolFiles | undefined {
+    return leastBy([...this.disks.values()], ({ files }) => -(files.catalog?.serial ?? 0))?.files;
   }
 
   private disk(diskId: string) {

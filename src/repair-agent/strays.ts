@@ -20,7 +20,7 @@ export async function clearStrays(share: Share, placement: Placement, strays: re
     if (placement !== share.view.placement) break;
     const { store, stripe, slot, disk } = stray;
     if (answers[index]) {
-      await store.remove(stray);
+      if (!(await store.remove(stray).then(() => true, ignoring()))) kept.push(stripe);
       continue;
     }
     kept.push(stripe);

@@ -3,6 +3,7 @@ import { sameContent } from '../crds/store.js';
 import { ErasureSnapshot, ErasureVolume, type VolumeStatus } from '../crds/volume.js';
 import type { PoolClient } from '../pool/client.js';
 import { publish } from '../pool/list-set.js';
+import type { LiveList } from '../pool/live-list.js';
 import { sleep } from '../system/clock.js';
 import { Fault, faultOf, ignoring } from '../system/fault.js';
 import { Semaphore } from '../system/limits.js';
@@ -26,6 +27,9 @@ export interface Assembly extends Parts {
   readonly start: Start;
   readonly size: number;
   readonly leaseMs: number;
+  readonly origin?: VolumeStatus['origin'];
+  /** Leave the snapshots as they are, whatever the resources say. */
+  readonly keepsSnapshots?: boolean;
 }
 
 export function sketchOf(client: PoolClient) {
@@ -101,7 +105,7 @@ export class Engine {
       publish: () => this.publish(),
     };
     return this.tending.run(async () => {
-      if (!this.device.closing) await tendSnapshots(host, life.name, seen);
+      if (!this.device.closing && !this.parts.keepsSnapshots) await tendSnapshots(host, life.name, seen);
     });
   }
 
@@ -138,7 +142,7 @@ export class Engine {
   }
 
   private async handBack(): Promise<void> {
-    const { life, local, ownership, ledger, client } = this.parts;
+    const { life, local, ownership, client } = this.parts;
     life.signal.throwIfAborted();
     // A run that resumed from these files would acknowledge flushes that the next owner never sees.
     await local?.discard();
@@ -152,7 +156,12 @@ export class Engine {
       await sleep(life.system.clock, 500);
     }
     life.end(new Fault('Stopped', `volume ${life.name} was released`));
-    await publish(client.agents, ledger.list([]), true);
+    await publish(client.agents, this.list([]), true);
+  }
+
+  private list(members: string[]): LiveList {
+    const { ledger, life, origin } = this.parts;
+    return { ...ledger.list(members), volume: { name: life.name, size: this.device.size, origin } };
   }
 
   private follow(volume?: Parameters<Ownership['heed']>[0]): void {
@@ -169,7 +178,7 @@ export class Engine {
     const { ledger, journal, client, life } = this.parts;
     const members = journal.replicas.map(({ member }) => member.id);
     const now = {
-      basis: `${ledger.revision} ${members.join()}`,
+      basis: `${ledger.revision} ${this.device.size} ${members.join()}`,
       atMs: life.system.clock.now(),
       root: this.checkpointer.root,
     };
@@ -177,7 +186,7 @@ export class Engine {
     const waits =
       now.root === this.published.root && now.atMs - this.published.atMs < PUBLISH_MS && !this.checkpointer.isIdle;
     if (now.basis === this.published.basis || waits) return;
-    if (!(await publish(client.agents, ledger.list(members), true)))
+    if (!(await publish(client.agents, this.list(members), true)))
       throw new Fault('Unavailable', "fewer than half of the pool's nodes can be reached");
     this.published = now;
   }

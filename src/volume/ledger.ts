@@ -5,6 +5,7 @@ import { versionOf, type LiveList } from '../pool/live-list.js';
 import { ROOM, type Purpose } from '../pool/protocol.js';
 import { setOf } from '../pool/stripe.js';
 import { blockBytesFor, writeStripe } from '../pool/writer.js';
+import { mayLeaveOut } from '../scheduler/margin.js';
 import { sleep, type Clock } from '../system/clock.js';
 import { at, range } from '../system/collections.js';
 import { ignoring, isFault } from '../system/fault.js';
@@ -21,7 +22,7 @@ export interface Written {
 export type Draft = Blob[];
 
 export class Ledger {
-  /** A disk has refused new data, and has not been seen to have room since. */
+  /** The pool has refused new data, and has not been seen to have room since. */
   full = false;
   /** Goes up when there is something new to list. */
   revision = 0;
@@ -94,10 +95,24 @@ export class Ledger {
 
   async checkRoom(): Promise<void> {
     const { agents } = this;
-    const rooms = await mapLimited([...agents.view.placement.loads().keys()], 64, ({ id, node }) =>
+    const { placement } = agents.view;
+    const disks = [...placement.loads().keys()];
+    const rooms = await mapLimited(disks, 64, ({ id, node }) =>
       agents.call(node, ROOM, { disk: id }, { impatient: true }).catch(ignoring()),
     );
-    if (rooms.some(Boolean)) this.full = rooms.some((room) => room && room.result.freeBytes < 2 * this.blockBytes);
+    if (!rooms.some(Boolean)) return;
+    const full = new Set(
+      disks.filter((_, index) => (rooms[index]?.result.freeBytes ?? Infinity) < 2 * this.blockBytes),
+    );
+    this.full =
+      full.size > 0 &&
+      !placement.sets.every((_, set) =>
+        mayLeaveOut(
+          placement,
+          set,
+          placement.slotsWhere(set, (disk) => full.has(disk)),
+        ),
+      );
   }
 
   list(journal: string[]): LiveList {

@@ -4,12 +4,12 @@ import { FINALIZER, withoutFinalizer } from '../crds/kind.js';
 import { ErasurePool } from '../crds/pool.js';
 import { sameContent, update, type Store } from '../crds/store.js';
 import { bytesOf } from '../crds/units.js';
-import { ErasureSnapshot, ErasureVolume, isRetired, RETIRED, volumeLeaseName } from '../crds/volume.js';
+import { ErasureSnapshot, ErasureVolume, isRetired, RECOVERED, RETIRED, volumeLeaseName } from '../crds/volume.js';
 import type { Blob, SnapshotResource, VolumeResource, VolumeStatus } from '../crds/volume.js';
 import type { Agents } from '../pool/agents.js';
 import type { Cluster } from '../pool/client.js';
 import { publish } from '../pool/list-set.js';
-import { closedList } from '../pool/live-list.js';
+import { closedList, type VolumeLabel } from '../pool/live-list.js';
 import { must } from '../system/collections.js';
 import { Fault, ignoring } from '../system/fault.js';
 import { newId } from '../system/system.js';
@@ -39,6 +39,7 @@ export function isUnfinished({ spec, status }: SnapshotResource, volume: string,
 export async function provision(cluster: Cluster, given: VolumeResource): Promise<VolumeResource> {
   const { system, store } = cluster;
   let volume = given;
+  if (volume.metadata.annotations?.[RECOVERED]) return volume;
   const { finalizers = [] } = volume.metadata;
   if (!finalizers.includes(FINALIZER)) {
     volume = await store.replace(ErasureVolume, {
@@ -129,34 +130,61 @@ export async function reap({ store }: Cluster, agents: Agents | undefined, given
         status: { phase: 'Failed', message: 'Its volume was deleted first.' },
       });
     }
-    const { checkpoints } = await heirsOf(store, status.id);
+    const { snapshots, checkpoints } = await heirsOf(store, status.id);
     const live = await needsOf(new BlobReader(agents), status.id, agents.view.placement.code.k, [
       ...checkpoints.values(),
     ]);
-    if (!(await publish(agents, closedList(status.id, live, checkpoints.size)))) {
+    const list = { ...closedList(status.id, live, checkpoints.size), volume: labelOf(volume, snapshots, checkpoints) };
+    if (!(await publish(agents, list))) {
       throw new Fault('Unavailable', "fewer than half of the pool's nodes can be reached");
     }
     const lease = await store.get(Lease, volumeLeaseName(status.id));
     if (lease) await store.remove(Lease, lease).catch(ignoring('NotFound', 'Conflict'));
     if (checkpoints.size > 0) await retire(store, volume, [...checkpoints.keys()].sort());
     if (checkpoints.size > 0 && isRetired(volume)) return;
+  } else if (status && isRetired(volume) && (await heirsOf(store, status.id)).checkpoints.size > 0) {
+    // Its pool may be in the middle of being recovered.
+    return;
   }
   volume = await store.replace(ErasureVolume, withoutFinalizer(volume));
   if (!volume.metadata.deletionTimestamp) await store.remove(ErasureVolume, volume);
 }
 
+export const retiredMetadata = (id: string) => ({
+  name: `retired-${id}`,
+  labels: { [RETIRED]: 'true' },
+  finalizers: [FINALIZER],
+});
+
+export const RETIREMENT = {
+  phase: 'Retired',
+  message: 'It was deleted, and keeps only what its snapshots and their clones need.',
+} as const;
+
+function labelOf(
+  volume: VolumeResource,
+  snapshots: readonly SnapshotResource[],
+  checkpoints: ReadonlyMap<string, Blob>,
+): VolumeLabel | undefined {
+  const heirs = [...checkpoints].map(([id, checkpoint]) => {
+    const snapshot = snapshots.find(({ status }) => status?.id === id);
+    return { id, checkpoint, name: snapshot?.metadata.name, size: snapshot?.status?.size };
+  });
+  const { metadata, status } = volume;
+  return heirs.length > 0 ? { name: metadata.name, size: sizeOf(volume), origin: status?.origin, heirs } : undefined;
+}
+
 async function retire(store: Store, { spec, status }: VolumeResource, snapshots: string[]): Promise<void> {
   const { id, origin } = must(status);
-  const metadata = { name: `retired-${id}`, labels: { [RETIRED]: 'true' }, finalizers: [FINALIZER] };
+  const metadata = retiredMetadata(id);
   const retired = await update(
     store,
     ErasureVolume,
     metadata.name,
     (last) => last ?? { metadata, spec: { pool: spec.pool, size: spec.size } },
   );
-  const message = 'It was deleted, and keeps only what its snapshots and their clones need.';
   await store.replaceStatus(ErasureVolume, {
     ...retired,
-    status: { id, epoch: 0, phase: 'Retired', message, origin, snapshots },
+    status: { id, epoch: 0, ...RETIREMENT, origin, snapshots },
   });
 }

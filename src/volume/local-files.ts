@@ -5,7 +5,7 @@ import { id, natural } from '../crds/kind.js';
 import { ErasureNode } from '../crds/node.js';
 import { placementSpec } from '../crds/placement.js';
 import { ErasurePool } from '../crds/pool.js';
-import { member } from '../crds/volume.js';
+import { member, origin } from '../crds/volume.js';
 import { encodeEntry, lengthOf, splitEntries } from '../pool/journal-protocol.js';
 import { RecordFormat } from '../pool/record.js';
 import { must } from '../system/collections.js';
@@ -23,6 +23,7 @@ const state = z.object({
   boot: z.string(),
   restarts: natural,
   size: natural,
+  origin: origin.optional(),
   /** The journal's members: two sets while they change. */
   sets: z.array(z.array(member)),
   /** Enough to reach the agents without the API server. */

@@ -1,7 +1,7 @@
 // Opening a volume: resuming this node's last run of it, or else taking it over.
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
-import type { Blob, Member } from '../crds/volume.js';
+import type { Blob, Member, VolumeStatus } from '../crds/volume.js';
 import { largestBlockBytes, openPool, openSketch, type Cluster, type PoolClient } from '../pool/client.js';
 import { inspectPool } from '../pool/inspect.js';
 import { encodeEntry } from '../pool/journal-protocol.js';
@@ -34,6 +34,7 @@ export interface OpenOptions extends TakeOptions {
   readonly state?: { readonly directory: string; readonly boot: string };
   /** Do without a majority of the journal. */
   readonly salvage?: boolean;
+  readonly keepsSnapshots?: boolean;
 }
 
 interface Opening {
@@ -44,6 +45,7 @@ interface Opening {
   /** The journal's members. With none, `root` is all there is. */
   readonly sets: Member[][];
   readonly root?: Blob;
+  readonly origin?: VolumeStatus['origin'];
   readonly local?: LocalFiles;
 }
 
@@ -123,7 +125,7 @@ async function takeOver(
   try {
     journalShape(client.agents.view.placement);
     const [volume, claim] = await takeVolume(cluster, name, options);
-    const { journal, root } = volume.status ?? {};
+    const { journal, root, origin } = volume.status ?? {};
     const local = await makeLocal(claim);
     return await assemble(name, options, {
       client,
@@ -132,6 +134,7 @@ async function takeOver(
       size: sizeOf(volume),
       sets: journal ? [journal] : [],
       root,
+      origin,
       local,
     });
   } catch (error) {
@@ -166,7 +169,7 @@ async function assemble(name: string, options: OpenOptions, opening: Opening): P
 }
 
 async function recover(life: Life, ownership: Ownership, options: OpenOptions, opening: Opening): Promise<Engine> {
-  const { client, claim, restarts, local } = opening;
+  const { client, claim, restarts, local, origin } = opening;
   const { system, agents } = client;
   const { code } = agents.view.placement;
   const run = newRun(system, claim.epoch, restarts);
@@ -222,6 +225,7 @@ async function recover(life: Life, ownership: Ownership, options: OpenOptions, o
       boot: options.state?.boot ?? '',
       restarts,
       size,
+      origin,
       sets: journal.sets.map(membersOf),
       sketch: sketchOf(client),
     };
@@ -231,7 +235,8 @@ async function recover(life: Life, ownership: Ownership, options: OpenOptions, o
   await ledger.checkRoom();
   await resumeLog();
   const start = { root, nextSegment, snapshots, pinned };
-  return new Engine({ ...parts, client, ownership, membership, log, start, size, leaseMs: options.leaseMs });
+  const { leaseMs, keepsSnapshots } = options;
+  return new Engine({ ...parts, client, ownership, membership, log, start, size, origin, leaseMs, keepsSnapshots });
 }
 
 const rootOf = ({ entries }: Tail): Blob | undefined =>

@@ -191,6 +191,29 @@ spec:
                         - rule: "!quantity(string(self)).isLessThan(quantity('4Ki')) && !quantity(string(self)).isGreaterThan(quantity('1Ti'))"
                           message: must be a quantity from 4Ki to 1Ti
                   description: When and how fast lost blocks are rebuilt.
+                scrub:
+                  default: {}
+                  type: object
+                  properties:
+                    every:
+                      default: 168h
+                      description: From the start of one pass to the next. 0 turns it off.
+                      type: string
+                      maxLength: 32
+                      pattern: ^(0|([0-9]+(\.[0-9]+)?(ms|s|m|h))+)$
+                    bandwidthPerNode:
+                      default: 20Mi
+                      anyOf:
+                        - type: integer
+                        - type: string
+                      description: Bytes a second that a node checks in the background.
+                      pattern: ^([0-9]+(?:\.[0-9]+)?)(Ki|Mi|Gi|Ti|Pi|Ei|k|M|G|T|P|E|[eE][0-9]{1,2})?$
+                      maxLength: 32
+                      x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                        - rule: "!quantity(string(self)).isLessThan(quantity('4Ki')) && !quantity(string(self)).isGreaterThan(quantity('1Ti'))"
+                          message: must be a quantity from 4Ki to 1Ti
+                  description: How often and how fast every block is checked.
               required:
                 - code
               description: The code, and the nodes to keep it on.
@@ -302,6 +325,140 @@ spec:
                       - disk
                       - since
                   description: Disks of the placement that no live agent has.
+                stripes:
+                  type: integer
+                  minimum: 0
+                  description: How many stripes it holds, to within 1%.
+                rebuild:
+                  type: object
+                  properties:
+                    doneBlocks:
+                      type: integer
+                      minimum: 0
+                      description: Blocks rebuilt or moved since their nodes last lacked none.
+                    leftBlocks:
+                      type: integer
+                      minimum: 0
+                      description: Blocks that disks within reach have yet to get.
+                    stuckBlocks:
+                      type: integer
+                      minimum: 0
+                      description: Those of them that have been tried in vain, or that their disk cannot take.
+                    secondsLeft:
+                      description: At the pace so far, for the node that will take longest.
+                      type: integer
+                      minimum: 0
+                  required:
+                    - doneBlocks
+                    - leftBlocks
+                    - stuckBlocks
+                  description: The progress of repairs and moves.
+                scrub:
+                  type: object
+                  properties:
+                    request:
+                      description: The last request that every node within reach has carried out.
+                      type: string
+                    percent:
+                      description: How far the passes that are under way have come.
+                      type: integer
+                      minimum: 0
+                    finished:
+                      type: string
+                      format: date-time
+                      description: The oldest of the last passes of the nodes ended then.
+                    checkedBytes:
+                      type: integer
+                      minimum: 0
+                      description: What each node's present or last pass has read.
+                    damagedBlocks:
+                      type: integer
+                      minimum: 0
+                      description: The blocks that those passes found damaged or gone.
+                    inconsistentStripes:
+                      type: integer
+                      minimum: 0
+                      description: Stripes that they found to break the code, and could not correct.
+                  required:
+                    - checkedBytes
+                    - damagedBlocks
+                    - inconsistentStripes
+                  description: The progress and the findings of scrubs.
+                affected:
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      kind:
+                        type: string
+                        enum:
+                          - volume
+                          - object
+                        description: Whether it is a volume or a stored file.
+                      name:
+                        type: string
+                        description: Its name.
+                      health:
+                        type: string
+                        enum:
+                          - Degraded
+                          - Unavailable
+                        description: Whether all of it can still be read.
+                    required:
+                      - kind
+                      - name
+                      - health
+                  description: The first 64 that lack blocks, the worst first.
+                affectedCount:
+                  type: integer
+                  minimum: 0
+                  description: How many lack blocks.
+                evacuations:
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      node:
+                        type: string
+                        description: The node's name.
+                      phase:
+                        type: string
+                        enum:
+                          - Moving
+                          - Done
+                          - Refused
+                        description: One of Moving, Done, Refused.
+                      message:
+                        type: string
+                        description: Why.
+                    required:
+                      - node
+                      - phase
+                      - message
+                  description: Nodes that have been asked to empty.
+                drains:
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      node:
+                        type: string
+                        description: The node's name.
+                      phase:
+                        type: string
+                        enum:
+                          - Held
+                          - Allowed
+                          - Drained
+                        description: One of Held, Allowed, Drained.
+                      message:
+                        type: string
+                        description: Why.
+                    required:
+                      - node
+                      - phase
+                      - message
+                  description: The first 64 cordoned nodes that hold blocks.
                 observedGeneration:
                   description: The generation that this status is for.
                   type: integer
@@ -421,12 +578,33 @@ spec:
                         type: integer
                         minimum: 0
                         description: The room left for blocks, to within 1% of the capacity.
+                      fault:
+                        description: Why nothing is rebuilt onto it.
+                        type: object
+                        properties:
+                          reason:
+                            type: string
+                            enum:
+                              - Unwritable
+                              - Failing
+                            description: Unwritable passes when a write works. Failing is for good.
+                          message:
+                            type: string
+                            description: The last error.
+                          since:
+                            type: string
+                            format: date-time
+                            description: When it began.
+                        required:
+                          - reason
+                          - message
+                          - since
                     required:
                       - id
                       - path
                       - capacityBytes
                       - freeBytes
-                  description: The disks that work.
+                  description: The disks that can be read.
               required:
                 - address
                 - disks
@@ -443,6 +621,12 @@ spec:
                         type: string
                         pattern: ^[0-9a-f]{24}$
                         description: The pool's id.
+                      name:
+                        description: The pool's name, as the disks have it.
+                        type: string
+                      holdsData:
+                        description: Whether the disks know of a volume or a stored file in it.
+                        type: boolean
                       missingBlocks:
                         type: integer
                         minimum: 0

@@ -1,0 +1,107 @@
+// What the controller says of an ErasurePool.
+import * as z from 'zod';
+import { id, natural, time } from './kind.js';
+
+const condition = z.object({
+  type: z.string().describe('What the condition is about.'),
+  status: z.enum(['True', 'False', 'Unknown']).describe('Whether it holds.'),
+  reason: z.string().describe('The cause, in one word.'),
+  message: z.string().describe('The cause, and what to do.'),
+  observedGeneration: z.int().optional().describe('The generation that it was judged for.'),
+  lastTransitionTime: time('When its status last changed.'),
+});
+
+export const repairCounters = z.object({
+  rebuiltBytes: natural.describe('Bytes of blocks that were rebuilt or moved.'),
+  inZoneBytes: natural.describe('Bytes on repair connections inside a zone.'),
+  crossZoneBytes: natural.describe('Bytes on repair connections between zones.'),
+});
+
+const rebuild = z.object({
+  doneBlocks: natural.describe('Blocks rebuilt or moved since their nodes last lacked none.'),
+  leftBlocks: natural.describe('Blocks that disks within reach have yet to get.'),
+  stuckBlocks: natural.describe('Those of them that have been tried in vain, or that their disk cannot take.'),
+  secondsLeft: natural.optional().describe('At the pace so far, for the node that will take longest.'),
+});
+
+const scrub = z.object({
+  request: z.string().optional().describe('The last request that every node within reach has carried out.'),
+  percent: natural.optional().describe('How far the passes that are under way have come.'),
+  finished: time('The oldest of the last passes of the nodes ended then.').optional(),
+  checkedBytes: natural.describe("What each node's present or last pass has read."),
+  damagedBlocks: natural.describe('The blocks that those passes found damaged or gone.'),
+  inconsistentStripes: natural.describe('Stripes that they found to break the code, and could not correct.'),
+});
+
+const nodeIn = <const T extends readonly [string, ...string[]]>(phases: T) =>
+  z.object({
+    node: z.string().describe("The node's name."),
+    phase: z.enum(phases).describe(`One of ${phases.join(', ')}.`),
+    message: z.string().describe('Why.'),
+  });
+
+const measured = z.object({
+  id: id.describe("The pool's id, as its disks know it."),
+  code: z.string().describe('The code, as k-of-n.'),
+  epoch: natural.describe('The epoch of the placement.'),
+  groups: z
+    .array(z.object({ zones: z.array(z.string()).describe('The zones that hold the group.') }))
+    .describe('Where each local group lives.'),
+  health: z
+    .enum(['Healthy', 'Degraded', 'Unavailable'])
+    .describe('Healthy when no block is missing, Degraded when some are, Unavailable when data cannot be read.'),
+  missingBlocks: natural.describe('Blocks that are lost or out of reach.'),
+  survives: z
+    .object({
+      nodes: natural.describe('Any this many more nodes can be lost at once.'),
+      zones: natural.describe('1 if any one more zone can be lost, else 0.'),
+    })
+    .describe('The losses that the pool can still take.'),
+  capacity: z.string().describe('How much data fits, as text.'),
+  capacityBytes: natural.describe('How much data fits on the disks when they are empty.'),
+  freeBytes: natural.describe('How much more data fits, to within 1% of the capacity.'),
+  repair: repairCounters.describe('Totals over all nodes.'),
+  down: z
+    .array(
+      z.object({
+        node: z.string().describe('The node that it was last on.'),
+        disk: id.describe('The disk.'),
+        since: time('When it was first missed.'),
+      }),
+    )
+    .describe('Disks of the placement that no live agent has.'),
+  stripes: natural.describe('How many stripes it holds, to within 1%.'),
+  rebuild: rebuild.describe('The progress of repairs and moves.'),
+  scrub: scrub.describe('The progress and the findings of scrubs.'),
+  affected: z
+    .array(
+      z.object({
+        kind: z.enum(['volume', 'object']).describe('Whether it is a volume or a stored file.'),
+        name: z.string().describe('Its name.'),
+        health: z.enum(['Degraded', 'Unavailable']).describe('Whether all of it can still be read.'),
+      }),
+    )
+    .describe('The first 64 that lack blocks, the worst first.'),
+  affectedCount: natural.describe('How many lack blocks.'),
+  evacuations: z.array(nodeIn(['Moving', 'Done', 'Refused'])).describe('Nodes that have been asked to empty.'),
+  drains: z.array(nodeIn(['Held', 'Allowed', 'Drained'])).describe('The first 64 cordoned nodes that hold blocks.'),
+});
+
+export const poolStatus = measured.partial().extend({
+  observedGeneration: z.int().optional().describe('The generation that this status is for.'),
+  conditions: z
+    .array(condition)
+    .meta({
+      description: 'Ready, Degraded, Placed and NodesValid.',
+      'x-kubernetes-list-type': 'map',
+      'x-kubernetes-list-map-keys': ['type'],
+    })
+    .optional(),
+});
+
+export type PoolStatus = z.infer<typeof poolStatus>;
+export type Measured = z.infer<typeof measured>;
+export type Condition = z.infer<typeof condition>;
+export type RepairCounters = z.infer<typeof repairCounters>;
+export type Evacuation = Measured['evacuations'][number];
+export type Drain = Measured['drains'][number];

@@ -1,0 +1,122 @@
+// From the agents' answers to a survey, to how the pool is. A pure function.
+import { leastMargin, marginOf, mayAcknowledge, usableBytes, type Margin } from '../scheduler/margin.js';
+import type { Placement } from '../scheduler/placement.js';
+import { at, byName, groupBy, range, sum, unique } from '../system/collections.js';
+import { census, type LiveList } from './live-list.js';
+import type { Survey } from './protocol.js';
+import { setOf, stripeKey } from './stripe.js';
+
+export type Harm = 'Degraded' | 'Unavailable';
+
+export interface Health {
+  readonly health: 'Healthy' | Harm;
+  readonly missingBlocks: number;
+  readonly stripes: number;
+  readonly survives: Margin;
+  /** Whether every set has enough slots within reach to take a stripe. */
+  readonly writable: boolean;
+  readonly capacityBytes: number;
+  readonly freeBytes: number;
+  /** Nodes that hold slots on a disk that is out of reach. */
+  readonly unreachable: string[];
+  /** Nodes within reach that are short of blocks, or that have slots on a disk that cannot be written. */
+  readonly ailing: ReadonlyMap<string, 'lacking' | 'unwritable'>;
+  /** The owners that lack blocks. */
+  readonly affected: ReadonlyMap<string, Harm>;
+}
+
+/** The slots that some stripes of a set lack: all of them, or one of this owner's. */
+interface Pattern {
+  readonly set: number;
+  readonly slots: readonly number[];
+  readonly owner?: string;
+}
+
+const keyOf = ({ set, slot }: { set: number; slot: number }) => `${set}/${slot}`;
+
+export function judge(placement: Placement, lists: readonly LiveList[], answers: ReadonlyMap<string, Survey>): Health {
+  const replies = [...answers.values()];
+  const stripes = census(placement, lists);
+  const disks = new Map(replies.flatMap((reply) => reply.disks).map((disk) => [disk.id, disk]));
+  const sets = range(placement.sets.length);
+  const out = sets.map((set) => placement.slotsWhere(set, ({ id }) => !disks.has(id)));
+  // A block that is still on the disk that it is leaving can be read there.
+  const leaving = new Map(replies.flatMap((reply) => reply.leaving).map((each) => [keyOf(each), each.count]));
+  const lacking = replies
+    .flatMap(({ missing }) => missing)
+    .map((each) => ({ ...each, count: each.count - (leaving.get(keyOf(each)) ?? 0) }))
+    .filter(({ set, count }) => set < sets.length && count > 0);
+  const short = new Set(lacking.map(keyOf));
+  const missingBlocks =
+    sum(sets.map((set) => at(stripes, set) * at(out, set).length)) + sum(lacking.map(({ count }) => count));
+
+  // What every stripe of a set lacks, and then what particular stripes lack besides.
+  const common = out.map((slots) => [...slots]);
+  for (const { set, slot, count } of lacking) if (count >= at(stripes, set)) at(common, set).push(slot);
+  const gaps = groupBy(
+    replies
+      .flatMap((reply) => reply.gaps)
+      .filter(({ stripe, slot }) => short.has(keyOf({ set: setOf(placement, stripe), slot }))),
+    ({ stripe }) => stripeKey(stripe),
+  );
+  const particular = [...gaps.values()].map((own): Pattern => {
+    const { stripe } = at(own, 0);
+    const set = setOf(placement, stripe);
+    return { set, owner: stripe.owner, slots: unique([...at(common, set), ...own.map(({ slot }) => slot)]).sort() };
+  });
+  const patterns = [...sets.map((set) => ({ set, slots: unique(at(common, set)) })), ...particular];
+  const distinct = [
+    ...new Map(patterns.map((pattern) => [`${pattern.set}/${pattern.slots.join()}`, pattern])).values(),
+  ];
+  const readable = distinct.every(({ set, slots }) => at(stripes, set) === 0 || placement.code.canRecover(slots));
+  // Where an agent could not list all its gaps, any stripe of those sets may have one.
+  const unlisted = replies
+    .filter(({ missing, gaps: own }) => own.length < sum(missing.map(({ count }) => count)))
+    .flatMap(({ missing }) =>
+      missing.filter((each) => short.has(keyOf(each))).map(({ set, slot }) => ({ set, slots: [slot] })),
+    );
+
+  const ailing = new Map<string, 'lacking' | 'unwritable'>();
+  for (const [node, { untried }] of answers) if (untried > 0) ailing.set(node, 'lacking');
+  for (const { set, slot } of lacking) ailing.set(placement.holder(set, slot).node, 'lacking');
+  for (const { id, node } of placement.loads().keys())
+    if (disks.get(id)?.writable === false) ailing.set(node, 'unwritable');
+
+  return {
+    health: !readable ? 'Unavailable' : missingBlocks > 0 ? 'Degraded' : 'Healthy',
+    missingBlocks,
+    stripes: sum(stripes),
+    survives: leastMargin(distinct.map(({ set, slots }) => marginOf(placement, set, slots))),
+    writable: sets.every((set) =>
+      mayAcknowledge(
+        placement,
+        set,
+        placement.slotsWhere(set, ({ id }) => !disks.get(id)?.writable),
+      ),
+    ),
+    capacityBytes: usableBytes(placement, ({ id }) => disks.get(id)?.capacityBytes),
+    freeBytes: usableBytes(placement, ({ id }) => disks.get(id)?.freeBytes),
+    unreachable: unique(sets.flatMap((set) => at(out, set).map((slot) => placement.holder(set, slot).node))).sort(
+      byName,
+    ),
+    ailing,
+    affected: affectedBy(placement, missingBlocks > 0 ? lists : [], [...patterns, ...unlisted]),
+  };
+}
+
+function affectedBy(placement: Placement, lists: readonly LiveList[], patterns: readonly Pattern[]): Map<string, Harm> {
+  const affected = new Map<string, Harm>();
+  const harms = patterns
+    .filter(({ slots }) => slots.length > 0)
+    .map(({ set, slots, owner }) => ({ set, owner, isLost: !placement.code.canRecover(slots) }));
+  const byOwner = groupBy(harms, ({ owner }) => owner);
+  for (const list of lists) {
+    const counts = census(placement, [list]);
+    const own = [
+      ...(byOwner.get(list.owner) ?? []),
+      ...(byOwner.get(undefined) ?? []).filter(({ set }) => at(counts, set) > 0),
+    ];
+    if (own.length > 0) affected.set(list.owner, own.some(({ isLost }) => isLost) ? 'Unavailable' : 'Degraded');
+  }
+  return affected;
+}

@@ -1,0 +1,138 @@
+// Scrubs stripes. The members of a group take turns to read all of it, so a pass reads each block once.
+import { Blocks } from '../pool/blocks.js';
+import { stateOf } from '../pool/live-list.js';
+import type { Losses } from '../pool/losses.js';
+import { rebuild } from '../pool/rebuild.js';
+import { setOf, stripeKey, type StripeId } from '../pool/stripe.js';
+import type { Placement } from '../scheduler/placement.js';
+import { at } from '../system/collections.js';
+import { Fault, faultOf, ignoring } from '../system/fault.js';
+import { mapLimited, Semaphore, type Throttle } from '../system/limits.js';
+import { free } from '../system/native.js';
+import { correct } from './correct.js';
+import { locate, sight } from './locate.js';
+import type { Share } from './share.js';
+
+export interface Tally {
+  checkedBytes: number;
+  damagedBlocks: number;
+  inconsistentStripes: number;
+}
+
+interface Job {
+  readonly stripe: StripeId;
+  readonly slots: readonly number[];
+  /** The slot whose holder checks the group. */
+  readonly leader: number;
+}
+
+export function isOwnStripe({ view: { placement }, host }: Share, stripe: StripeId): boolean {
+  return at(placement.sets, setOf(placement, stripe)).some(({ node }) => node === host.node);
+}
+
+export class GroupChecker {
+  private readonly blocks: Blocks;
+  /** A correction holds a whole stripe in memory. */
+  private readonly corrections = new Semaphore(1);
+
+  constructor(
+    private readonly share: Share,
+    private readonly throttle: Throttle,
+  ) {
+    this.blocks = new Blocks(share.agents, 'patient');
+  }
+
+  /** An agent that finds its own block damaged rebuilds it, so reading a block is all it takes to have it repaired. */
+  async check(stripes: readonly StripeId[]): Promise<Tally> {
+    const { agents, host, view } = this.share;
+    const { placement } = view;
+    const holderOf = (stripe: StripeId, slot: number) => placement.holder(setOf(placement, stripe), slot);
+    const isMine = (stripe: StripeId, slot: number) => holderOf(stripe, slot).node === host.node;
+    const jobs = stripes
+      .filter((stripe) => this.isLive(stripe))
+      .flatMap((stripe) =>
+        placement.code.groups
+          .filter((slots) => slots.some((slot) => isMine(stripe, slot)))
+          .map((slots): Job => ({
+            stripe,
+            slots,
+            leader: at(slots, (stripe.seq + setOf(placement, { ...stripe, seq: 0 })) % slots.length),
+          })),
+      );
+    const [led, followed] = [
+      jobs.filter(({ stripe, leader }) => isMine(stripe, leader)),
+      jobs.filter(({ stripe, leader }) => !isMine(stripe, leader)),
+    ];
+    const leaders = await locate(
+      agents,
+      followed.map(({ stripe, leader: slot }) => ({ stripe, slot, disk: holderOf(stripe, slot) })),
+    );
+    const sightings = await sight(agents, placement, led);
+
+    const tally: Tally = { checkedBytes: 0, damagedBlocks: 0, inconsistentStripes: 0 };
+    await mapLimited([...led.entries()], 2, async ([index, job]) => {
+      const isWhole = at(sightings, index).losses.size === 0;
+      if (!isWhole || !(await this.checkXor(placement, job, tally).catch(ignoring())))
+        await this.checkEach(placement, job, tally);
+    });
+    for (const job of followed.filter((_, index) => leaders[index] === undefined))
+      await this.checkEach(placement, { ...job, slots: job.slots.filter((slot) => isMine(job.stripe, slot)) }, tally);
+    if (host.stopping.aborted) throw new Fault('Stopped', 'the agent is stopping');
+    if (placement !== view.placement) throw new Fault('Conflict', 'the placement changed');
+    return tally;
+  }
+
+  private isLive(stripe: StripeId): boolean {
+    return stateOf(this.share.lists.get(stripe.owner), stripe) === 'live';
+  }
+
+  /** Returns false, or throws, if a block could not be read. */
+  private async checkXor(placement: Placement, { stripe, slots, leader }: Job, tally: Tally): Promise<boolean> {
+    const { blocks, share } = this;
+    const { blockBytes } = await blocks.describe(stripe, leader);
+    await this.throttle.take(slots.length * blockBytes);
+    const span = { offset: 0, length: blockBytes };
+    const own = await blocks.read(stripe, leader, span);
+    const losses: Losses = new Map([[leader, 'it is being checked']]);
+    const nearby = placement.slotsWhere(setOf(placement, stripe), ({ zone }) => zone === share.zoneOf(share.host.node));
+    const others = at(await rebuild(blocks, { stripe, span, wanted: [leader], losses, nearby }), 0);
+    const agrees = others.equals(own);
+    free(own, others);
+    if (losses.size > 1) return false;
+    tally.checkedBytes += slots.length * blockBytes;
+    if (agrees) return true;
+
+    const outcome = await this.corrections.run(() => correct(share, placement, stripe, slots)).catch(faultOf);
+    if (!this.isLive(stripe)) return true;
+    const { log } = share.host.system;
+    if (outcome instanceof Fault) {
+      tally.inconsistentStripes++;
+      log.warn(
+        { stripe: stripeKey(stripe), error: outcome.message },
+        'a stripe breaks its code, and cannot be corrected',
+      );
+    } else if (outcome.length > 0) {
+      tally.damagedBlocks += outcome.length;
+      log.warn({ stripe: stripeKey(stripe), slots: outcome }, 'a stripe broke its code, and has been corrected');
+    }
+    return true;
+  }
+
+  /** Has each holder read its own block, where the group cannot be added up. */
+  private async checkEach(placement: Placement, { stripe, slots }: Job, tally: Tally): Promise<void> {
+    const set = setOf(placement, stripe);
+    let blockBytes: number | undefined;
+    for (const slot of slots) blockBytes ??= (await this.blocks.describe(stripe, slot).catch(ignoring()))?.blockBytes;
+    await this.throttle.take(slots.length * (blockBytes ?? 0));
+    const held = await locate(
+      this.share.agents,
+      slots.map((slot) => ({ stripe, slot, disk: placement.holder(set, slot) })),
+      true,
+    );
+    tally.checkedBytes += held.filter(Boolean).length * (blockBytes ?? 0);
+    if (this.isLive(stripe))
+      tally.damagedBlocks += slots.filter(
+        (slot, index) => held[index] === false && !placement.source(set, slot),
+      ).length;
+  }
+}
