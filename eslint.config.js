@@ -17,6 +17,8 @@ const LAYERS = [
   'controller',
   'csi',
   'local',
+  'recovery',
+  'metrics',
   'cli',
 ];
 

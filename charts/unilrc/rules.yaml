@@ -15,7 +15,15 @@ controller:
       resources: [validatingwebhookconfigurations]
       resourceNames: [unilrc]
       verbs: [list, watch, update]
+    # For `unilrc recover` and `node evacuate`, run in its pod. templates/policy.yaml narrows the last.
+    - { apiGroups: [unilrc.dev], resources: [erasurepools, erasuresnapshots, erasureobjects], verbs: [create] }
+    - { apiGroups: [unilrc.dev], resources: [erasurenodes], verbs: [get, update] }
+    - { apiGroups: [''], resources: [persistentvolumes], verbs: [get, list, watch, create] }
   Role:
+    - { apiGroups: [''], resources: [pods], verbs: [list, watch, create, update, delete] }
+    - { apiGroups: [''], resources: [podtemplates], verbs: [list, watch] }
+    - { apiGroups: [apps], resources: [controllerrevisions], verbs: [list, watch] }
+    - { apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, update, delete] }
     - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, list, watch, create, update, delete] }
     - { apiGroups: [''], resources: [secrets], verbs: [create] }
     - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-ca, unilrc-tls], verbs: [get, list, watch, update] }
@@ -27,6 +35,8 @@ agent:
   Role:
     - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update] }
     - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-tls], verbs: [list, watch] }
+
+guard: {}
 
 engine:
   ClusterRole:

@@ -31,6 +31,12 @@ agent:
   resources:
     requests: { cpu: 100m, memory: 256Mi }
 
+# A pod and a PodDisruptionBudget on each node that holds blocks. Without them, nothing holds a drain.
+guard:
+  enabled: true
+  resources:
+    requests: { cpu: 1m, memory: 4Mi }
+
 # The nodes whose pods may use volumes. Each runs the CSI node service, an engine and a holder.
 node:
   kubeletDir: /var/lib/kubelet
@@ -71,3 +77,11 @@ networkPolicy:
   enabled: true
   # NetworkPolicy peers that may reach the agents besides unilrc's own pods, such as those that run `unilrc put`.
   clients: []
+  # Those that may read the metrics: by default, any pod.
+  scrapers: [{ namespaceSelector: {} }]
+
+# The first two need the Prometheus Operator. Give each the labels that your Prometheus or Grafana selects by.
+monitoring:
+  podMonitor: { enabled: false, labels: {} }
+  alerts: { enabled: false, labels: {} }
+  dashboard: { enabled: false, labels: { grafana_dashboard: '1' } }

@@ -45,14 +45,19 @@ export async function runEngines(globals: Globals, { node, runDir, stateDir, hea
   // Volumes are not let go: their devices wait, and the next process resumes them.
   exitOnSignal(() => Promise.race([flush(), sleep(system.clock, LAST_FLUSH_MS)]));
   let isReady = false;
-  await serveHealth(healthPort, () => isReady);
+  const { metrics, meter } = (await import('../metrics/engine.js')).engineMetrics(node);
+  await serveHealth(
+    healthPort,
+    () => isReady,
+    () => metrics,
+  );
   const network = new TlsNetwork(await lastingIdentity(system, store, directory));
   // A new pod is ready while it waits, so that the old one is stopped only when it can be replaced at once.
   isReady = true;
   const lock = await system.files.open(join(run, 'engine.lock'), 'create');
   await poll(system.clock, { everyMs: 50, forMs: Infinity }, () => lock.tryLock());
   const options = { node, mounted: true, leaseMs: MOUNT_LEASE_MS, state: { directory, boot: await bootId() } };
-  const host = await EngineHost.start({ cluster: { system, store, network }, run, options });
+  const host = await EngineHost.start({ cluster: { system, store, network }, run, options, meter });
   // This also keeps the lock's file from being collected, and so closed.
   flush = () => host.flush().finally(() => lock.size());
   system.log.info({ node }, 'the engine is serving');

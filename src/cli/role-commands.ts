@@ -42,7 +42,7 @@ export function roleCommands(root: Command, globals: () => Globals): void {
     root
       .command(name)
       .description(description)
-      .option('--health-port <port>', 'serve /healthz and /readyz', wholeNumber(1, 65535));
+      .option('--health-port <port>', 'serve /healthz, /readyz and any /metrics', wholeNumber(1, 65535));
   role('controller', 'run the controller; of several, one leads')
     .addOption(lease(15, 'how long a silent leader keeps its place'))
     .option('--webhook-port <port>', 'serve admission', wholeNumber(1, 65535))

@@ -2,6 +2,8 @@
 import { stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
+import type { World } from '../controller/world.js';
+import type { Metrics } from '../metrics/registry.js';
 import { errnoOf, Fault } from '../system/fault.js';
 import { newId, type System } from '../system/system.js';
 import { followIdentity, IDENTITY_SECRET } from '../wire/identity.js';
@@ -38,12 +40,15 @@ export async function runController(
       import('../controller/webhook.js'),
     ]);
   const isReady = webhookPort ? await serveAdmission({ system, store }, globals.namespace, webhookPort) : () => true;
-  await serveHealth(healthPort, isReady);
+  let world: World | undefined;
+  const metrics = (await import('../metrics/controller.js')).controllerMetrics(() => world);
+  await serveHealth(healthPort, isReady, () => metrics);
   const lead = async () => {
     system.log.info({}, 'this controller is the leader');
     keepIdentity({ system, store });
     keepClasses({ system, store });
-    new Controller({ system, store, network: new TlsNetwork(await followIdentity(store).current) }, CLUSTER_TIMING);
+    const network = new TlsNetwork(await followIdentity(store).current);
+    ({ world } = new Controller({ system, store, network }, CLUSTER_TIMING));
   };
   const election = new Election(system, store, {
     lease: 'controller',
@@ -77,7 +82,12 @@ export async function runAgent(globals: Globals, flags: AgentFlags): Promise<voi
   const { Agent } = await import('../repair-agent/agent.js');
   exitOnSignal();
   let isReady = false;
-  await serveHealth(healthPort, () => isReady);
+  const exported: { metrics?: Metrics } = {};
+  await serveHealth(
+    healthPort,
+    () => isReady,
+    () => exported.metrics,
+  );
   system.log.info({ namespace: globals.namespace }, `reading Secret ${IDENTITY_SECRET}, which the controller makes`);
   const identity = followIdentity(store);
   const cluster = { system, store, network: new TlsNetwork(await identity.current) };
@@ -91,6 +101,7 @@ export async function runAgent(globals: Globals, flags: AgentFlags): Promise<voi
     await identity.stop();
     throw error;
   });
+  if (healthPort) exported.metrics = (await import('../metrics/agent.js')).agentMetrics(agent);
   await agent.announced;
   isReady = true;
   system.log.info({ host, port: agent.port }, 'the agent is serving');

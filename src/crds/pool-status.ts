@@ -1,5 +1,6 @@
 // What the controller says of an ErasurePool.
 import * as z from 'zod';
+import { sum } from '../system/collections.js';
 import { id, natural, time } from './kind.js';
 
 const condition = z.object({
@@ -105,3 +106,12 @@ export type Condition = z.infer<typeof condition>;
 export type RepairCounters = z.infer<typeof repairCounters>;
 export type Evacuation = Measured['evacuations'][number];
 export type Drain = Measured['drains'][number];
+
+export function totalOf(counters: readonly RepairCounters[]): RepairCounters {
+  const total = (key: keyof RepairCounters) => sum(counters.map((each) => each[key]));
+  return {
+    rebuiltBytes: total('rebuiltBytes'),
+    inZoneBytes: total('inZoneBytes'),
+    crossZoneBytes: total('crossZoneBytes'),
+  };
+}

@@ -9,7 +9,13 @@ import { clearSocketPath, serveNbd } from '../volume/nbd/server.js';
 import { resumeVolume } from '../volume/open.js';
 import { exportPath } from './engine-protocol.js';
 
+export interface Meter {
+  record(volume: string, operation: 'read' | 'write' | 'zero' | 'flush', ms: number): void;
+  forget(volume: string): void;
+}
+
 export interface Site {
+  readonly meter?: Meter;
   readonly cluster: Cluster;
   readonly run: string;
   readonly options: Parameters<typeof resumeVolume>[3];
@@ -51,7 +57,7 @@ export class Attachment {
         signal: stopping,
       }));
       await clearSocketPath(socket);
-      const server = await serveNbd(socket, this.name, resumable(engine), cluster.system.log);
+      const server = await serveNbd(socket, this.name, resumable(engine, this.site.meter), cluster.system.log);
       cluster.system.log.info({ volume: this.name }, 'the volume is being served');
       const reason = await engine.ended;
       this.running = undefined;
@@ -70,23 +76,31 @@ export class Attachment {
   private async end(): Promise<void> {
     await this.site.cluster.system.files.remove(exportPath(this.site.run, this.token));
     this.isOver = true;
+    this.site.meter?.forget(this.name);
   }
 }
 
 /** An engine that stops without being fenced will be resumed, so its client is told to ask again, and not to fail. */
-function resumable({ device, parts: { life } }: Engine): BlockDevice {
+function resumable({ device, parts: { life } }: Engine, meter?: Meter): BlockDevice {
   const fail = (error: unknown): never => {
     const passing = isFault(error) && life.signal.aborted && !isFault(life.signal.reason, 'Fenced');
     throw passing ? new Fault('Stopped', error.message) : error;
+  };
+  const { clock } = life.system;
+  const timed = async <T>(operation: Parameters<Meter['record']>[1], work: () => Promise<T>): Promise<T> => {
+    const startMs = clock.now();
+    const result = await work().catch(fail);
+    meter?.record(life.name, operation, clock.now() - startMs);
+    return result;
   };
   return {
     get size() {
       return device.size;
     },
-    read: (offset, length) => device.read(offset, length).catch(fail),
-    write: (offset, data) => device.write(offset, data).catch(fail),
-    zero: (offset, length) => device.zero(offset, length).catch(fail),
-    flush: () => device.flush().catch(fail),
+    read: (offset, length) => timed('read', () => device.read(offset, length)),
+    write: (offset, data) => timed('write', () => device.write(offset, data)),
+    zero: (offset, length) => timed('zero', () => device.zero(offset, length)),
+    flush: () => timed('flush', () => device.flush()),
     allocation: (offset, length, most) => device.allocation(offset, length, most).catch(fail),
   };
 }

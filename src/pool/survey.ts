@@ -1,8 +1,8 @@
 // A pool's health, from asking its agents now. `unilrc status` and the controller both use it.
 import type { StorageNode } from '../crds/node.js';
-import type { RepairCounters } from '../crds/pool-status.js';
+import { totalOf, type RepairCounters } from '../crds/pool-status.js';
 import type { Placement } from '../scheduler/placement.js';
-import { at, groupBy, sum } from '../system/collections.js';
+import { at, groupBy } from '../system/collections.js';
 import { ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import type { Agents } from './agents.js';
@@ -43,15 +43,8 @@ export async function surveyPool(
   const recorded = nodes
     .filter(({ metadata }) => !replies.has(metadata.name))
     .flatMap(({ status }) => status?.pools ?? []);
-  const counters = [...replies.values(), ...recorded.filter(({ id }) => id === placement.poolId)].map(
-    ({ repair }) => repair,
-  );
-  const total = (key: keyof RepairCounters) => sum(counters.map((each) => each[key]));
-  const repair = {
-    rebuiltBytes: total('rebuiltBytes'),
-    inZoneBytes: total('inZoneBytes'),
-    crossZoneBytes: total('crossZoneBytes'),
-  };
+  const reports = [...replies.values(), ...recorded.filter(({ id }) => id === placement.poolId)];
+  const repair = totalOf(reports.map((each) => each.repair));
   const drained = new Set(
     [...replies.values()].flatMap(({ disks }) => disks.flatMap(({ id, strays }) => (strays ? [] : [id]))),
   );

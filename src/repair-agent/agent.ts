@@ -44,6 +44,7 @@ export class Agent implements Host {
   readonly announced = new Promise<void>((resolve) => (this.onAnnounced = resolve));
   /** By path. */
   readonly disks = new Map<string, DataDisk>();
+  reportedDisks: StorageNode['spec']['disks'] = [];
   private readonly complaints = new Map<string, string>();
   /** By the pool's id. */
   readonly keepers = new Map<string, Keeper>();
@@ -206,9 +207,9 @@ export class Agent implements Host {
 
   private passOnCounters(): void {
     for (const [id, last] of this.inherited) {
-      const counters = this.keepers.get(id)?.share.counters;
-      if (!counters) continue;
-      for (const key of ['rebuiltBytes', 'inZoneBytes', 'crossZoneBytes'] as const) counters[key] += last[key];
+      const share = this.keepers.get(id)?.share;
+      if (!share) continue;
+      share.inherited = last;
       this.inherited.delete(id);
     }
   }
@@ -226,10 +227,11 @@ export class Agent implements Host {
         name: share.catalog?.name,
         holdsData: share.holdsData,
         missingBlocks,
-        repair: { ...share.counters },
+        repair: share.totals,
       })),
       ...[...this.inherited].map(([id, repair]) => ({ id, missingBlocks: 0, repair })),
     ];
-    return { spec: { address, disks: disks.flat() }, status: { pools } };
+    this.reportedDisks = disks.flat();
+    return { spec: { address, disks: this.reportedDisks }, status: { pools } };
   }
 }

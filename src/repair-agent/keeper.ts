@@ -88,7 +88,7 @@ export class Keeper {
       gaps: live.map(({ stripe, slot }) => ({ stripe, slot })),
       settledEpoch: this.settledEpoch,
       untried: findings.gaps.filter((gap) => !gap.live && failuresOf(gap) === 0).length,
-      repair: { ...this.share.counters },
+      repair: this.share.totals,
       // The gaps are listed only up to a limit.
       rebuild: this.progress(left, stuck === live.length ? left : stuck),
       scrub,

@@ -1,5 +1,5 @@
 import type { PlacementSpec } from '../crds/placement.js';
-import type { RepairCounters } from '../crds/pool-status.js';
+import { totalOf, type RepairCounters } from '../crds/pool-status.js';
 import type { Pool } from '../crds/pool.js';
 import { bytesOf } from '../crds/units.js';
 import { Agents } from '../pool/agents.js';
@@ -41,7 +41,9 @@ export class Share {
   readonly view: PoolView;
   readonly lists = new ListSet();
   readonly reach: Reach;
-  readonly counters: RepairCounters = { rebuiltBytes: 0, inZoneBytes: 0, crossZoneBytes: 0 };
+  /** Of this process, and of the agents that ran on this node before it. */
+  readonly counters = totalOf([]);
+  inherited = totalOf([]);
   /** For asking who holds what, and for clients' degraded reads. */
   readonly agents: Agents;
   /** For repair: throttled, and on connections of its own, whose sockets feed the counters. */
@@ -77,6 +79,10 @@ export class Share {
 
   get pool(): Pool | undefined {
     return this.host.poolResource(this.view.placement.poolId);
+  }
+
+  get totals(): RepairCounters {
+    return totalOf([this.counters, this.inherited]);
   }
 
   get holdsData(): boolean {

@@ -16,6 +16,7 @@ export interface Answer<R> {
 
 /** The methods that a process serves. A request's body and its answer's are freed once the answer has left. */
 export class Service {
+  onAnswered?: (method: string, params: unknown, ms: number) => void;
   private readonly handlers = new Map<string, (params: unknown, body: Buffer) => Promise<Answer<unknown>>>();
 
   constructor(private readonly system: System) {
@@ -38,7 +39,10 @@ export class Service {
     const handler = this.handlers.get(method);
     if (!handler) throw new Fault('Invalid', `there is no method '${method.slice(0, 64)}'`);
     try {
-      return await handler(params, body);
+      const startMs = this.system.clock.now();
+      const answer = await handler(params, body);
+      this.onAnswered?.(method, params, this.system.clock.now() - startMs);
+      return answer;
     } catch (error) {
       if (isFault(error)) throw error;
       // A bug, but one request must not take the node's other blocks away.

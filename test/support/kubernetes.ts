@@ -28,6 +28,8 @@ export async function kubernetes(finally_) {
   await kubectl('apply -f manifests/install.yaml');
   // With no pod network, the API server could not reach it.
   await kubectl('delete validatingwebhookconfiguration unilrc');
+  // With no controller manager to count for it, it would refuse every pod.
+  await kubectl('delete resourcequota --all -n unilrc-system');
   await kubectl('wait --for=condition=Established crd --all');
 
   const config = JSON.parse(await kubectl('config view --flatten -o json'));

@@ -3,7 +3,8 @@ kind: DaemonSet
 metadata: {{- include "unilrc.metadata" (list . "agent") | nindent 2 }}
 spec:
   selector: { matchLabels: {{ include "unilrc.selector" "agent" }} }
-  updateStrategy: { type: RollingUpdate, rollingUpdate: { maxUnavailable: 1 } }
+  # The controller replaces outdated pods, each when the pools can do without it.
+  updateStrategy: { type: OnDelete }
   template:
     metadata: { labels: {{ include "unilrc.selector" "agent" }} }
     spec:
@@ -19,7 +20,7 @@ spec:
             {{- range .Values.agent.disks }}
             - {{ printf "--disk=/host%s" . | replace "$" "$$" | quote }}
             {{- end }}
-          ports: [{ name: blocks, containerPort: 7420 }]
+          ports: [{ name: blocks, containerPort: 7420 }, { name: metrics, containerPort: 7421 }]
           resources: {{ toJson .Values.agent.resources }}
           {{- include "unilrc.env" . | nindent 10 }}
           {{- include "unilrc.probes" . | nindent 10 }}

@@ -14,7 +14,7 @@ spec:
         - name: controller
           {{- include "unilrc.image" . | nindent 10 }}
           args: [controller, --webhook-port=9443, --health-port=7421]
-          ports: [{ name: webhook, containerPort: 9443 }]
+          ports: [{ name: webhook, containerPort: 9443 }, { name: metrics, containerPort: 7421 }]
           resources: {{ toJson .Values.controller.resources }}
           {{- include "unilrc.env" . | nindent 10 }}
           {{- include "unilrc.probes" . | nindent 10 }}

@@ -24,6 +24,7 @@ spec:
         - name: engine
           {{- include "unilrc.image" . | nindent 10 }}
           command: [unilrc-holder, exec, unilrc, engine, --health-port=7421]
+          ports: [{ name: metrics, containerPort: 7421 }]
           resources: {{ toJson .Values.engine.resources }}
           {{- include "unilrc.env" . | nindent 10 }}
           {{- include "unilrc.probes" . | nindent 10 }}

@@ -1,5 +1,5 @@
 {{- if .Values.networkPolicy.enabled }}
-# Nothing reaches a pod of ours but what the next two allow.
+# Nothing reaches a pod of ours but what the others allow.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata: {{- include "unilrc.metadata" (list . "default") | nindent 2 }}
@@ -27,4 +27,13 @@ metadata: {{- include "unilrc.metadata" (list . "webhook") | nindent 2 }}
 spec:
   podSelector: { matchLabels: {{ include "unilrc.selector" "controller" }} }
   ingress: [{ ports: [{ port: 9443 }] }]
+{{- with .Values.networkPolicy.scrapers }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {{- include "unilrc.metadata" (list $ "metrics") | nindent 2 }}
+spec:
+  podSelector: { matchLabels: { app.kubernetes.io/name: unilrc } }
+  ingress: [{ ports: [{ port: 7421 }], from: {{ toJson . }} }]
+{{- end }}
 {{- end }}

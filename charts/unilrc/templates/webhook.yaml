@@ -29,3 +29,13 @@ webhooks:
     matchConditions: [{ name: ours, expression: "oldObject.metadata.name.endsWith('.unilrc.dev')" }]
     rules:
       - { apiGroups: [apiextensions.k8s.io], apiVersions: [v1], resources: [customresourcedefinitions], operations: [DELETE] }
+  {{- if .Values.guard.enabled }}
+  # The budgets hold a drain without this. It adds the reason to what kubectl prints.
+  - name: drains.unilrc.dev
+    {{- include "unilrc.webhook" . | nindent 4 }}
+    failurePolicy: Ignore
+    namespaceSelector: { matchLabels: { kubernetes.io/metadata.name: {{ quote .Release.Namespace }} } }
+    matchConditions: [{ name: guards, expression: "request.name.startsWith('unilrc-guard-')" }]
+    rules:
+      - { apiGroups: [''], apiVersions: [v1], resources: [pods/eviction], operations: [CREATE] }
+  {{- end }}

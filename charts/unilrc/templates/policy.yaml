@@ -1,0 +1,32 @@
+# The controller makes guard pods, and PersistentVolumes in a recovery. Unchecked, either right would give it any node.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata: { name: unilrc-controller }
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - { apiGroups: [''], apiVersions: [v1], resources: [pods, persistentvolumes], operations: [CREATE, UPDATE] }
+  matchConditions:
+    - name: controller
+      expression: {{ printf "request.userInfo.username == 'system:serviceaccount:%s:unilrc-controller'" .Release.Namespace | quote }}
+  validations:
+    - message: the controller may make PersistentVolumes of its own driver only
+      expression: object.kind != 'PersistentVolume' || object.spec.?csi.?driver.orValue('') == 'csi.unilrc.dev'
+    - message: the controller may write guard pods only, with no access to the host
+      expression: >-
+        object.kind != 'Pod' || (
+          object.metadata.name.startsWith('unilrc-guard-') &&
+          object.spec.?serviceAccountName.orValue('') == 'unilrc-guard' &&
+          !object.spec.?hostNetwork.orValue(false) &&
+          !object.spec.?hostPID.orValue(false) &&
+          !object.spec.?hostIPC.orValue(false) &&
+          object.spec.?volumes.orValue([]).all(volume, !has(volume.hostPath)) &&
+          (object.spec.containers + object.spec.?initContainers.orValue([])).all(container,
+            !container.?securityContext.?privileged.orValue(false) &&
+            size(container.?securityContext.?capabilities.?add.orValue([])) == 0))
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata: { name: unilrc-controller }
+spec: { policyName: unilrc-controller, validationActions: [Deny] }

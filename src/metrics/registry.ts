@@ -1,0 +1,46 @@
+// Metrics that are read from a process's state at each scrape, so that none can go stale.
+import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+
+type Labels = Record<string, string>;
+
+/** A sample with no value is left out. */
+export type Sample = readonly [Labels, number | boolean | undefined];
+
+const LATENCY_SECONDS = [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10, 60];
+
+export class Metrics {
+  private readonly registry = new Registry();
+
+  constructor(common: Labels = {}) {
+    this.registry.setDefaultLabels(common);
+  }
+
+  gauge(name: string, help: string, labelNames: string[], read: () => readonly Sample[]): void {
+    const gauge: Gauge = new Gauge({ ...this.describe(name, help, labelNames), collect: () => fill(gauge, read()) });
+  }
+
+  /** `read` gives totals since the process started. */
+  counter(name: string, help: string, labelNames: string[], read: () => readonly Sample[]): void {
+    const counter: Counter = new Counter({
+      ...this.describe(name, help, labelNames),
+      collect: () => fill(counter, read()),
+    });
+  }
+
+  latency(name: string, help: string, labelNames: string[]): Histogram {
+    return new Histogram({ ...this.describe(name, help, labelNames), buckets: LATENCY_SECONDS });
+  }
+
+  async scrape(): Promise<{ type: string; text: string }> {
+    return { type: this.registry.contentType, text: await this.registry.metrics() };
+  }
+
+  private describe(name: string, help: string, labelNames: string[]) {
+    return { name, help, labelNames, registers: [this.registry] };
+  }
+}
+
+function fill(metric: Gauge | Counter, samples: readonly Sample[]): void {
+  metric.reset();
+  for (const [labels, value] of samples) if (value !== undefined) metric.inc(labels, Number(value));
+}
