@@ -6,7 +6,7 @@ metadata:
   labels: { pod-security.kubernetes.io/enforce: privileged }
 ---
 # Source: unilrc/templates/network-policy.yaml
-# Nothing reaches a pod of ours but what the next two allow.
+# Nothing reaches a pod of ours but what the others allow.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -44,6 +44,18 @@ metadata:
 spec:
   podSelector: { matchLabels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: controller } }
   ingress: [{ ports: [{ port: 9443 }] }]
+
+---
+# Source: unilrc/templates/network-policy.yaml
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: unilrc-metrics
+  namespace: "unilrc-system"
+  labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: metrics }
+spec:
+  podSelector: { matchLabels: { app.kubernetes.io/name: unilrc } }
+  ingress: [{ ports: [{ port: 7421 }], from: [{"namespaceSelector":{}}] }]
 
 ---
 # Source: unilrc/templates/quota.yaml
@@ -95,6 +107,15 @@ metadata:
   name: unilrc-engine
   namespace: "unilrc-system"
   labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: engine }
+
+---
+# Source: unilrc/templates/rbac.yaml
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: unilrc-guard
+  namespace: "unilrc-system"
+  labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: guard }
 
 ---
 # Source: unilrc/templates/crds.yaml
@@ -289,6 +310,29 @@ spec:
                         - rule: "!quantity(string(self)).isLessThan(quantity('4Ki')) && !quantity(string(self)).isGreaterThan(quantity('1Ti'))"
                           message: must be a quantity from 4Ki to 1Ti
                   description: When and how fast lost blocks are rebuilt.
+                scrub:
+                  default: {}
+                  type: object
+                  properties:
+                    every:
+                      default: 168h
+                      description: From the start of one pass to the next. 0 turns it off.
+                      type: string
+                      maxLength: 32
+                      pattern: ^(0|([0-9]+(\.[0-9]+)?(ms|s|m|h))+)$
+                    bandwidthPerNode:
+                      default: 20Mi
+                      anyOf:
+                        - type: integer
+                        - type: string
+                      description: Bytes a second that a node checks in the background.
+                      pattern: ^([0-9]+(?:\.[0-9]+)?)(Ki|Mi|Gi|Ti|Pi|Ei|k|M|G|T|P|E|[eE][0-9]{1,2})?$
+                      maxLength: 32
+                      x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                        - rule: "!quantity(string(self)).isLessThan(quantity('4Ki')) && !quantity(string(self)).isGreaterThan(quantity('1Ti'))"
+                          message: must be a quantity from 4Ki to 1Ti
+                  description: How often and how fast every block is checked.
               required:
                 - code
               description: The code, and the nodes to keep it on.
@@ -400,6 +444,140 @@ spec:
                       - disk
                       - since
                   description: Disks of the placement that no live agent has.
+                stripes:
+                  type: integer
+                  minimum: 0
+                  description: How many stripes it holds, to within 1%.
+                rebuild:
+                  type: object
+                  properties:
+                    doneBlocks:
+                      type: integer
+                      minimum: 0
+                      description: Blocks rebuilt or moved since their nodes last lacked none.
+                    leftBlocks:
+                      type: integer
+                      minimum: 0
+                      description: Blocks that disks within reach have yet to get.
+                    stuckBlocks:
+                      type: integer
+                      minimum: 0
+                      description: Those of them that have been tried in vain, or that their disk cannot take.
+                    secondsLeft:
+                      description: At the pace so far, for the node that will take longest.
+                      type: integer
+                      minimum: 0
+                  required:
+                    - doneBlocks
+                    - leftBlocks
+                    - stuckBlocks
+                  description: The progress of repairs and moves.
+                scrub:
+                  type: object
+                  properties:
+                    request:
+                      description: The last request that every node within reach has carried out.
+                      type: string
+                    percent:
+                      description: How far the passes that are under way have come.
+                      type: integer
+                      minimum: 0
+                    finished:
+                      type: string
+                      format: date-time
+                      description: The oldest of the last passes of the nodes ended then.
+                    checkedBytes:
+                      type: integer
+                      minimum: 0
+                      description: What each node's present or last pass has read.
+                    damagedBlocks:
+                      type: integer
+                      minimum: 0
+                      description: The blocks that those passes found damaged or gone.
+                    inconsistentStripes:
+                      type: integer
+                      minimum: 0
+                      description: Stripes that they found to break the code, and could not correct.
+                  required:
+                    - checkedBytes
+                    - damagedBlocks
+                    - inconsistentStripes
+                  description: The progress and the findings of scrubs.
+                affected:
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      kind:
+                        type: string
+                        enum:
+                          - volume
+                          - object
+                        description: Whether it is a volume or a stored file.
+                      name:
+                        type: string
+                        description: Its name.
+                      health:
+                        type: string
+                        enum:
+                          - Degraded
+                          - Unavailable
+                        description: Whether all of it can still be read.
+                    required:
+                      - kind
+                      - name
+                      - health
+                  description: The first 64 that lack blocks, the worst first.
+                affectedCount:
+                  type: integer
+                  minimum: 0
+                  description: How many lack blocks.
+                evacuations:
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      node:
+                        type: string
+                        description: The node's name.
+                      phase:
+                        type: string
+                        enum:
+                          - Moving
+                          - Done
+                          - Refused
+                        description: One of Moving, Done, Refused.
+                      message:
+                        type: string
+                        description: Why.
+                    required:
+                      - node
+                      - phase
+                      - message
+                  description: Nodes that have been asked to empty.
+                drains:
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      node:
+                        type: string
+                        description: The node's name.
+                      phase:
+                        type: string
+                        enum:
+                          - Held
+                          - Allowed
+                          - Drained
+                        description: One of Held, Allowed, Drained.
+                      message:
+                        type: string
+                        description: Why.
+                    required:
+                      - node
+                      - phase
+                      - message
+                  description: The first 64 cordoned nodes that hold blocks.
                 observedGeneration:
                   description: The generation that this status is for.
                   type: integer
@@ -521,12 +699,33 @@ spec:
                         type: integer
                         minimum: 0
                         description: The room left for blocks, to within 1% of the capacity.
+                      fault:
+                        description: Why nothing is rebuilt onto it.
+                        type: object
+                        properties:
+                          reason:
+                            type: string
+                            enum:
+                              - Unwritable
+                              - Failing
+                            description: Unwritable passes when a write works. Failing is for good.
+                          message:
+                            type: string
+                            description: The last error.
+                          since:
+                            type: string
+                            format: date-time
+                            description: When it began.
+                        required:
+                          - reason
+                          - message
+                          - since
                     required:
                       - id
                       - path
                       - capacityBytes
                       - freeBytes
-                  description: The disks that work.
+                  description: The disks that can be read.
               required:
                 - address
                 - disks
@@ -543,6 +742,12 @@ spec:
                         type: string
                         pattern: ^[0-9a-f]{24}$
                         description: The pool's id.
+                      name:
+                        description: The pool's name, as the disks have it.
+                        type: string
+                      holdsData:
+                        description: Whether the disks know of a volume or a stored file in it.
+                        type: boolean
                       missingBlocks:
                         type: integer
                         minimum: 0
@@ -1264,6 +1469,9 @@ rules:
   - {"apiGroups":["storage.k8s.io"],"resources":["storageclasses"],"verbs":["list","watch","create"]}
   - {"apiGroups":["snapshot.storage.k8s.io"],"resources":["volumesnapshotclasses"],"verbs":["list","create"]}
   - {"apiGroups":["admissionregistration.k8s.io"],"resourceNames":["unilrc"],"resources":["validatingwebhookconfigurations"],"verbs":["list","watch","update"]}
+  - {"apiGroups":["unilrc.dev"],"resources":["erasurepools","erasuresnapshots","erasureobjects"],"verbs":["create"]}
+  - {"apiGroups":["unilrc.dev"],"resources":["erasurenodes"],"verbs":["get","update"]}
+  - {"apiGroups":[""],"resources":["persistentvolumes"],"verbs":["get","list","watch","create"]}
 
 ---
 # Source: unilrc/templates/rbac.yaml
@@ -1342,6 +1550,10 @@ apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata: {"name":"unilrc-controller","namespace":"unilrc-system"}
 rules:
+  - {"apiGroups":[""],"resources":["pods"],"verbs":["list","watch","create","update","delete"]}
+  - {"apiGroups":[""],"resources":["podtemplates"],"verbs":["list","watch"]}
+  - {"apiGroups":["apps"],"resources":["controllerrevisions"],"verbs":["list","watch"]}
+  - {"apiGroups":["policy"],"resources":["poddisruptionbudgets"],"verbs":["get","list","watch","create","update","delete"]}
   - {"apiGroups":["coordination.k8s.io"],"resources":["leases"],"verbs":["get","list","watch","create","update","delete"]}
   - {"apiGroups":[""],"resources":["secrets"],"verbs":["create"]}
   - {"apiGroups":[""],"resourceNames":["unilrc-ca","unilrc-tls"],"resources":["secrets"],"verbs":["get","list","watch","update"]}
@@ -1417,7 +1629,8 @@ metadata:
   labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: agent }
 spec:
   selector: { matchLabels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: agent } }
-  updateStrategy: { type: RollingUpdate, rollingUpdate: { maxUnavailable: 1 } }
+  # The controller replaces outdated pods, each when the pools can do without it.
+  updateStrategy: { type: OnDelete }
   template:
     metadata: { labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: agent } }
     spec:
@@ -1435,7 +1648,7 @@ spec:
             - --port=7420
             - --health-port=7421
             - "--disk=/host/var/lib/unilrc/disk"
-          ports: [{ name: blocks, containerPort: 7420 }]
+          ports: [{ name: blocks, containerPort: 7420 }, { name: metrics, containerPort: 7421 }]
           resources: {"requests":{"cpu":"100m","memory":"256Mi"}}
           env:
             - { name: UNILRC_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
@@ -1545,6 +1758,7 @@ spec:
           image: "unilrc:0.1.0"
           imagePullPolicy: IfNotPresent
           command: [unilrc-holder, exec, unilrc, engine, --health-port=7421]
+          ports: [{ name: metrics, containerPort: 7421 }]
           resources: {"requests":{"cpu":"100m","memory":"384Mi"}}
           env:
             - { name: UNILRC_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
@@ -1626,7 +1840,7 @@ spec:
           image: "unilrc:0.1.0"
           imagePullPolicy: IfNotPresent
           args: [controller, --webhook-port=9443, --health-port=7421]
-          ports: [{ name: webhook, containerPort: 9443 }]
+          ports: [{ name: webhook, containerPort: 9443 }, { name: metrics, containerPort: 7421 }]
           resources: {"requests":{"cpu":"50m","memory":"160Mi"}}
           env:
             - { name: UNILRC_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
@@ -1762,6 +1976,17 @@ webhooks:
     matchConditions: [{ name: ours, expression: "oldObject.metadata.name.endsWith('.unilrc.dev')" }]
     rules:
       - { apiGroups: [apiextensions.k8s.io], apiVersions: [v1], resources: [customresourcedefinitions], operations: [DELETE] }
+  # The budgets hold a drain without this. It adds the reason to what kubectl prints.
+  - name: drains.unilrc.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 10
+    clientConfig: { service: { name: unilrc-webhook, namespace: "unilrc-system" } }
+    failurePolicy: Ignore
+    namespaceSelector: { matchLabels: { kubernetes.io/metadata.name: "unilrc-system" } }
+    matchConditions: [{ name: guards, expression: "request.name.startsWith('unilrc-guard-')" }]
+    rules:
+      - { apiGroups: [''], apiVersions: [v1], resources: [pods/eviction], operations: [CREATE] }
 
 ---
 # Source: unilrc/templates/csi-controller.yaml
@@ -1773,3 +1998,73 @@ spec:
   attachRequired: false
   fsGroupPolicy: File
   volumeLifecycleModes: [Persistent]
+
+---
+# Source: unilrc/templates/guard.yaml
+# The controller makes a pod of this on each node that holds blocks, with a PodDisruptionBudget that holds drains.
+apiVersion: v1
+kind: PodTemplate
+metadata:
+  name: unilrc-guard
+  namespace: "unilrc-system"
+  labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: guard }
+template:
+  metadata: { labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: guard } }
+  spec:
+    serviceAccountName: unilrc-guard
+    automountServiceAccountToken: false
+    terminationGracePeriodSeconds: 0
+    priorityClassName: "system-node-critical"
+    nodeSelector: {"kubernetes.io/os":"linux"}
+    tolerations: [{"operator":"Exists"}]
+    enableServiceLinks: false
+    containers:
+      - name: guard
+        image: "unilrc:0.1.0"
+        imagePullPolicy: IfNotPresent
+        command: [sleep, infinity]
+        resources: {"requests":{"cpu":"1m","memory":"4Mi"}}
+        securityContext:
+          runAsUser: 65532
+          runAsNonRoot: true
+          allowPrivilegeEscalation: false
+          readOnlyRootFilesystem: true
+          capabilities: { drop: [ALL] }
+          seccompProfile: { type: RuntimeDefault }
+
+---
+# Source: unilrc/templates/policy.yaml
+# The controller makes guard pods, and PersistentVolumes in a recovery. Unchecked, either right would give it any node.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata: { name: unilrc-controller }
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - { apiGroups: [''], apiVersions: [v1], resources: [pods, persistentvolumes], operations: [CREATE, UPDATE] }
+  matchConditions:
+    - name: controller
+      expression: "request.userInfo.username == 'system:serviceaccount:unilrc-system:unilrc-controller'"
+  validations:
+    - message: the controller may make PersistentVolumes of its own driver only
+      expression: object.kind != 'PersistentVolume' || object.spec.?csi.?driver.orValue('') == 'csi.unilrc.dev'
+    - message: the controller may write guard pods only, with no access to the host
+      expression: >-
+        object.kind != 'Pod' || (
+          object.metadata.name.startsWith('unilrc-guard-') &&
+          object.spec.?serviceAccountName.orValue('') == 'unilrc-guard' &&
+          !object.spec.?hostNetwork.orValue(false) &&
+          !object.spec.?hostPID.orValue(false) &&
+          !object.spec.?hostIPC.orValue(false) &&
+          object.spec.?volumes.orValue([]).all(volume, !has(volume.hostPath)) &&
+          (object.spec.containers + object.spec.?initContainers.orValue([])).all(container,
+            !container.?securityContext.?privileged.orValue(false) &&
+            size(container.?securityContext.?capabilities.?add.orValue([])) == 0))
+
+---
+# Source: unilrc/templates/policy.yaml
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata: { name: unilrc-controller }
+spec: { policyName: unilrc-controller, validationActions: [Deny] }

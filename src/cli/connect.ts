@@ -5,7 +5,7 @@ import { Api } from '../kube/api.js';
 import { findCredentials } from '../kube/credentials.js';
 import { KubeStore } from '../kube/store.js';
 import { Directory } from '../local/directory.js';
-import { findPool, openPool, type Cluster, type PoolClient } from '../pool/client.js';
+import { findPool, openPool, type Cluster, type ControlPlane, type PoolClient } from '../pool/client.js';
 import { sleep } from '../system/clock.js';
 import { Fault, ignoring } from '../system/fault.js';
 import { realSystem, type System } from '../system/system.js';
@@ -54,6 +54,14 @@ export async function withCluster<T>(
   } finally {
     close();
   }
+}
+
+/** For a command that calls no agent, and so needs neither the Secret nor the cluster's network. */
+export async function withControlPlane<T>(globals: Globals, use: (plane: ControlPlane) => Promise<T>): Promise<T> {
+  if (globals.local !== undefined) return withCluster(globals, use);
+  const system = realSystem();
+  const { store, close } = await kubeStore(system, globals);
+  return use({ system, store }).finally(close);
 }
 
 export function withPool<T>(globals: Globals, use: (client: PoolClient) => Promise<T>, system?: System): Promise<T> {

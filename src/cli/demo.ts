@@ -20,7 +20,7 @@ import { realSystem } from '../system/system.js';
 import { count, inBytes, printable } from '../system/words.js';
 import type { Engine } from '../volume/engine.js';
 import { openVolume } from '../volume/open.js';
-import { planOn } from './plan.js';
+import { planOn } from './dry-run.js';
 import { readPool } from './resource-files.js';
 import { SteadyWriter } from './steady-writer.js';
 import { interruption, progress } from './terminal.js';

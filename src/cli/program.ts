@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';
 import { byteCount, wholeNumber, type Globals } from './arguments.js';
+import { poolCommands } from './pool-commands.js';
 import { roleCommands } from './role-commands.js';
 
 export function program(): Command {
@@ -27,27 +28,6 @@ export function program(): Command {
 }
 
 type Commands = (root: Command, globals: () => Globals) => void;
-
-const poolCommands: Commands = (root, globals) => {
-  root
-    .command('demo')
-    .description('write a file to a volume in a local pool, lose a node and a zone, and read it back')
-    .argument('[file]', 'the file to store; by default the Node.js binary')
-    .action(async (file?: string) => (await import('./demo.js')).demo(file));
-  root
-    .command('plan')
-    .description('show how a pool would be placed; exits 1 if it would be refused')
-    .requiredOption('-f, --file <pool.yaml>', 'the ErasurePool')
-    .requiredOption('--nodes <file>', 'what kubectl get nodes -o yaml or json prints; - is standard input')
-    .action(async (options: { file: string; nodes: string }) => (await import('./plan.js')).plan(globals(), options));
-  root
-    .command('status')
-    .description("ask a pool's agents how it is")
-    .argument('[pool]')
-    .action(async (pool?: string) =>
-      (await import('./status.js')).status({ ...globals(), pool: pool ?? globals().pool }),
-    );
-};
 
 const objectCommands: Commands = (root, globals) => {
   const objects = () => import('./objects.js');

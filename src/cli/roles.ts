@@ -3,6 +3,7 @@ import { stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
 import type { World } from '../controller/world.js';
+import { CONTROLLER_LEASE } from '../crds/lease.js';
 import type { Metrics } from '../metrics/registry.js';
 import { errnoOf, Fault } from '../system/fault.js';
 import { newId, type System } from '../system/system.js';
@@ -51,7 +52,7 @@ export async function runController(
     ({ world } = new Controller({ system, store, network }, CLUSTER_TIMING));
   };
   const election = new Election(system, store, {
-    lease: 'controller',
+    lease: CONTROLLER_LEASE,
     holder: `${hostname()}_${newId(system)}`,
     termMs,
     onElected: () => void lead(),

@@ -1,65 +1,78 @@
-import { ErasureVolume } from '../crds/volume.js';
-import { inspectPool } from '../pool/inspect.js';
-import type { Margin } from '../scheduler/margin.js';
-import { sum } from '../system/collections.js';
-import { count, inBytes, listed } from '../system/words.js';
+// unilrc status.
+import { Lease, Secret } from '../crds/core.js';
+import { CONTROLLER_LEASE, termMsOf } from '../crds/lease.js';
+import { openPool, type ControlPlane, type PoolClient } from '../pool/client.js';
+import { poll } from '../system/clock.js';
+import { faultOf, ignoring, isFault } from '../system/fault.js';
+import { printable } from '../system/words.js';
+import { IDENTITY_SECRET, identityIn } from '../wire/identity.js';
+import { PING } from '../wire/method.js';
+import { Peers } from '../wire/peers.js';
+import { TlsNetwork } from '../wire/tls.js';
 import type { Globals } from './arguments.js';
-import { withPool } from './connect.js';
-import { report, table } from './terminal.js';
+import { withControlPlane, withPool } from './connect.js';
+import { reportOn } from './pool-report.js';
+import { statusLines } from './status-text.js';
+import { interruption, painter } from './terminal.js';
 
-export function describeMargin({ nodes, zones }: Margin): string {
-  const losses = [...(nodes > 0 ? [`any ${count(nodes, 'node')}`] : []), ...(zones > 0 ? ['any one zone'] : [])];
-  return losses.join(', or ') || 'no further loss';
+const WATCH_MS = 2000;
+const MOST_PINGED = 16;
+
+export async function status(globals: Globals, watch = false): Promise<void> {
+  const show = (plane: ControlPlane, client?: PoolClient) => {
+    const render = async () => {
+      const report = await reportOn(plane.store, globals.pool, client);
+      const isStale = !client && (await isControllerSilent(plane));
+      if (globals.output === 'json') return JSON.stringify({ ...report, stale: isStale });
+      const warning = isStale ? ['No controller is running, so this may be out of date.', ''] : [];
+      return [...warning, ...statusLines(report, painter())].join('\n');
+    };
+    return watch ? follow(globals, plane, render) : render().then(console.log);
+  };
+  if (globals.local !== undefined) return withPool(globals, (client) => show(client, client));
+  return withControlPlane(globals, async (plane) => {
+    const client = await clientIfInReach(plane, globals.pool);
+    await show(plane, client).finally(() => client?.close());
+  });
 }
 
-export async function status(globals: Globals): Promise<void> {
-  const [pool, survey, volumes] = await withPool(
-    globals,
-    async (client) => [client.pool, await inspectPool(client), await client.store.list(ErasureVolume)] as const,
+/** From outside the cluster's network every agent would look dead, so there the controller's word is taken. */
+async function clientIfInReach(plane: ControlPlane, pool?: string): Promise<PoolClient | undefined> {
+  const identity = identityIn((await plane.store.get(Secret, IDENTITY_SECRET).catch(ignoring('Failed')))?.data);
+  if (!identity) return undefined;
+  const client = await openPool({ ...plane, network: new TlsNetwork(() => identity) }, pool);
+  const down = new Set(client.pool.status?.down?.map(({ node }) => node));
+  const alive = client.nodes().filter(({ metadata }) => !down.has(metadata.name));
+  const asked = alive.filter((_, index) => index % Math.ceil(alive.length / MOST_PINGED) === 0);
+  const peers = new Peers(plane.system.clock, client.network);
+  const answers = await Promise.all(
+    asked.map(({ spec }) => peers.call(spec.address, PING, {}, { impatient: true }).catch(ignoring())),
   );
-  const journalBytes = sum(
-    volumes.map(({ spec, status: own }) => (spec.pool === pool.metadata.name ? (own?.journalBytes ?? 0) : 0)),
-  );
-  const {
-    placement,
-    health,
-    missingBlocks,
-    repair,
-    survives,
-    stripes,
-    capacityBytes,
-    freeBytes,
-    unreachable,
-    writable,
-  } = survey;
-  const code = `${placement.code.k}-of-${placement.code.n}`;
-  const { zones } = placement.spec;
-  const problems = (pool.status?.conditions ?? [])
-    .filter(({ type, status: holds }) => (type === 'Placed' || type === 'NodesValid') && holds === 'False')
-    .map(({ reason, message }) => ({ reason, message }));
-  const crowded = placement.sets.some((set) => new Set(set.map(({ node }) => node)).size < set.length);
-  const json = { pool: pool.metadata.name, code, zones, health, missingBlocks, repair, survives, writable };
-  report(
-    globals,
-    { ...json, stripes, capacityBytes, freeBytes, journalBytes, unreachable, problems },
-    table([
-      ['Pool', `${pool.metadata.name}, ${code} over ${zones.join(', ')}`],
-      [
-        'Health',
-        `${health}, ${count(missingBlocks, 'block')} missing from ${count(stripes, 'stripe')}${writable ? '' : '; writes wait'}`,
-      ],
-      ['Survives', describeMargin(survives)],
-      ...(crowded ? [['', 'Some nodes hold several blocks of a stripe, so rebuilding one crosses zones.']] : []),
-      ['Space', `${inBytes(freeBytes)} free of ${inBytes(capacityBytes)}`],
-      [
-        'Repair',
-        `${inBytes(repair.rebuiltBytes)} rebuilt, with ${inBytes(repair.inZoneBytes)} inside zones and ${inBytes(repair.crossZoneBytes)} between them`,
-      ],
-      ...(volumes.length > 0
-        ? [['Journals', `${inBytes(journalBytes)} of flushed writes are not in a stripe yet`]]
-        : []),
-      ...(unreachable.length > 0 ? [['Out of reach', listed(unreachable, 32)]] : []),
-      ...problems.map(({ reason, message }) => [reason, message]),
-    ]),
-  );
+  peers.close();
+  if (answers.filter(Boolean).length * 2 > asked.length) return client;
+  await client.close();
+  return undefined;
+}
+
+/** The margin is for a clock that is off. */
+export async function isControllerSilent({ system, store }: ControlPlane): Promise<boolean> {
+  const lease = await store.get(Lease, CONTROLLER_LEASE).catch(ignoring());
+  return !!lease && !(system.clock.date().getTime() - Date.parse(lease.spec.renewTime ?? '') < 4 * termMsOf(lease));
+}
+
+/** A terminal is redrawn. A pipe gets each report that differs from the last. */
+async function follow({ output }: Globals, { system }: ControlPlane, render: () => Promise<string>): Promise<void> {
+  const signal = interruption(2000);
+  const isScreen = process.stdout.isTTY && process.env.TERM !== 'dumb' && output === 'text';
+  let last: string | undefined;
+  await poll(system.clock, { everyMs: WATCH_MS, forMs: Infinity, signal }, async () => {
+    const outcome = await render().catch(last === undefined ? undefined : faultOf);
+    const text = isFault(outcome) ? `unilrc: ${printable(outcome.message)}` : outcome;
+    if (text === last) return false;
+    if (isScreen) process.stdout.write(`\x1b[H\x1b[J${text}\n`);
+    else if (isFault(outcome)) console.error(text);
+    else console.log(last === undefined || output === 'json' ? text : `\n${text}`);
+    last = text;
+    return false;
+  });
 }

@@ -18,6 +18,15 @@ export function table(rows: readonly (readonly string[])[]): string[] {
   );
 }
 
+const COLOURS = { red: 31, green: 32, yellow: 33 };
+export type Colour = keyof typeof COLOURS;
+export type Paint = (colour: Colour, text: string) => string;
+
+export function painter(): Paint {
+  const isWanted = process.stdout.isTTY && !process.env.NO_COLOR && process.env.TERM !== 'dumb';
+  return (colour, text) => (isWanted ? `\x1b[${COLOURS[colour]}m${text}\x1b[0m` : text);
+}
+
 /** A line that is redrawn on a terminal, and left out of a pipe. An empty text clears it. */
 export function progress(text: string): void {
   if (process.stderr.isTTY) process.stderr.write(`\r\x1b[K${text}`);

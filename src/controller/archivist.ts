@@ -87,6 +87,7 @@ export class Archivist {
     const { volumes, objects } = this.world.contentsOf(name);
     const inOrder = <T extends { name: string }>(items: T[]) => items.sort((a, b) => byName(a.name, b.name));
     const names = new Set(volumes.map(({ metadata }) => metadata.name));
+    const existing = new Set([...this.world.snapshots.items.values()].map(({ status }) => status?.id));
     const isOurs = ({ spec: { csi }, status }: PersistentVolumeResource) =>
       csi?.driver === CSI_DRIVER && names.has(csi.volumeHandle) && status?.phase !== 'Released';
     return {
@@ -103,7 +104,7 @@ export class Archivist {
               size: sizeOf(volume),
               snapshot: volume.spec.snapshot,
               origin: status.origin,
-              kept: status.snapshots ?? [],
+              deleted: status.snapshots?.filter((id) => !existing.has(id)) ?? [],
             },
           ];
         }),

@@ -8,3 +8,5 @@ export function renewed(clock: Clock, holder: string, termMs: number): LeaseReso
 }
 
 export const termMsOf = (lease: LeaseResource): number => (lease.spec.leaseDurationSeconds ?? 0) * 1000;
+
+export const CONTROLLER_LEASE = 'controller';

@@ -1,4 +1,4 @@
-import { isFault } from '../system/fault.js';
+import { Fault, ignoring, isFault } from '../system/fault.js';
 import type { Kind, Resource } from './kind.js';
 
 /** A copy of some resources that keeps itself current, and stays as it was while the store is away. */
@@ -49,5 +49,22 @@ export async function update<T extends Resource>(
     } catch (error) {
       if (!isFault(error, 'Conflict') || attempt === 10) throw error;
     }
+  }
+}
+
+/** As `update`, for the status of a resource that exists. */
+export async function updateStatus<T extends Resource>(
+  store: Store,
+  kind: Kind<T>,
+  name: string,
+  change: (current: T) => T,
+): Promise<T> {
+  for (let attempt = 1; ; attempt++) {
+    const current = await store.get(kind, name);
+    if (!current) throw new Fault('NotFound', `there is no ${kind.kind} ${name}`);
+    const written = await store
+      .replaceStatus(kind, change(current))
+      .catch(attempt < 10 ? ignoring('Conflict') : undefined);
+    if (written) return written;
   }
 }

@@ -3,6 +3,7 @@ import { mkdir } from 'node:fs/promises';
 import { availableParallelism } from 'node:os';
 import { Lease, Node } from '../crds/core.js';
 import { agentLeaseName } from '../crds/node.js';
+import { ErasurePlacement } from '../crds/placement.js';
 import { ErasurePool, type Pool } from '../crds/pool.js';
 import { sameContent, update, type Store } from '../crds/store.js';
 import { openPool, type Cluster } from '../pool/client.js';
@@ -13,8 +14,8 @@ import { makeDirectories } from '../system/durable.js';
 import { Fault, ignoring, messageOf } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import { listed, printable } from '../system/words.js';
-import { CONTROL, NODES, type Directory, type LocalNode } from './directory.js';
-import { labelsFor, nodesFor } from './nodes.js';
+import { CONTROL, IDENTITY, NODES, type Directory, type LocalNode } from './directory.js';
+import { labelsFor, nodesFor, nodesNamed, zoneInName } from './nodes.js';
 import { Processes } from './processes.js';
 
 const START_MS = 120_000;
@@ -23,6 +24,8 @@ export interface UpOptions {
   /** Needed only the first time. */
   readonly pool?: Pool;
   readonly nodesPerZone?: number;
+  /** Return once the pool is placed, although too many nodes may be lost for writes. */
+  readonly evenIfUnsafe?: boolean;
   readonly onStarted?: (started: number, of: number) => void;
 }
 
@@ -36,17 +39,11 @@ export class LocalPool {
     this.processes = new Processes(directory, options.tied);
   }
 
-  async up({ pool: wanted, nodesPerZone, onStarted }: UpOptions): Promise<void> {
+  async up({ pool: wanted, nodesPerZone, evenIfUnsafe, onStarted }: UpOptions): Promise<void> {
     const { files } = this.directory.system;
     const known = await NODES.read(files, this.directory.path('pool'));
     if (!known) await this.create(wanted, nodesPerZone);
-    const wasRunning = !this.processes.start(CONTROL);
-    const cluster = await this.until([CONTROL], 'the control process', async () => {
-      const attempt = await this.directory.connect().catch(ignoring('Unreachable'));
-      if (await attempt?.store.list(ErasurePool).catch(ignoring('Unreachable'))) return attempt;
-      attempt?.store.close();
-      return undefined;
-    });
+    const { cluster, wasRunning } = await this.startControl();
     try {
       const { store } = cluster;
       const pool = await this.reconciled(store, wanted).catch(async (error: unknown) => {
@@ -66,10 +63,35 @@ export class LocalPool {
         onStarted,
       );
       await update(store, ErasurePool, pool.metadata.name, (last) => ({ ...(last ?? pool), spec: pool.spec }));
-      await this.untilReady(cluster);
+      await this.untilReady(cluster, evenIfUnsafe);
     } finally {
       cluster.store.close();
     }
+  }
+
+  /** For a recovery: starts an agent on each disk, although there may be no pool. */
+  async startAgents(): Promise<void> {
+    const { files } = this.directory.system;
+    if (!(await NODES.read(files, this.directory.path('pool')))) {
+      const nodes = nodesNamed(await files.list(this.directory.path('nodes')));
+      if (nodes.length > 0) await NODES.write(files, this.directory.path('pool'), nodes);
+    }
+    const names = (await this.directory.nodes()).map(({ name }) => name);
+    const { store } = (await this.startControl()).cluster;
+    await this.launch(store, names).finally(() => store.close());
+  }
+
+  /** After a recovery. The placement has the zones' real names, which the disks' do not show. */
+  async resume(): Promise<void> {
+    const { store } = await this.directory.connect();
+    const [placement] = await store.list(ErasurePlacement).finally(() => store.close());
+    const zones = new Map(placement?.spec.nodes.map(({ name, zone }) => [zoneInName(name), zone]));
+    const nodes = (await this.directory.nodes()).map(({ name, zone }) => ({
+      name,
+      zone: zones.get(zoneInName(name)) ?? zone,
+    }));
+    await NODES.write(this.directory.system.files, this.directory.path('pool'), nodes);
+    await this.up({ evenIfUnsafe: true });
   }
 
   async down(): Promise<void> {
@@ -113,6 +135,23 @@ export class LocalPool {
     if (running.length > 0) await this.start(running);
   }
 
+  private async startControl() {
+    const { directory, processes } = this;
+    const authority = async () =>
+      (await IDENTITY.read(directory.system.files, directory.path('run', 'identity')).catch(ignoring('Damaged')))?.ca;
+    const before = await authority();
+    const wasRunning = !processes.start(CONTROL);
+    const cluster = await this.until([CONTROL], 'the control process', async () => {
+      const attempt = await directory.connect().catch(ignoring('Unreachable'));
+      if (await attempt?.store.list(ErasurePool).catch(ignoring('Unreachable'))) return attempt;
+      attempt?.store.close();
+      return undefined;
+    });
+    // The resources were lost, and with them the authority that any agents still running trust.
+    if (before !== (await authority())) await processes.kill((await directory.nodes()).map(({ name }) => name));
+    return { cluster, wasRunning };
+  }
+
   private async create(pool: Pool | undefined, nodesPerZone?: number): Promise<void> {
     const { root, system } = this.directory;
     if (!pool) throw new Fault('Invalid', `there is no local pool in ${root}; give -f POOL.yaml to make one`);
@@ -132,7 +171,10 @@ export class LocalPool {
     const { root } = this.directory;
     if (!stored) {
       if (wanted) return wanted;
-      throw new Fault('Invalid', `the pool in ${root} was never finished; give -f POOL.yaml`);
+      throw new Fault(
+        'Invalid',
+        `the pool in ${root} was never finished, or has lost its resources; give -f POOL.yaml, or run unilrc recover`,
+      );
     }
     if (!wanted) return stored;
     const identity = ({ metadata, spec }: Pool) => `pool ${metadata.name} with code ${JSON.stringify(spec.code)}`;
@@ -159,7 +201,7 @@ export class LocalPool {
     await mapLimited(nodes, 2 * availableParallelism(), launchOne).finally(() => leases.stop());
   }
 
-  private async untilReady(cluster: Cluster): Promise<void> {
+  private async untilReady(cluster: Cluster, evenIfUnsafe = false): Promise<void> {
     let why = 'the pool';
     await this.until(
       [CONTROL],
@@ -168,13 +210,21 @@ export class LocalPool {
         const [pool] = await cluster.store.list(ErasurePool);
         const ready = pool?.status?.conditions?.find(({ type }) => type === 'Ready');
         why = `the pool (${ready?.message ?? 'no status'})`;
+        if (ready?.reason === 'RecoveryNeeded' && !evenIfUnsafe) throw this.lost();
         if (pool?.status?.id === undefined) return false;
         // The stored status may be from before the pool was taken down.
         const client = await openPool(cluster);
         const { writable, health, unreachable } = await inspectPool(client).finally(() => client.close());
         why = `the pool (out of reach: ${listed(unreachable)})`;
-        return writable && (ready?.status === 'True' || health === 'Unavailable');
+        return (evenIfUnsafe && !writable) || (writable && (ready?.status === 'True' || health === 'Unavailable'));
       },
+    );
+  }
+
+  private lost(): Fault {
+    return new Fault(
+      'Conflict',
+      `the disks in ${this.directory.root} hold a pool whose resources are lost; run unilrc recover --local with that directory`,
     );
   }
 

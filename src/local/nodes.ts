@@ -3,7 +3,7 @@ import { dimensionsOf } from '../codec/shape.js';
 import type { Pool } from '../crds/pool.js';
 import { selects } from '../crds/selector.js';
 import { nodesNeeded, shortage } from '../scheduler/shortage.js';
-import { range, unique } from '../system/collections.js';
+import { byName, range, unique } from '../system/collections.js';
 import { Fault } from '../system/fault.js';
 import type { LocalNode } from './directory.js';
 
@@ -41,4 +41,14 @@ export function labelsFor({ spec: { nodeSelector, topologyKey } }: Pool, { zone 
     'Invalid',
     `nodeSelector leaves out the local nodes of ${zone}; name the zones in spec.zones, or drop it`,
   );
+}
+
+export const zoneInName = (node: string): string => node.replace(/-node-\d+$/, '');
+
+/** The nodes that have these directories. */
+export function nodesNamed(names: readonly string[]): LocalNode[] {
+  return names
+    .filter((name) => /^zone-\d+-node-\d+$/.test(name))
+    .sort(byName)
+    .map((name) => ({ name, zone: zoneInName(name) }));
 }

@@ -14,8 +14,8 @@ const volume = z.object({
   /** Its `spec.snapshot`. */
   snapshot: z.string().optional(),
   origin: origin.optional(),
-  /** The ids of the snapshots that it keeps, deleted ones among them. */
-  kept: z.array(id),
+  /** The ids of the snapshots that it keeps although they have been deleted. */
+  deleted: z.array(id),
 });
 
 const snapshot = z.object({ id, name: z.string(), volume: z.string(), volumeId: id, size: natural, checkpoint: blob });

@@ -53,19 +53,20 @@ export interface PoolSketch {
   readonly nodes: StorageNode[];
 }
 
-export async function openPool(cluster: Cluster, name?: string): Promise<PoolClient> {
-  const { store } = cluster;
+export async function findPlaced(store: Store, name?: string): Promise<Omit<PoolSketch, 'nodes'>> {
   const pool = await findPool(store, name);
-  const [placement, nodes] = await Promise.all([
-    store.get(ErasurePlacement, pool.metadata.name),
-    store.list(ErasureNode),
-  ]);
-  if (placement) return openSketch(cluster, { pool, placement: placement.spec, nodes });
+  const placement = await store.get(ErasurePlacement, pool.metadata.name);
+  if (placement) return { pool, placement: placement.spec };
   const ready = pool.status?.conditions?.find(({ type }) => type === 'Ready');
   throw new Fault(
     'Unavailable',
     `pool ${pool.metadata.name} is not placed yet: ${ready?.message ?? 'is the controller running?'}`,
   );
+}
+
+export async function openPool(cluster: Cluster, name?: string): Promise<PoolClient> {
+  const placed = await findPlaced(cluster.store, name);
+  return openSketch(cluster, { ...placed, nodes: await cluster.store.list(ErasureNode) });
 }
 
 /** A client goes on working while the store is away. */

@@ -1,5 +1,6 @@
 // What a stripe can still lose.
 import { at, groupBy, range } from '../system/collections.js';
+import { count } from '../system/words.js';
 import type { Disk, Placement } from './placement.js';
 
 export interface Margin {
@@ -57,4 +58,9 @@ export function usableBytes(placement: Placement, roomOf: (disk: Disk) => number
   return least === Infinity
     ? 0
     : Math.min(Number.MAX_SAFE_INTEGER, Math.floor(least * placement.sets.length * placement.code.k));
+}
+
+export function describeMargin({ nodes, zones }: Margin): string {
+  const losses = [...(nodes > 0 ? [`any ${count(nodes, 'node')}`] : []), ...(zones > 0 ? ['any one zone'] : [])];
+  return losses.join(', or ') || 'no further loss';
 }

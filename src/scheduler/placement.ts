@@ -53,6 +53,11 @@ export class Placement {
     this.sources = new Map(this.moves.map(({ set, slot, from }) => [set * code.n + slot, from]));
   }
 
+  /** Whether some node holds several slots of a set. */
+  get isCrowded(): boolean {
+    return this.sets.some((set) => new Set(set.map(({ node }) => node)).size < set.length);
+  }
+
   disk(id: string): Disk | undefined {
     return this.disksById.get(id);
   }

@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { stringify } from 'yaml';
-import { planOn } from '../../src/cli/plan.js';
+import { planOn } from '../../src/cli/dry-run.js';
 import { readNodes, readPool } from '../../src/cli/resource-files.js';
 import { unilrc } from '../support/cli.js';
 import { nodeNames, poolYaml, ZONE } from '../support/pools.js';

@@ -1,0 +1,60 @@
+// The commands that plan, watch and look after a pool.
+import { Option, type Command } from 'commander';
+import type { Globals } from './arguments.js';
+
+export interface PlanFlags {
+  readonly file?: string;
+  readonly nodes?: string;
+  readonly topologyKey?: string;
+}
+
+export function poolCommands(root: Command, globals: () => Globals): void {
+  const ofPool = (name: string, description: string) => root.command(name).description(description).argument('[pool]');
+  const naming = (pool?: string) => ({ ...globals(), pool: pool ?? globals().pool });
+  root
+    .command('demo')
+    .description('write a file to a volume in a local pool, lose a node and a zone, and read it back')
+    .argument('[file]', 'the file to store; by default the Node.js binary')
+    .action(async (file?: string) => (await import('./demo.js')).demo(file));
+  root
+    .command('plan')
+    .description('show how a pool would be placed, or without -f the codes that fit; exits 1 if refused')
+    .option('-f, --file <pool.yaml>', 'the ErasurePool')
+    .option(
+      '--nodes <file>',
+      "what kubectl get nodes -o yaml or json prints; - is standard input; by default the cluster's",
+    )
+    .addOption(new Option('--topology-key <label>', 'without -f, the label that names zones').conflicts('file'))
+    .action(async (flags: PlanFlags) => (await import('./plan.js')).plan(globals(), flags));
+  ofPool('status', 'show the zones and nodes of a pool, what it can still lose, and its repairs')
+    .option('-w, --watch', 'keep showing it')
+    .action(async (pool: string | undefined, { watch }: { watch?: boolean }) =>
+      (await import('./status.js')).status(naming(pool), watch),
+    );
+  ofPool('scrub', 'check every block now, and repair what is damaged')
+    .option('--wait', 'until it is done; exits 1 if some damage is left')
+    .action(async (pool: string | undefined, { wait }: { wait?: boolean }) =>
+      (await import('./upkeep.js')).scrub(naming(pool), wait),
+    );
+  ofPool('pause', 'stop all movement of blocks between disks').action(async (pool?: string) =>
+    (await import('./upkeep.js')).pause(naming(pool), true),
+  );
+  ofPool('resume', 'let blocks move again').action(async (pool?: string) =>
+    (await import('./upkeep.js')).pause(naming(pool), false),
+  );
+  root
+    .command('node')
+    .description('the nodes that hold blocks')
+    .command('evacuate')
+    .description("copy a node's blocks to others in its zone, and wait; exits 1 if that would lower redundancy")
+    .argument('<node>')
+    .option('--cancel', 'let it hold blocks again')
+    .action(async (node: string, { cancel }: { cancel?: boolean }) =>
+      (await import('./evacuate.js')).evacuate(globals(), node, cancel),
+    );
+  root
+    .command('recover')
+    .description('make the pools, volumes, snapshots and files that the disks hold, after Kubernetes has lost them')
+    .option('--salvage', 'go on although so many disks are missing that the last writes may be')
+    .action(async ({ salvage }: { salvage?: boolean }) => (await import('./recover.js')).recover(globals(), salvage));
+}

@@ -1,0 +1,96 @@
+// From the live lists and the catalog to the volumes and files that a pool holds. A pure function.
+import type { ObjectRoot } from '../crds/object.js';
+import type { Blob, Member, VolumeStatus } from '../crds/volume.js';
+import type { Catalog } from '../pool/catalog.js';
+import type { ListSet } from '../pool/list-set.js';
+import { isClosed, isDropped, isInFlight, isTombstone, type LiveList } from '../pool/live-list.js';
+import { epochOf } from '../pool/stripe.js';
+import { groupBy, unique } from '../system/collections.js';
+import type { Remains } from './remains.js';
+
+/** Writers may have taken epochs that left no trace on the disks within reach. */
+export const EPOCH_LEAP = 2 ** 16;
+
+export interface FoundVolume {
+  readonly id: string;
+  readonly name?: string;
+  readonly size?: number;
+  readonly epoch: number;
+  /** Every journal member that has not been dropped, of whatever run. */
+  readonly members: Member[];
+  readonly root?: Blob;
+  readonly origin?: VolumeStatus['origin'];
+  readonly list?: LiveList;
+  readonly entry?: Catalog['volumes'][number];
+  /** It was deleted, and only snapshots or clones need it. */
+  readonly isRetired: boolean;
+}
+
+export interface FoundObject {
+  readonly id: string;
+  readonly name: string;
+  readonly epoch: number;
+  readonly root: ObjectRoot;
+}
+
+export interface Owners {
+  readonly volumes: FoundVolume[];
+  readonly objects: FoundObject[];
+  /** The ids of those that have stripes, and that nothing describes. */
+  readonly unknown: string[];
+}
+
+export function ownersIn({ catalog, members }: Remains, lists: ListSet): Owners {
+  const byId = <T extends { id: string }>(items: readonly T[] = []) => new Map(items.map((item) => [item.id, item]));
+  const [volumes, objects] = [byId(catalog?.volumes), byId(catalog?.objects)];
+  const journals = groupBy(
+    members.filter(({ volume, id }) => !isDropped(lists.get(volume), id)),
+    ({ volume }) => volume,
+  );
+  const owners: Owners = { volumes: [], objects: [], unknown: [] };
+  for (const id of unique([
+    ...volumes.keys(),
+    ...objects.keys(),
+    ...lists.all().map(({ owner }) => owner),
+    ...journals.keys(),
+  ])) {
+    const list = lists.get(id);
+    if (list && isTombstone(list)) continue;
+    const object = objectOf(id, list, objects.get(id));
+    const own = journals.get(id)?.map(({ id: member, disk }) => ({ id: member, disk })) ?? [];
+    if (object) owners.objects.push(object);
+    else if (volumes.has(id) || own.length > 0 || (list?.volume ?? list?.journal))
+      owners.volumes.push(volumeOf(id, own, list, volumes.get(id)));
+    else owners.unknown.push(id);
+  }
+  return owners;
+}
+
+function objectOf(id: string, list?: LiveList, entry?: Catalog['objects'][number]): FoundObject | undefined {
+  // A put can be committed, and reach the catalog, before its list is published.
+  const isAhead =
+    entry && (isInFlight(list, { run: entry.root.run, seq: 0 }) || (!list?.object && list?.live[entry.root.run]));
+  const content = isAhead ? entry : list?.object;
+  if (!content) return undefined;
+  const epoch = Math.max(epochOf(content.root.run), list ? epochOf(list.watermark.run) : 0) + EPOCH_LEAP;
+  return { id, name: content.name, root: content.root, epoch };
+}
+
+function volumeOf(id: string, members: Member[], list?: LiveList, entry?: FoundVolume['entry']): FoundVolume {
+  const label = list?.volume;
+  const isRetired = !!list && isClosed(list);
+  const origin = label?.origin ?? entry?.origin;
+  const runs = [...members.map((member) => member.id), ...(list ? [list.version] : [])];
+  return {
+    id,
+    name: entry?.name ?? label?.name,
+    size: Math.max(label?.size ?? 0, entry?.size ?? 0) || undefined,
+    epoch: isRetired ? 0 : Math.max(0, ...runs.map(epochOf)) + EPOCH_LEAP,
+    members,
+    root: isRetired ? undefined : (list?.root ?? origin?.checkpoint),
+    origin,
+    list,
+    entry,
+    isRetired,
+  };
+}

@@ -1,0 +1,124 @@
+// Writes the resources of a pool's contents. The controller is running, so the order keeps it from acting on a part.
+import { PersistentVolume } from '../crds/core.js';
+import { annotated, CSI_DRIVER, FINALIZER } from '../crds/kind.js';
+import { ErasureObject } from '../crds/object.js';
+import { update, updateStatus, type Store } from '../crds/store.js';
+import { ErasureSnapshot, ErasureVolume, RECOVERED, type VolumeResource } from '../crds/volume.js';
+import type { Catalog } from '../pool/catalog.js';
+import { resourceNameOf } from '../pool/object-record.js';
+import { must } from '../system/collections.js';
+import { ignoring } from '../system/fault.js';
+import { mapLimited } from '../system/limits.js';
+import { retiredMetadata, RETIREMENT, sizeOf } from '../volume/lifecycle.js';
+import { quantityOf } from '../volume/requests.js';
+import type { FoundObject } from './owners.js';
+import type { FoundSnapshot, RestedVolume } from './volumes.js';
+
+export interface Restored {
+  readonly volumes: { name: string; size: number; warning?: string }[];
+  readonly snapshots: string[];
+  readonly objects: string[];
+  readonly persistentVolumes: string[];
+}
+
+/** For what finds its name taken. */
+const renamed = (name: string, id: string) => `${name.slice(0, 240).replace(/[.-]+$/, '')}-${id.slice(0, 8)}`;
+
+export async function restore(
+  store: Store,
+  pool: string,
+  volumes: readonly RestedVolume[],
+  objects: readonly FoundObject[],
+  catalog?: Catalog,
+): Promise<Restored> {
+  const restored: Restored = { volumes: [], snapshots: [], objects: [], persistentVolumes: [] };
+  const names = new Map<RestedVolume, string>();
+  // A volume frees the checkpoints that no snapshot or clone names, so all of those exist before any volume is Ready.
+  for (const volume of volumes) names.set(volume, await reserve(store, pool, volume));
+  const isCurrent = ({ id }: FoundSnapshot) => Number(catalog?.snapshots.some((each) => each.id === id) ?? false);
+  const snapshots = [...names].flatMap(([volume, name]) => volume.snapshots.map((each) => ({ each, volume, name })));
+  for (const { each, volume, name } of snapshots.sort((a, b) => isCurrent(b.each) - isCurrent(a.each))) {
+    const source =
+      catalog?.snapshots.find(({ id }) => id === each.id)?.volume ?? (volume.found.isRetired ? volume.name : name);
+    restored.snapshots.push(await restoreSnapshot(store, pool, each, source, volume.status.id));
+  }
+  for (const [{ found, status, size, warning }, name] of names) {
+    const phase = found.isRetired ? RETIREMENT : ({ phase: 'Ready' } as const);
+    await updateStatus(store, ErasureVolume, name, (volume) => ({ ...volume, status: { ...status, ...phase } }));
+    await update(store, ErasureVolume, name, (volume) => annotated(must(volume), RECOVERED, undefined));
+    if (!found.isRetired) restored.volumes.push({ name, size, warning });
+  }
+  restored.objects.push(...(await mapLimited(objects, 1, (object) => restoreObject(store, pool, object))));
+
+  const handles = new Map(
+    [...names].flatMap(([{ found }, name]) =>
+      found.entry && !found.isRetired ? [[found.entry.name, name] as const] : [],
+    ),
+  );
+  for (const { metadata, spec } of catalog?.persistentVolumes ?? []) {
+    const volumeHandle = handles.get(spec.csi?.volumeHandle ?? '');
+    if (volumeHandle === undefined) continue;
+    // Without this annotation, deleting the claim would leave the volume for ever.
+    const own = { ...metadata, annotations: { 'pv.kubernetes.io/provisioned-by': CSI_DRIVER } };
+    const csi = { ...spec.csi, driver: CSI_DRIVER, volumeHandle };
+    await store.create(PersistentVolume, { metadata: own, spec: { ...spec, csi } }).catch(ignoring('Conflict'));
+    restored.persistentVolumes.push(metadata.name);
+  }
+  return restored;
+}
+
+/** Makes the volume as Pending, and returns its name. One that was applied again and never opened is taken over. */
+async function reserve(store: Store, pool: string, { found, name: wanted, size }: RestedVolume): Promise<string> {
+  const { id, origin, isRetired, entry } = found;
+  const isFree = ({ metadata, spec, status }: VolumeResource) => {
+    const owner = metadata.annotations?.[RECOVERED] ?? (status?.epoch || status?.id === id ? status.id : undefined);
+    return spec.pool === pool && !metadata.deletionTimestamp && (owner ?? id) === id;
+  };
+  const holder = await store.get(ErasureVolume, wanted);
+  const metadata = isRetired
+    ? retiredMetadata(id)
+    : { name: holder && !isFree(holder) ? renamed(wanted, id) : wanted, finalizers: [FINALIZER] };
+  await update(store, ErasureVolume, metadata.name, (last) => {
+    const spec = { pool, size: quantityOf(size), snapshot: isRetired ? undefined : entry?.snapshot };
+    if (!last) return annotated({ metadata, spec }, RECOVERED, id);
+    const finalizers = [...new Set([...(last.metadata.finalizers ?? []), FINALIZER])];
+    const kept = { ...last.spec, size: sizeOf(last) < size ? spec.size : last.spec.size };
+    return annotated({ ...last, metadata: { ...last.metadata, finalizers }, spec: kept }, RECOVERED, id);
+  });
+  const status = { id, epoch: 0, origin, phase: 'Pending', message: 'unilrc recover has not finished.' } as const;
+  await updateStatus(store, ErasureVolume, metadata.name, (volume) => ({ ...volume, status }));
+  return metadata.name;
+}
+
+async function restoreSnapshot(
+  store: Store,
+  pool: string,
+  snapshot: FoundSnapshot,
+  volume: string,
+  volumeId: string,
+): Promise<string> {
+  const { id, size, checkpoint } = snapshot;
+  const holder = await store.get(ErasureSnapshot, snapshot.name);
+  const name = (holder?.status?.id ?? id) === id ? snapshot.name : renamed(snapshot.name, id);
+  await update(store, ErasureSnapshot, name, (last) => last ?? { metadata: { name }, spec: { volume } });
+  const status = { phase: 'Ready', id, volumeId, pool, size, checkpoint } as const;
+  await updateStatus(store, ErasureSnapshot, name, (last) => ({ ...last, status }));
+  return name;
+}
+
+async function restoreObject(
+  store: Store,
+  pool: string,
+  { id, name: wanted, epoch, root }: FoundObject,
+): Promise<string> {
+  const holder = await store.get(ErasureObject, resourceNameOf(pool, wanted));
+  const name = (holder?.spec.id ?? id) === id ? wanted : renamed(wanted, id);
+  const metadata = { name: resourceNameOf(pool, name), finalizers: [FINALIZER] };
+  await update(
+    store,
+    ErasureObject,
+    metadata.name,
+    (last) => last ?? { metadata, spec: { pool, name, id, epoch, settledEpoch: 0, root } },
+  );
+  return name;
+}

@@ -1,0 +1,152 @@
+// Brings a volume that was found to rest: its journal goes into a checkpoint, which also names its snapshots.
+import { PAGE_BYTES } from '../codec/checksum.js';
+import { ErasureNode } from '../crds/node.js';
+import { ErasurePlacement } from '../crds/placement.js';
+import { ErasurePool } from '../crds/pool.js';
+import { ErasureVolume, type Blob, type VolumeStatus } from '../crds/volume.js';
+import { MemoryStore } from '../local/memory-store.js';
+import type { Catalog } from '../pool/catalog.js';
+import type { PoolClient } from '../pool/client.js';
+import { FENCE } from '../pool/journal-protocol.js';
+import { startOfEpoch } from '../pool/stripe.js';
+import { must } from '../system/collections.js';
+import { Fault, faultOf, isFault } from '../system/fault.js';
+import { BlobReader } from '../volume/blobs.js';
+import { endOf } from '../volume/extents.js';
+import { readManifest } from '../volume/manifest.js';
+import { majorityOf, MemberCaller } from '../volume/members.js';
+import { openVolume } from '../volume/open.js';
+import { MAX_VOLUME_BYTES, quantityOf } from '../volume/requests.js';
+import { EPOCH_LEAP, type FoundVolume } from './owners.js';
+
+export interface FoundSnapshot {
+  readonly id: string;
+  readonly name: string;
+  readonly size: number;
+  readonly checkpoint: Blob;
+}
+
+export interface RestedVolume {
+  readonly found: FoundVolume;
+  readonly name: string;
+  readonly size: number;
+  readonly status: Omit<VolumeStatus, 'phase'>;
+  readonly snapshots: FoundSnapshot[];
+  /** What a salvage could not save. */
+  readonly warning?: string;
+}
+
+export const WAY_OUT =
+  'Start the agents that are missing. If their disks are gone for good, --salvage goes on without them';
+
+export async function bringToRest(
+  client: PoolClient,
+  found: FoundVolume,
+  catalog: Catalog | undefined,
+  salvage: boolean,
+): Promise<RestedVolume> {
+  const { id, origin, list, entry } = found;
+  const catalogued = catalog?.snapshots.filter(({ volumeId }) => volumeId === id) ?? [];
+  const start = { found, name: found.name ?? `recovered-${id}`, size: found.size ?? MAX_VOLUME_BYTES };
+  if (found.isRetired) {
+    const heirs = list?.volume?.heirs ?? catalogued;
+    const snapshots = heirs.flatMap(({ name, size = 0, ...rest }) =>
+      name === undefined ? [] : [{ ...rest, name, size }],
+    );
+    return {
+      ...start,
+      status: { id, epoch: 0, origin, snapshots: heirs.map((heir) => heir.id).sort() },
+      snapshots: undeleted(snapshots, entry),
+    };
+  }
+
+  let rested: RestedVolume = {
+    ...start,
+    status: { id, epoch: found.epoch, origin, root: found.root },
+    snapshots: catalogued,
+  };
+  try {
+    rested = await fence(client, rested, salvage);
+    if (found.members.length > 0) {
+      rested = { ...rested, status: { ...rested.status, root: undefined, journal: found.members } };
+      rested = await replayJournal(client, rested);
+    }
+    return await withManifest(client, rested);
+  } catch (error) {
+    const { code, message } = faultOf(error);
+    if (salvage) return { ...rested, warning: `it cannot be opened as it is: ${message}` };
+    throw new Fault(code, `volume ${start.name} cannot be recovered whole: ${message}. ${WAY_OUT}`);
+  }
+}
+
+const undeleted = (snapshots: FoundSnapshot[], entry: FoundVolume['entry']) =>
+  snapshots.filter(({ id }) => !entry?.deleted.includes(id));
+
+/** Shuts out an engine that is still running, and checks that enough members can be read to have every flush. */
+async function fence({ agents }: PoolClient, volume: RestedVolume, salvage: boolean): Promise<RestedVolume> {
+  const { id, members, list } = volume.found;
+  const named = list?.journal ?? [];
+  // A recovery that was cut short may have left a later fence.
+  for (let epoch = volume.status.epoch; epoch < volume.status.epoch + 64 * EPOCH_LEAP; epoch += EPOCH_LEAP) {
+    const caller = new MemberCaller(agents, id, startOfEpoch(epoch));
+    const answers = await Promise.all(members.map((member) => caller.call(member, FENCE, {}).catch(faultOf)));
+    if (answers.some((answer) => isFault(answer, 'Fenced'))) continue;
+    const sound = members.filter((member, index) => named.includes(member.id) && !isFault(answers[index])).length;
+    const lack =
+      named.length > 0 && sound < majorityOf(named)
+        ? `only ${sound} of the ${named.length} members of its journal can be read`
+        : undefined;
+    if (lack && !salvage) throw new Fault('Unavailable', lack);
+    return {
+      ...volume,
+      status: { ...volume.status, epoch },
+      warning: lack && `${lack}, so its last minute of writes may be gone`,
+    };
+  }
+  throw new Fault('Conflict', 'another process keeps taking its journal');
+}
+
+/** The engine runs against resources of its own, so that nothing else can take the volume before it is whole. */
+async function replayJournal(client: PoolClient, volume: RestedVolume): Promise<RestedVolume> {
+  const { system, network, pool, agents } = client;
+  const { name } = volume;
+  const store = new MemoryStore(system);
+  await store.create(ErasurePool, pool);
+  await store.create(ErasurePlacement, { metadata: pool.metadata, spec: agents.view.placement.spec });
+  for (const node of client.nodes()) await store.create(ErasureNode, node);
+  const spec = { pool: pool.metadata.name, size: quantityOf(volume.size) };
+  await store.create(ErasureVolume, { metadata: { name }, spec, status: { ...volume.status, phase: 'Ready' } });
+
+  const engine = await openVolume({ system, network, store }, name, {
+    node: 'the recovery',
+    leaseMs: 15_000,
+    salvage: true,
+    keepsSnapshots: true,
+  });
+  const {
+    device,
+    parts: { map },
+  } = engine;
+  // It may have been grown, and written to there, after its last list.
+  const ends = [map.recent, map.frozen]
+    .map((layer) => layer?.all().at(-1))
+    .map((last) => (last ? endOf(last) * PAGE_BYTES : 0));
+  if (Math.max(...ends) - device.size >= PAGE_BYTES) device.size = Math.max(...ends);
+  await engine.release();
+  return { ...volume, size: device.size, status: must((await store.get(ErasureVolume, name))?.status) };
+}
+
+async function withManifest({ agents }: PoolClient, volume: RestedVolume): Promise<RestedVolume> {
+  const { found, status } = volume;
+  const manifest = status.root && (await readManifest(new BlobReader(agents), status.root));
+  // A clone starts from another volume's manifest.
+  if (manifest?.volume.id !== found.id) return { ...volume, snapshots: [] };
+  const snapshots = manifest.snapshots.map((each) => ({ ...each, checkpoint: must(each.checkpoint) }));
+  return {
+    ...volume,
+    name: found.name ?? manifest.volume.name,
+    size: Math.max(found.size === undefined ? 0 : volume.size, manifest.volume.size),
+    status: { ...status, snapshots: snapshots.map(({ id }) => id).sort() },
+    snapshots: undeleted(snapshots, found.entry),
+  };
+}
