@@ -1,5 +1,6 @@
 // Judges the requests to empty a node. One that is granted gives all the node's slots away in one plan, so the
 // placement is the only record that it needs.
+import { PAGE_BYTES } from '../codec/checksum.js';
 import { isEvacuated, EVACUATE, type StorageNode } from '../crds/node.js';
 import type { Evacuation } from '../crds/pool-status.js';
 import { isPaused, type Pool } from '../crds/pool.js';
@@ -72,7 +73,7 @@ function objection(situation: Situation, without: readonly Offer[], ids: readonl
   const space = new Map([...agents.values()].flatMap((agent) => agent.spec.disks).map((disk) => [disk.id, disk]));
   const loads = placement.loads();
   // Both are upper bounds: a stripe may be short, and a disk may hold other things too.
-  const byStripes = ((pool.status?.stripes ?? 0) / placement.sets.length) * bytesOf(pool.spec.blockSize);
+  const byStripes = ((pool.status?.stripes ?? 0) / placement.sets.length) * (bytesOf(pool.spec.blockSize) + PAGE_BYTES);
   const byUse = [...loads].flatMap(([{ id }, slots]) => {
     const disk = ids.includes(id) ? space.get(id) : undefined;
     return disk ? [(disk.capacityBytes - disk.freeBytes) / slots] : [];

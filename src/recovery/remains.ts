@@ -48,23 +48,23 @@ async function remainsOf(peers: Peers, witnesses: Witness[]): Promise<Remains> {
     0,
   );
   const { result: spec } = await peers.call(address, FETCH_PLACEMENT, { pool, epoch });
-  const catalogs: Catalog[] = [];
+  let catalog: Catalog | undefined;
   for (const witness of witnesses
     .filter(({ catalogSerial }) => catalogSerial > 0)
     .sort((a, b) => b.catalogSerial - a.catalogSerial)) {
     const { result } = await peers.call(witness.address, FETCH_CATALOG, { pool, epoch: 0 });
-    const { data } = catalogSchema.safeParse(result.catalog);
-    if (data && catalogs.push(data)) break;
+    catalog = catalogSchema.safeParse(result.catalog).data;
+    if (catalog) break;
   }
-  const [catalog] = catalogs;
+  const members = witnesses.flatMap((witness) => witness.members);
   // A node that was down when a pool was emptied still believes in its data.
   const isBelieved = witnesses.filter(({ holdsData }) => holdsData).length * 2 > witnesses.length;
   return {
     placement: relocated(spec, witnesses),
     catalog,
-    holdsData: isBelieved || (catalog?.volumes.length ?? 0) > 0,
+    holdsData: isBelieved || members.length + (catalog?.volumes.length ?? 0) > 0,
     disks: new Set(witnesses.flatMap(({ disks }) => disks)),
-    members: witnesses.flatMap(({ members }) => members),
+    members,
   };
 }
 

@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { stringify } from 'yaml';
 import { planOn } from '../../src/cli/dry-run.js';
 import { readNodes, readPool } from '../../src/cli/resource-files.js';
+import { suggestFor } from '../../src/cli/suggest.js';
 import { unilrc } from '../support/cli.js';
 import { nodeNames, poolYaml, ZONE } from '../support/pools.js';
 import { scratch } from '../support/scratch.js';
@@ -83,4 +84,36 @@ test('three nodes are accepted with maxBlocksPerNode 4 and survive one loss; wit
     reason: 'NotEnoughNodes',
     message: expect.stringMatching(/short by 3.*maxBlocksPerNode: 4/),
   });
+});
+
+test.each([
+  [[8, 8, 8], '12-of-21', ['12-of-21', '6-of-12']],
+  // The wider code would leave no spare to rebuild onto.
+  [[7, 7, 7], '6-of-12', ['12-of-21', '6-of-12']],
+  [[8, 8, 8, 8, 8, 8, 1], '30-of-42', ['30-of-42', '20-of-30']],
+  [[1, 2, 3], '6-of-12', ['6-of-12']],
+  [[40, 40, 40, 40, 40, 40, 40, 40, 40, 40], '180-of-210', ['180-of-210', '112-of-136']],
+])(
+  'on zones of %j, plan recommends %s, and the pool that it prints is accepted as it said',
+  async (sizes, code, among) => {
+    const nodes = nodesOf(sizes);
+    const { json, lines } = suggestFor(nodes);
+    expect(json.codes.map((each) => each.code)).toEqual(expect.arrayContaining(among));
+    const { survives, space, ...best } = json.codes.find(({ recommended }) => recommended);
+    const pool = await readPool(
+      saved(lines.slice(lines.findIndex((line) => line.startsWith('apiVersion'))).join('\n')),
+    );
+    expect(best.code).toBe(code);
+    expect(planOn(pool, nodes).json).toMatchObject({
+      accepted: true,
+      code,
+      survives,
+      message: expect.stringContaining(space.toFixed(2)),
+    });
+  },
+);
+
+test('with one zone, plan has nothing to suggest, and exits 1', async () => {
+  const { code, stdout } = await unilrc(['plan', '--nodes', '-'], { input: listOf(nodesOf([9])) });
+  expect([code, stdout]).toEqual([1, expect.stringMatching(/9 nodes in 1 zone.*needs two zones/)]);
 });

@@ -98,7 +98,8 @@ test('a missing or changed zone label is reported, and never makes the placement
   expect([(await cluster.status()).survives.zones, cluster.placement.epoch]).toEqual([0, 1]);
 
   await cluster.add('z0-n4', 'z0');
-  await eventually(() => blockFiles(cluster.disk('z0-n0'))).toEqual([]);
+  // It gives up the slots of z0, and takes a share of those of z1.
+  await eventually(() => blockFiles(cluster.disk('z0-n0')).filter((path) => /\.[0-3]$/.test(path))).toEqual([]);
   await cluster.healed();
   await eventually(async () => [await cluster.reason('NodesValid'), (await cluster.status()).survives.zones]).toEqual([
     'NodesValid',

@@ -83,13 +83,15 @@ async function csiNode(cluster, name) {
   return { home, run, socket, engine, holder, driver, volume };
 }
 
-export async function csiCluster(finally_) {
-  const cluster = await kubernetes(finally_);
+const applyPool = (cluster) => cluster.kubectl('apply -f -', poolYaml({ code: { zones: 3 }, maxBlocksPerNode: 4 }));
+
+export async function csiCluster(finally_, { makePool = applyPool, ...options } = {}) {
+  const cluster = await kubernetes(finally_, options);
   const nodes = nodeNames([1, 1, 1]);
   await cluster.addNodes(nodes);
   cluster.controller();
-  for (const { name } of nodes) cluster.agent(name);
-  await cluster.kubectl('apply -f -', poolYaml({ code: { zones: 3 }, maxBlocksPerNode: 4 }));
+  const agents = nodes.map(({ name }) => cluster.agent(name));
+  await makePool(cluster);
   await cluster.kubectl('wait --for=condition=Ready erasurepool/main --timeout=90s');
   const socket = join(cluster.root, 'controller.sock');
   const driver = await supervised(() => cluster.role('csi-controller', '--socket', socket), 'is serving');
@@ -103,6 +105,7 @@ export async function csiCluster(finally_) {
     });
   return {
     ...cluster,
+    agents,
     socket,
     driver,
     call,

@@ -5,12 +5,19 @@ import { launch, ok, ROOT, start, succeed } from './cli.js';
 import { ZONE } from './pools.js';
 import { scratch } from './scratch.js';
 
-export async function kubernetes(finally_) {
+/** Agents report their free space, so it must not change with whatever else the machine is writing. */
+export async function ownFilesystem(finally_, size = '8G', path = scratch(finally_)) {
+  mkdirSync(path, { recursive: true });
+  await succeed('mount', ['-t', 'tmpfs', '-o', `size=${size}`, 'disks', path]);
+  finally_(() => succeed('umount', [path]));
+  return path;
+}
+
+/** With `firstPort`, each role serves its health and metrics on a port from that one up. */
+export async function kubernetes(finally_, { disks, firstPort } = {}) {
   const root = scratch(finally_);
-  // Agents report their free space, so it must not change with whatever else the machine is writing.
-  const disks = scratch(finally_);
-  await succeed('mount', ['-t', 'tmpfs', '-o', 'size=8G', 'disks', disks]);
-  finally_(() => succeed('umount', [disks]));
+  disks ??= await ownFilesystem(finally_);
+  const targets = [];
   const script = 'echo "ready $KUBECONFIG $TESTBED_APISERVER_PID"; cat';
   const server = launch(join(ROOT, 'test/e2e/testbed/apiserver.sh'), ['sh', '-c', script], { input: null });
   const processes = new Set();
@@ -38,6 +45,8 @@ export async function kubernetes(finally_) {
     writeFileSync(join(root, role), JSON.stringify(config));
   }
   const role = (name, ...args) => {
+    if (firstPort && !name.startsWith('csi'))
+      args.push('--health-port', String(firstPort + targets.push(`127.0.0.1:${firstPort + targets.length + 1}`)));
     const child = start([name.replace(/-.*/, ''), '--kubeconfig', join(root, name), ...args]);
     processes.add(child);
     return child;
@@ -45,6 +54,7 @@ export async function kubernetes(finally_) {
   const disk = (node) => join(disks, node);
   return {
     root,
+    targets,
     env,
     config,
     processes,

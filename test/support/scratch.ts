@@ -37,7 +37,7 @@ export function cleanups() {
   return {
     add: (step) => void steps.unshift(step),
     async run() {
-      for (const step of steps) await step();
+      for (const step of steps.splice(0)) await step();
     },
   };
 }

@@ -13,29 +13,60 @@ import { poll } from '../../src/system/clock.js';
 import { openVolume } from '../../src/volume/open.js';
 import { nodeNames, specFor, ZONE } from './pools.js';
 import { Process, Simulation } from './simulation.js';
+import { annotated } from '../../src/crds/kind.js';
+import { update } from '../../src/crds/store.js';
+import { getObject } from '../../src/pool/objects.js';
+import { putObject } from '../../src/pool/put.js';
+import { sourceOf } from './cluster.js';
 
 const TIMING = { passMs: 1000, settleMs: 2000, firstWaitMs: 10_000, surveyMs: 15_000, abandonMs: 60_000 };
 export const LEASE_MS = 6000;
 
 class SimulatedPool extends Simulation {
   agents = new Map();
+  nodes = [];
+  processes = [];
   store = new MemoryStore(new Process(this, 'etcd').system);
   user = this.spawn('user');
 
   spawn(host) {
-    return new Process(this, host, this.store);
+    this.processes.push(new Process(this, host, this.store));
+    return this.processes.at(-1);
   }
 
   async start(sizes, spec) {
-    this.nodes = nodeNames(sizes);
-    for (const { name, zone } of this.nodes)
-      await this.store.create(Node, { metadata: { name, labels: { [ZONE]: zone } } });
-    await this.boot(...this.nodes.map(({ name }) => name));
+    for (const { name, zone } of nodeNames(sizes)) await this.add(name, zone);
     await this.store.create(ErasurePool, { metadata: { name: 'main' }, spec });
+    this.lead();
+    await this.connect();
+  }
+
+  lead() {
+    this.controller?.kill();
     this.controller = this.spawn('controller');
     new Controller(this.controller, TIMING);
-    await this.until(async () => (await this.store.get(ErasurePool, 'main')).status?.health);
+  }
+
+  async connect() {
+    await this.until(async () => (await this.poolStatus())?.health);
     this.client = await openPool(this.user);
+  }
+
+  async add(name, zone) {
+    this.nodes.push({ name, zone });
+    await this.store.create(Node, { metadata: { name, labels: { [ZONE]: zone } } });
+    await this.boot(name);
+  }
+
+  /** Every machine loses power, and a new cluster is made of these nodes, on an empty store. */
+  async loseKubernetes(nodes = this.nodes) {
+    for (const process of this.processes) process.kill();
+    for (const host of this.disks.keys()) this.cutPower(host);
+    this.store = new MemoryStore(new Process(this, 'etcd').system);
+    [this.user, this.nodes] = [this.spawn('user'), []];
+    for (const { name, zone } of nodes) await this.add(name, zone);
+    this.lead();
+    await this.sleep(1000);
   }
 
   async boot(...nodes) {
@@ -62,6 +93,18 @@ class SimulatedPool extends Simulation {
   }
 
   zone = (zone) => this.nodes.filter((node) => node.zone === zone).map(({ name }) => name);
+  poolStatus = async () => (await this.store.get(ErasurePool, 'main'))?.status;
+  condition = async (type) => (await this.poolStatus())?.conditions.find((each) => each.type === type);
+  annotate = (key, value) => update(this.store, ErasurePool, 'main', (pool) => annotated(pool, key, value));
+  put = (name, content) => putObject(this.client, name, sourceOf(content));
+  blocksOn = (node) => this.files(/\/blocks\//).filter((block) => block.node === node);
+
+  async get(name) {
+    const parts = [];
+    await getObject(this.client, name, { write: async (buffers) => void parts.push(...buffers) });
+    return Buffer.concat(parts);
+  }
+
   inspect = () => inspectPool(this.client);
   create = (name, size, snapshot) => createVolume(this.user, name, { pool: 'main', size, snapshot });
   status = async (name = 'v') => (await this.store.get(ErasureVolume, name)).status;

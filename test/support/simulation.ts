@@ -72,6 +72,8 @@ export class Simulation {
 class Disk {
   capacityBytes = 2 ** 40;
   boot = 0;
+  /** Calls whose names match this fail with an I/O error. */
+  failing;
   /** By path: a directory's entries, by name. A file is { data, length, synced }. */
   root = { entries: new Map(), synced: new Map() };
 
@@ -181,6 +183,7 @@ function filesOf(process) {
         name,
         async (...args) => {
           if (/sync|write|rename/.test(name)) await process.pause(/sync/.test(name) ? 3 : 0.2);
+          if (process.alive && disk().failing?.test(name)) throw new Fault('Failed', `EIO: i/o error, ${name}`);
           return process.alive ? method(...args) : NEVER;
         },
       ]),

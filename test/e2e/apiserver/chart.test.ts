@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { parseAllDocuments } from 'yaml';
+import { parse, parseAllDocuments } from 'yaml';
 import { succeed } from '../../support/cli.js';
 
 const render = async (...flags) =>
@@ -52,4 +52,26 @@ test.each([
   ['controller.replicas=0', /replicas/],
 ])('the values schema refuses %s', async (value, message) => {
   await expect(render('--set', value)).rejects.toThrow(message);
+});
+
+test('monitoring is off by default; when on, it has the files as they are, and a port on each role with metrics', async () => {
+  const kinds = ['PodMonitor', 'PrometheusRule', 'ConfigMap'];
+  expect((await render()).filter((each) => kinds.includes(each?.kind))).toEqual([]);
+  const on = ['podMonitor', 'alerts', 'dashboard'].map((part) => `--set=monitoring.${part}.enabled=true`);
+  const resources = await render(...on, '--set=monitoring.alerts.labels.release=mine');
+  const [monitor, rules, dashboard] = kinds.map((kind) => resources.find((each) => each?.kind === kind));
+  const file = (name) => readFileSync(`charts/unilrc/monitoring/${name}`, 'utf8');
+  expect([rules.spec, rules.metadata.labels.release]).toEqual([parse(file('alerts.yaml')), 'mine']);
+  expect(dashboard.data['unilrc.json']).toBe(file('dashboard.json'));
+  const [{ port }] = monitor.spec.podMetricsEndpoints;
+  const scraped = pods(resources).filter(({ spec }) =>
+    spec.template.spec.containers[0].ports?.some(({ name }) => name === port),
+  );
+  expect(scraped.map(({ metadata }) => metadata.name).sort()).toEqual([
+    'unilrc-agent',
+    'unilrc-controller',
+    'unilrc-engine',
+  ]);
+  for (const { spec } of scraped)
+    expect(spec.template.metadata.labels).toMatchObject(monitor.spec.selector.matchLabels);
 });

@@ -3,7 +3,7 @@ import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
-import { launch, succeed } from '../../support/cli.js';
+import { launch, ok, succeed } from '../../support/cli.js';
 import { poolYaml, ZONE } from '../../support/pools.js';
 import { scratch } from '../../support/scratch.js';
 import {
@@ -230,10 +230,50 @@ test('the agents, the controller and the volume engine are restarted, and the ch
   await helm(`upgrade unilrc ${chart} ${OURS} --wait --timeout 6m --set image.tag=${IMAGE.split(':')[1]}-next`);
   expect(await kubectl('get erasurepools')).toContain('UPGRADED');
   const images = async () => (await get(`pods ${OURS}`)).items.filter(({ spec }) => spec.containers[0].image === IMAGE);
-  await soon(async () => (await images()).map(({ metadata }) => metadata.uid)).toEqual([holder.metadata.uid]);
+  // The controller replaces the agents, after Helm has returned.
+  await soon(async () => (await images()).map(({ metadata }) => metadata.uid), 480_000).toEqual([holder.metadata.uid]);
   await expect(kubectl('delete erasurepool main --wait=false')).rejects.toThrow(/still holds/);
   await whole();
 });
+
+test('every storage node is drained and replaced by an empty one, as fast as the drains allow', async () => {
+  const disks = async () => (await get('erasureplacement main')).spec.nodes.flatMap((node) => node.disks);
+  const [before, committed] = [await disks(), await writer.committed()];
+  let printed = '';
+  // The zones take turns, so that a drain that is let through too soon costs data. The writer's nodes go last.
+  for (const node of [6, 8, 3, 7, 9, 4, 5, 1, 2].map(worker)) {
+    const startMs = Date.now();
+    const { code, stderr } = await launch('kubectl', [
+      'drain',
+      node,
+      '--ignore-daemonsets',
+      '--delete-emptydir-data',
+      '--timeout=6m',
+    ]).done;
+    expect(code, stderr).toBe(0);
+    printed += stderr;
+    console.log(`${node} was drained in ${Math.round((Date.now() - startMs) / 1000)} s`);
+    await docker(
+      `exec ${node} sh -c`,
+      'systemctl stop kubelet; crictl stop --timeout 0 $(crictl ps --quiet); rm -rf /var/lib/unilrc',
+    );
+    await docker('restart --time 0', node);
+    await kubectl(`uncordon ${node}`);
+  }
+  expect(printed).toMatch(/cannot go yet: pool main needs it while unilrc-worker\d? is (out of reach|being rebuilt)/);
+  await soon(async () => (await disks()).filter((id) => before.includes(id))).toEqual([]);
+  await whole();
+  writer = await writerIn((await running('writer'))[0].metadata.name);
+  expect(await writer.foundAtStart()).toBeGreaterThanOrEqual(committed);
+  expect(await kubectl(`exec deployment/unilrc-controller ${OURS} -- unilrc scrub --wait`)).toMatch(/found no damage/);
+  expect(await ok(['status'])).toMatch(/Healthy[^]*zone-1 +5 of 5 up/);
+  await soon(async () =>
+    (await get(`poddisruptionbudgets ${OURS}`)).items.map(({ status }) => [
+      status.currentHealthy,
+      status.disruptionsAllowed,
+    ]),
+  ).toEqual(Array(9).fill([1, 0]));
+}, 1_500_000);
 
 test('the API server is down for a minute, and I/O goes on', async () => {
   await docker('pause', CONTROL_PLANE);

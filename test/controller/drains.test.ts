@@ -1,0 +1,119 @@
+import { expect, test } from 'vitest';
+import { evacuateNode } from '../../src/cli/evacuate.js';
+import { admit } from '../../src/controller/admission.js';
+import { Node, Pod, PodTemplate } from '../../src/crds/core.js';
+import { range } from '../../src/system/collections.js';
+import { expectSameBytes } from '../support/scratch.js';
+import { Kubelets } from '../support/simulated-kubelets.js';
+import { bytesAt, commit, simulate } from '../support/simulated-pool.js';
+
+const guarded = (options, scenario) =>
+  simulate({ repair: { after: '1h', bandwidthPerNode: '64Ki' }, ...options }, async (pool) => {
+    const content = pool.random.bytes(1 << 20);
+    await pool.put('file', content);
+    await scenario(pool, await Kubelets.install(pool));
+    expectSameBytes(await pool.get('file'), content);
+  });
+
+const denialOf = async (pool, node) =>
+  (await admit(pool.store, { kind: { kind: 'Eviction' }, operation: 'CREATE', name: `unilrc-guard-${node}` })).denial;
+
+async function replace(pool, kubelets, node, awayMs) {
+  await kubelets.drain(node);
+  pool.cutPower(node);
+  await pool.sleep(awayMs);
+  await pool.wipe(node);
+  await kubelets.cordon(node, false);
+}
+
+test.each([
+  [
+    'in turn',
+    async (nodes, one) => {
+      for (const node of nodes) await one(node);
+    },
+  ],
+  ['all at once', (nodes, one) => Promise.all(nodes.map(one))],
+])('every node is replaced by an empty one, %s, as fast as the drains allow, and nothing is lost', (_, schedule) =>
+  guarded({ sizes: [2, 2, 2] }, async (pool, kubelets) => {
+    let engine = await pool.open('v');
+    let [pages, isDone] = [0, false];
+    const writing = (async () => {
+      for (; !isDone; await pool.sleep(3000)) await commit(engine, pages, 1 + pages++);
+    })();
+    const nodes = pool.nodes.map(({ name }) => name);
+    await schedule(pool.random.sample(nodes, nodes.length), (node) =>
+      replace(pool, kubelets, node, pool.random.below(8000)),
+    );
+    isDone = true;
+    await writing;
+    await pool.healed();
+    engine.process.kill();
+    engine = await pool.open('v', 'b');
+    expect(await bytesAt(engine, pages)).toEqual(range(pages).map((page) => (1 + page) % 256));
+  }),
+);
+
+test('a whole zone may go, the next node is held and told why, and it goes once the pool is whole', () =>
+  guarded({ sizes: [4, 4, 4] }, async (pool, kubelets) => {
+    expect(await kubelets.evict('z0-n0')).toBe(false);
+    await Promise.all(pool.zone('z0').map((node) => kubelets.drain(node, 10_000)));
+    await kubelets.cordon('z1-n0');
+    await pool.sleep(60_000);
+    expect(await denialOf(pool, 'z1-n0')).toMatch(
+      /z1-n0 cannot go yet: pool main needs it while z0-n0, .* are drained/,
+    );
+    pool.cutPower(...pool.zone('z0'));
+    await pool.wipe(...pool.zone('z0'));
+    for (const node of pool.zone('z0')) await kubelets.cordon(node, false);
+    await pool.until(async () => /being rebuilt/.test(await denialOf(pool, 'z1-n0')));
+    expect((await pool.poolStatus()).drains).toMatchObject([{ node: 'z1-n0', phase: 'Held' }]);
+    await kubelets.drain('z1-n0');
+    expect(await pool.inspect()).toMatchObject({ missingBlocks: 0, unreachable: [] });
+  }));
+
+test('a guard that was opened closes when another zone fails, and a new controller opens none in haste', () =>
+  guarded({}, async (pool, kubelets) => {
+    await kubelets.cordon('z0-n0');
+    await pool.until(async () => !(await denialOf(pool, 'z0-n0')));
+    pool.cutPower('z1-n0');
+    await pool.until(() => denialOf(pool, 'z0-n0'), 10_000);
+    pool.lead();
+    for (const endMs = pool.nowMs + 60_000; pool.nowMs < endMs; await pool.sleep(100))
+      expect(await kubelets.evict('z0-n0')).toBe(false);
+    await kubelets.cordon('z0-n0', false);
+    // Nothing more is lost by letting the dead node itself go.
+    await kubelets.drain('z1-n0', 30_000);
+  }));
+
+test('no guard outlives its reason', () =>
+  guarded({ sizes: [6, 4, 4] }, async (pool, kubelets) => {
+    await pool.add('z3-spare', 'z3');
+    await pool.sleep(10_000);
+    const holders = pool.nodes.map(({ name }) => name).slice(0, -1);
+    expect(await kubelets.guarded()).toEqual(holders);
+    await evacuateNode(pool.user, 'z0-n0');
+    await pool.store.remove(Node, await pool.store.get(Node, 'z0-n1'));
+    await pool.sleep(3000);
+    expect(await kubelets.guarded()).toEqual(holders.slice(2));
+    await pool.store.remove(PodTemplate, await pool.store.get(PodTemplate, 'unilrc-guard'));
+    await pool.sleep(3000);
+    expect(await kubelets.guarded()).toEqual([]);
+    expect((await pool.store.list(Pod)).filter(({ metadata }) => metadata.name.includes('guard'))).toEqual([]);
+  }));
+
+test('agents are replaced one at a time, and not while the pool lacks a node', () =>
+  guarded({}, async (pool, kubelets) => {
+    await kubelets.drain('z2-n0');
+    await kubelets.upgrade();
+    await pool.sleep(120_000);
+    expect((await kubelets.outdated()).map(({ spec }) => spec.nodeName).sort()).toEqual([
+      ...pool.zone('z0'),
+      ...pool.zone('z1'),
+    ]);
+    await kubelets.cordon('z2-n0', false);
+    await pool.until(async () => {
+      expect([...pool.agents.values()].filter(({ alive }) => !alive).length).toBeLessThan(2);
+      return (await kubelets.outdated()).length === 0;
+    });
+  }));
