@@ -1,12 +1,12 @@
 // Scrubs stripes. The members of a group take turns to read all of it, so a pass reads each block once.
-import { Blocks } from '../pool/blocks.js';
+import { Blocks, type Span } from '../pool/blocks.js';
 import { stateOf } from '../pool/live-list.js';
 import type { Losses } from '../pool/losses.js';
 import { rebuild } from '../pool/rebuild.js';
 import { setOf, stripeKey, type StripeId } from '../pool/stripe.js';
 import type { Placement } from '../scheduler/placement.js';
 import { at } from '../system/collections.js';
-import { Fault, faultOf, ignoring } from '../system/fault.js';
+import { Fault, faultOf, ignoring, isFault } from '../system/fault.js';
 import { mapLimited, Semaphore, type Throttle } from '../system/limits.js';
 import { free } from '../system/native.js';
 import { correct } from './correct.js';
@@ -28,6 +28,17 @@ interface Job {
 
 export function isOwnStripe({ view: { placement }, host }: Share, stripe: StripeId): boolean {
   return at(placement.sets, setOf(placement, stripe)).some(({ node }) => node === host.node);
+}
+
+class NotingBlocks extends Blocks {
+  readonly damaged: number[] = [];
+
+  override read(stripe: StripeId, slot: number, span: Span): Promise<Buffer> {
+    return super.read(stripe, slot, span).catch((error: unknown) => {
+      if (isFault(error, 'Damaged')) this.damaged.push(slot);
+      throw error;
+    });
+  }
 }
 
 export class GroupChecker {
@@ -71,9 +82,10 @@ export class GroupChecker {
 
     const tally: Tally = { checkedBytes: 0, damagedBlocks: 0, inconsistentStripes: 0 };
     await mapLimited([...led.entries()], 2, async ([index, job]) => {
-      const isWhole = at(sightings, index).losses.size === 0;
-      if (!isWhole || !(await this.checkXor(placement, job, tally).catch(ignoring())))
-        await this.checkEach(placement, job, tally);
+      const { losses, empty } = at(sightings, index);
+      const reader = new NotingBlocks(agents, 'patient');
+      if (losses.size === 0 && (await this.checkXor(placement, job, reader, tally).catch(ignoring()))) return;
+      await this.checkEach(placement, job, tally, [...empty, ...reader.damaged]);
     });
     for (const job of followed.filter((_, index) => leaders[index] === undefined))
       await this.checkEach(placement, { ...job, slots: job.slots.filter((slot) => isMine(job.stripe, slot)) }, tally);
@@ -87,8 +99,13 @@ export class GroupChecker {
   }
 
   /** Returns false, or throws, if a block could not be read. */
-  private async checkXor(placement: Placement, { stripe, slots, leader }: Job, tally: Tally): Promise<boolean> {
-    const { blocks, share } = this;
+  private async checkXor(
+    placement: Placement,
+    { stripe, slots, leader }: Job,
+    blocks: Blocks,
+    tally: Tally,
+  ): Promise<boolean> {
+    const { share } = this;
     const { blockBytes } = await blocks.describe(stripe, leader);
     await this.throttle.take(slots.length * blockBytes);
     const span = { offset: 0, length: blockBytes };
@@ -118,8 +135,13 @@ export class GroupChecker {
     return true;
   }
 
-  /** Has each holder read its own block, where the group cannot be added up. */
-  private async checkEach(placement: Placement, { stripe, slots }: Job, tally: Tally): Promise<void> {
+  /** Has each holder read its own block, where the group cannot be added up. The `noted` may be repaired by now. */
+  private async checkEach(
+    placement: Placement,
+    { stripe, slots }: Job,
+    tally: Tally,
+    noted: readonly number[] = [],
+  ): Promise<void> {
     const set = setOf(placement, stripe);
     let blockBytes: number | undefined;
     for (const slot of slots) blockBytes ??= (await this.blocks.describe(stripe, slot).catch(ignoring()))?.blockBytes;
@@ -132,7 +154,7 @@ export class GroupChecker {
     tally.checkedBytes += held.filter(Boolean).length * (blockBytes ?? 0);
     if (this.isLive(stripe))
       tally.damagedBlocks += slots.filter(
-        (slot, index) => held[index] === false && !placement.source(set, slot),
+        (slot, index) => (held[index] === false || noted.includes(slot)) && !placement.source(set, slot),
       ).length;
   }
 }

@@ -73,7 +73,7 @@ test.each([
     { sizes: [5, 4, 4] },
     /has room for/,
     (pool) => (
-      pool.zone('z0').forEach((node) => (pool.disk(node).capacityBytes = 1.3 * pool.disk(node).usedBytes)),
+      pool.zone('z0').forEach((node) => (pool.disk(node).capacityBytes = Math.round(1.3 * pool.disk(node).usedBytes))),
       pool.sleep(40_000)
     ),
   ],
