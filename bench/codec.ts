@@ -4,7 +4,7 @@ import { createCode, kernels, PAGE_BYTES, type Code } from '../src/codec/index.j
 import { solve } from '../src/codec/layout.js';
 import { pick } from '../src/codec/matrix.js';
 import { at, must, range } from '../src/system/collections.js';
-import { median, needDebianPackages, ratioOf, rounded, type Report } from './figures.js';
+import { buildIsal, median, ratioOf, rounded, type Report } from './figures.js';
 
 const BLOCK_BYTES = 1 << 20;
 const ROUNDS = 7;
@@ -65,8 +65,7 @@ function compare(code: Code, missing: readonly number[]) {
 }
 
 export function benchCodec(): Report {
-  needDebianPackages('libisal-dev');
-  execFileSync('cc', ['-O2', 'bench/isal.c', '-lisal', '-o', 'build/isal']);
+  buildIsal();
   const compared = kernels.filter((kernel, index) => index === 0 || kernel === 'avx2');
   const codes = compared.flatMap((kernel) => WIDTHS.map((width) => createCode({ ...width, kernel })));
   return {

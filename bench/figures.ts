@@ -13,6 +13,13 @@ export function needDebianPackages(...names: string[]): void {
   });
 }
 
+/** Returns the path of the program. */
+export function buildIsal(): string {
+  needDebianPackages('libisal-dev');
+  execFileSync('cc', ['-O2', 'bench/isal.c', '-lisal', '-o', 'build/isal']);
+  return 'build/isal';
+}
+
 export function median(values: readonly number[]): number {
   return at(values.toSorted(ascending), values.length >> 1);
 }

@@ -1,7 +1,8 @@
 // The peer for bench/codec.ts: ISA-L at its best. It works through a stripe in tiles that fit the
 // cache, takes XOR sums with xor_gen, and checksums each 4 KiB of every block.
 //
-// Usage: isal avx2|best TILE_BYTES BLOCK_BYTES SECONDS < job
+// Usage: isal avx2|best TILE_BYTES BLOCK_BYTES SECONDS [plain] < job
+// With plain, it takes no checksums.
 // A job is: n; the sources; the targets; a row of coefficients for each target; the count of XOR
 // sums; and each one's sources followed by its target. Every list starts with its length.
 // Prints stripes a second, and the sum of all checksums.
@@ -43,7 +44,7 @@ static unsigned char **locate(const struct list *slots, size_t offset, unsigned 
 }
 
 int main(int argc, char **argv) {
-  if (argc != 5) return 2;
+  if (argc < 5) return 2;
   void (*encode)(int, int, int, unsigned char *, unsigned char **, unsigned char **) = ec_encode_data;
   int (*sum)(int, int, void **) = xor_gen;
 #ifdef __x86_64__
@@ -75,7 +76,7 @@ int main(int argc, char **argv) {
         encode(tile, sources.count, targets.count, tables, locate(&sources, offset, in), locate(&targets, offset, out));
       }
       for (int i = 0; i < sum_count; i++) sum(sums[i].count, tile, (void **)locate(&sums[i], offset, in));
-      for (int slot = 0; slot < n; slot++) {
+      for (int slot = 0; argc == 5 && slot < n; slot++) {
         for (size_t at = offset; at < offset + tile; at += PAGE) {
           checksums[slot * pages + at / PAGE] = ~crc32_iscsi(blocks[slot] + at, PAGE, ~0u);
         }

@@ -7,7 +7,7 @@ import { Fault } from '../system/fault.js';
 export interface Globals {
   readonly local?: string;
   readonly pool?: string;
-  readonly output: 'text' | 'json';
+  readonly output: 'text' | 'json' | 'html';
   readonly kubeconfig?: string;
   readonly context?: string;
   readonly namespace: string;

@@ -1,6 +1,7 @@
 // The commands that plan, watch and look after a pool.
 import { Option, type Command } from 'commander';
-import type { Globals } from './arguments.js';
+import type { Shape } from '../codec/shape.js';
+import { wholeNumber, type Globals } from './arguments.js';
 
 export interface PlanFlags {
   readonly file?: string;
@@ -26,6 +27,18 @@ export function poolCommands(root: Command, globals: () => Globals): void {
     )
     .addOption(new Option('--topology-key <label>', 'without -f, the label that names zones').conflicts('file'))
     .action(async (flags: PlanFlags) => (await import('./plan.js')).plan(globals(), flags));
+  root
+    .command('analyze')
+    .description('compare a code with Azure-LRC, two Cauchy LRCs and Reed-Solomon of the same size')
+    .option('--zones <count>', 'as in an ErasurePool', wholeNumber(2, 15), 6)
+    .option('--scale <count>', 'as in an ErasurePool', wholeNumber(1, 63), 1)
+    .option(
+      '--zones-per-group <count>',
+      "as in an ErasurePool; it leaves the rivals' size as it is",
+      wholeNumber(1, 15),
+      1,
+    )
+    .action(async (shape: Shape) => (await import('./analyze.js')).analyze(globals(), shape));
   ofPool('status', 'show the zones and nodes of a pool, what it can still lose, and its repairs')
     .option('-w, --watch', 'keep showing it')
     .action(async (pool: string | undefined, { watch }: { watch?: boolean }) =>

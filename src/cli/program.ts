@@ -12,7 +12,11 @@ export function program(): Command {
     .version((JSON.parse(manifest) as { version: string }).version)
     .option('--local <dir>', 'use the local pool in this directory, and not Kubernetes')
     .option('--pool <name>', 'the pool, where there are several')
-    .addOption(new Option('-o, --output <format>', 'json is for programs').choices(['text', 'json']).default('text'))
+    .addOption(
+      new Option('-o, --output <format>', 'json is for programs; html is for analyze')
+        .choices(['text', 'json', 'html'])
+        .default('text'),
+    )
     .option('--kubeconfig <file>', 'as for kubectl')
     .option('--context <name>', 'as for kubectl')
     .addOption(
@@ -20,6 +24,10 @@ export function program(): Command {
         .env('UNILRC_NAMESPACE')
         .default('unilrc-system'),
     )
+    .hook('preAction', (self, command) => {
+      if (self.opts<Globals>().output === 'html' && command.name() !== 'analyze')
+        self.error('error: only analyze has -o html');
+    })
     .configureHelp({ showGlobalOptions: true })
     .exitOverride();
   for (const add of [poolCommands, objectCommands, volumeCommands, snapshotCommands, localCommands, roleCommands])

@@ -10,8 +10,10 @@ export class Code implements Layout {
   readonly family;
   readonly n;
   readonly k;
+  readonly tolerance;
   readonly zones;
   readonly checks;
+  readonly locals;
   readonly groups;
   readonly zoneOfSlot;
   readonly dataSlots;
@@ -25,7 +27,9 @@ export class Code implements Layout {
     this.family = layout.family;
     this.n = layout.n;
     this.k = layout.k;
+    this.tolerance = layout.tolerance;
     this.zones = layout.zones;
+    this.locals = layout.locals;
     this.checks = layout.checks;
     this.groups = layout.groups;
     this.zoneOfSlot = layout.zoneOfSlot;

@@ -2,15 +2,17 @@
 import { chunked, range } from '../system/collections.js';
 import { powerOfTwo } from './field.js';
 import type { Layout } from './layout.js';
+import { rivalLayout, RIVALS } from './rivals.js';
 import { dimensionsOf, shapeProblem, type Shape } from './shape.js';
 
-export const FAMILIES = ['unilrc', 'unilrc-paper'] as const;
+export const FAMILIES = ['unilrc', 'unilrc-paper', ...RIVALS] as const;
 export type Family = (typeof FAMILIES)[number];
 
 export function layoutOf(shape: Shape, family: Family = 'unilrc'): Layout {
   const problem = shapeProblem(shape);
   if (problem) throw new RangeError(problem);
   if (!FAMILIES.includes(family)) throw new RangeError(`family must be one of: ${FAMILIES.join(', ')}`);
+  if (family !== 'unilrc' && family !== 'unilrc-paper') return rivalLayout(family, shape);
 
   const { globals, slotsPerZone, n, k } = dimensionsOf(shape);
   const slots = range(n);
@@ -32,5 +34,18 @@ export function layoutOf(shape: Shape, family: Family = 'unilrc'): Layout {
     ...range(globals).map((check) => Uint8Array.from(slots, (slot) => coefficient(check, slot))),
   ];
   const zoneOfSlot = slots.map((slot) => Math.floor(slot / slotsPerZone));
-  return { family, n, k, zones: shape.zones, checks, groups, zoneOfSlot, dataSlots, paritySlots };
+  const tolerance = globals + 1;
+  return {
+    family,
+    n,
+    k,
+    tolerance,
+    zones: shape.zones,
+    checks,
+    locals: groups,
+    groups,
+    zoneOfSlot,
+    dataSlots,
+    paritySlots,
+  };
 }

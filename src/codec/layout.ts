@@ -6,10 +6,14 @@ export interface Layout {
   readonly family: string;
   readonly n: number;
   readonly k: number;
+  /** The construction is meant to survive any this many losses. */
+  readonly tolerance: number;
   readonly zones: number;
-  /** Each row times a stripe is zero. The groups' rows come first, in their order. */
+  /** Each row times a stripe is zero. The rows of the `locals` come first, in their order. */
   readonly checks: readonly Row[];
-  /** Disjoint sets of slots whose XOR is zero. */
+  /** The slots of each local check. They may overlap, and leave slots out. */
+  readonly locals: readonly (readonly number[])[];
+  /** The same, in a family where they are disjoint and their XOR is zero. Otherwise there are none. */
   readonly groups: readonly (readonly number[])[];
   readonly zoneOfSlot: readonly number[];
   readonly dataSlots: readonly number[];
@@ -35,7 +39,7 @@ export function canRecover(layout: Layout, missing: readonly number[]): boolean 
 
 /**
  * For each wanted slot, the coefficients that give it from the slots that are not missing.
- * A slot that is the only loss of its group gets that group's XOR.
+ * A slot that is the only loss of its group gets that group's check.
  */
 export function solve(layout: Layout, missing: readonly number[], wanted: readonly number[]): Row[] {
   const pivots = eliminate(layout.checks, missing);

@@ -28,7 +28,7 @@ export interface RepairPlan {
 }
 
 export function planRepair(layout: Layout, { missing, wanted, atHand }: RepairRequest, kernel: string): RepairPlan {
-  const rows = solve(layout, missing, wanted);
+  const rows = solve(layout, [...missing, ...needless(layout, missing, atHand)], wanted);
   const used = range(layout.n).filter((slot) => rows.some((row) => row[slot] !== 0));
   const reads = used.filter((slot) => atHand.includes(slot));
   const sums: ZoneSums[] = [];
@@ -50,4 +50,17 @@ export function planRepair(layout: Layout, { missing, wanted, atHand }: RepairRe
   const columns = [...reads, ...pivotSlots];
   const weights = rows.map((row) => pick(row, columns));
   return { reads, sums, program: Program.combining(weights, columns.length, kernel) };
+}
+
+/** In a code with no locality any k slots will do, so those of the smallest zones that are not at hand are spared. */
+function needless(
+  { n, k, locals, zoneOfSlot }: Layout,
+  missing: readonly number[],
+  atHand: readonly number[],
+): number[] {
+  if (locals.length > 0) return [];
+  const far = range(n).filter((slot) => !missing.includes(slot) && !atHand.includes(slot));
+  const zones = [...groupBy(far, (slot) => at(zoneOfSlot, slot)).values()].sort((a, b) => a.length - b.length);
+  const near = atHand.filter((slot) => !missing.includes(slot)).reverse();
+  return [...zones.flat(), ...near].slice(0, Math.max(0, n - k - missing.length));
 }

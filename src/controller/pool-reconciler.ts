@@ -126,7 +126,8 @@ export class PoolReconciler {
 
   private adopt(pool: Pool, { spec }: PlacementResource): Refusal | undefined {
     const known = this.agents?.view.placement;
-    if (!sameContent(spec.code, pool.spec.code) || spec.poolId !== (known?.poolId ?? pool.status?.id ?? spec.poolId)) {
+    const isSameCode = spec.family === 'unilrc' && sameContent(spec.code, pool.spec.code);
+    if (!isSameCode || spec.poolId !== (known?.poolId ?? pool.status?.id ?? spec.poolId)) {
       const message = `ErasurePlacement ${this.name} belongs to another pool, with code ${JSON.stringify(spec.code)}. Use that code, or another name.`;
       return { reason: 'ForeignPlacement', message };
     }

@@ -1,4 +1,5 @@
 import * as z from 'zod';
+import { FAMILIES } from '../codec/families.js';
 import { customKind, id, metadata, natural } from './kind.js';
 import { codeShape } from './pool.js';
 
@@ -9,7 +10,8 @@ export const placementSpec = z
   .object({
     poolId: id.describe("The pool's id."),
     epoch: natural.describe('Goes up with every change.'),
-    family: z.enum(['unilrc']).describe('The family of the code.'),
+    // Agents take the other families for benchmarks. The API server and the controller do not.
+    family: z.enum(FAMILIES).meta({ description: 'The family of the code.', enum: ['unilrc'] }),
     code: codeShape,
     maxBlocksPerNode: z.int().min(1).describe('No node holds more slots of one set.'),
     zones: z.array(z.string()).describe('The zone for each run of consecutive slots.'),

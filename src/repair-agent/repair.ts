@@ -23,8 +23,9 @@ export class Repairer {
   async fill(placement: Placement, gaps: readonly Gap[], goOn: () => boolean): Promise<Map<StripeId, Fault>> {
     const jobs = [...groupBy(gaps, ({ stripe }) => stripeKey(stripe)).values()];
     // Only the block's own group is asked at first, which keeps the usual repair inside its zone.
+    const { locals, n } = placement.code;
     const groupsOf = (own: Gap[]) =>
-      placement.code.groups.filter((group) => own.some(({ slot }) => group.includes(slot))).flat();
+      unique(own.flatMap(({ slot }) => locals.find((local) => local.includes(slot)) ?? range(n)));
     const sightings = await sight(
       this.share.agents,
       placement,
