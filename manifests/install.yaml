@@ -577,7 +577,7 @@ spec:
                       - node
                       - phase
                       - message
-                  description: The first 64 cordoned nodes that hold blocks.
+                  description: The first 64 cordoned nodes that hold blocks, and an agent whose upgrade is held.
                 observedGeneration:
                   description: The generation that this status is for.
                   type: integer
@@ -716,6 +716,9 @@ spec:
                             type: string
                             format: date-time
                             description: When it began.
+                          unwritable:
+                            description: Set on a Failing disk that cannot be written either.
+                            type: boolean
                         required:
                           - reason
                           - message

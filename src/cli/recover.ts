@@ -21,9 +21,7 @@ export async function recover(globals: Globals, salvage = false): Promise<void> 
   report(
     globals,
     { pools },
-    pools.length > 0
-      ? pools.flatMap(describe)
-      : ['Nothing to recover: every pool with data on the disks has its resources.'],
+    pools.length > 0 ? pools.flatMap(describe) : ['Nothing to recover: all that the disks hold has its resources.'],
   );
 }
 

@@ -4,11 +4,14 @@ import { PersistentVolume, type PersistentVolumeResource } from '../crds/core.js
 import { CSI_DRIVER } from '../crds/kind.js';
 import type { Pool } from '../crds/pool.js';
 import type { Agents } from '../pool/agents.js';
-import type { Catalog } from '../pool/catalog.js';
+import { catalog, type Catalog } from '../pool/catalog.js';
+import type { ListSet } from '../pool/list-set.js';
+import { isClosed, type LiveList } from '../pool/live-list.js';
 import { isReadable } from '../pool/object-record.js';
-import { KEEP_CATALOG } from '../pool/protocol.js';
+import { FETCH_CATALOG, KEEP_CATALOG } from '../pool/protocol.js';
 import { byName, groupBy, must } from '../system/collections.js';
 import { ignoring } from '../system/fault.js';
+import { mapLimited } from '../system/limits.js';
 import { Loop } from '../system/loop.js';
 import { sizeOf } from '../volume/lifecycle.js';
 import type { World } from './world.js';
@@ -16,6 +19,8 @@ import type { World } from './world.js';
 const COPIES_IN_ZONE = 2;
 /** A copy may have been damaged since. */
 const REWRITE_MS = 3_600_000;
+
+type Content = Pick<Catalog, 'name' | 'spec' | 'volumes' | 'snapshots' | 'objects' | 'persistentVolumes'>;
 
 interface Edition {
   readonly hash: string;
@@ -32,9 +37,13 @@ export class Archivist {
   /** By the pool's id. */
   private readonly editions = new Map<string, Edition>();
 
+  /** The catalogs that were on the disks when this controller began. */
+  private readonly inherited = new Map<string, Catalog | undefined>();
+
   constructor(
     private readonly world: World,
     private readonly agentsOf: (pool: string) => Agents | undefined,
+    private readonly listsOf: (pool: string) => ListSet | undefined,
   ) {
     const { store, system } = world.cluster;
     this.persistentVolumes = store.watch(PersistentVolume, () => undefined);
@@ -54,7 +63,10 @@ export class Archivist {
   private async publish(pool: Pool, agents: Agents): Promise<void> {
     const { clock } = this.world.cluster.system;
     const { poolId, spec } = agents.view.placement;
-    const content = this.contentOf(pool);
+    const lists = this.listsOf(pool.metadata.name);
+    if (!lists) return;
+    if (!this.inherited.has(poolId)) this.inherited.set(poolId, await this.newestCatalog(agents));
+    const content = withUnaccounted(this.contentOf(pool), this.inherited.get(poolId), lists);
     const hash = createHash('sha256').update(JSON.stringify(content)).digest('hex');
     let edition = this.editions.get(poolId);
     if (edition?.hash !== hash || clock.now() - edition.atMs > REWRITE_MS) {
@@ -83,7 +95,17 @@ export class Archivist {
     await Promise.all([...groupBy(spec.nodes, ({ zone }) => zone).values()].map(keepIn));
   }
 
-  private contentOf({ metadata: { name }, spec }: Pool): Omit<Catalog, 'serial'> & { name: string } {
+  private async newestCatalog(agents: Agents): Promise<Catalog | undefined> {
+    let newest: Catalog | undefined;
+    await mapLimited(agents.view.placement.spec.nodes, 16, async ({ name }) => {
+      const reply = await agents.call(name, FETCH_CATALOG, {}, { impatient: true }).catch(ignoring());
+      const found = catalog.safeParse(reply?.result.catalog).data;
+      if (found && found.serial > (newest?.serial ?? 0)) newest = found;
+    });
+    return newest;
+  }
+
+  private contentOf({ metadata: { name }, spec }: Pool): Content {
     const { volumes, objects } = this.world.contentsOf(name);
     const inOrder = <T extends { name: string }>(items: T[]) => items.sort((a, b) => byName(a.name, b.name));
     const names = new Set(volumes.map(({ metadata }) => metadata.name));
@@ -128,4 +150,24 @@ export class Archivist {
         })),
     };
   }
+}
+
+/** A volume that has lost its resource, and was never deleted, stays in the catalog until it is recovered. */
+function withUnaccounted(content: Content, earlier: Catalog | undefined, lists: ListSet): Content {
+  const known = new Set(content.volumes.map(({ id }) => id));
+  const isDeleted = (list?: LiveList) => !!list && isClosed(list);
+  const lost = earlier?.volumes.filter(({ id }) => !known.has(id) && !isDeleted(lists.get(id))) ?? [];
+  if (!earlier || lost.length === 0) return content;
+  return {
+    ...content,
+    volumes: [...content.volumes, ...lost],
+    snapshots: [
+      ...content.snapshots,
+      ...earlier.snapshots.filter(({ volumeId }) => lost.some(({ id }) => id === volumeId)),
+    ],
+    persistentVolumes: [
+      ...content.persistentVolumes,
+      ...earlier.persistentVolumes.filter(({ spec }) => lost.some(({ name }) => name === spec.csi?.volumeHandle)),
+    ],
+  };
 }

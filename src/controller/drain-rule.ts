@@ -10,6 +10,8 @@ export interface PoolState {
   readonly name: string;
   /** The zone of each node that holds a part of it. */
   readonly holders: ReadonlyMap<string, string>;
+  /** Those of them that are cordoned. */
+  readonly cordoned: ReadonlySet<string>;
   readonly survey?: Pick<PoolSurvey, 'health' | 'survives' | 'unreachable' | 'ailing'>;
   readonly isEmpty: boolean;
   readonly zonesMixed: boolean;
@@ -53,7 +55,8 @@ export function objectionTo(node: string, pool: PoolState, absent: ReadonlyMap<s
   const troubles = troublesIn(pool, absent);
   const isDown = troubles.get(node) === 'down';
   const goesWithIt = (other?: string) =>
-    other === node || (!!other && holders.get(other) === zone && absent.get(other) === 'going');
+    other === node ||
+    (!!other && holders.get(other) === zone && (absent.get(other) === 'going' || pool.cordoned.has(other)));
   // Letting go of a node that is down already takes nothing away now, but it will not come back.
   const isBearable = (other: string) =>
     isDown &&

@@ -34,10 +34,14 @@ export function stateOfPool(
       reply.disks.filter(({ writable }) => writable).map(({ id }) => id),
     ),
   );
+  const holders = new Map(
+    disks.filter(({ id }, index) => used.has(index) || withMembers.has(id)).map(({ node, zone }) => [node, zone]),
+  );
   return {
     name,
-    holders: new Map(
-      disks.filter(({ id }, index) => used.has(index) || withMembers.has(id)).map(({ node, zone }) => [node, zone]),
+    holders,
+    cordoned: new Set(
+      [...world.nodes.items].flatMap(([node, resource]) => (holders.has(node) && isCordoned(resource) ? [node] : [])),
     ),
     survey: survey && survey.placement.epoch >= spec.epoch ? survey : undefined,
     isEmpty: survey?.stripes === 0 && volumes.length + objects.length === 0,

@@ -100,7 +100,7 @@ function offerOf(observed: Observed, claim: Claim, zone: string, wanted: boolean
   if (hasSlots)
     return [{ ...disk, state: wanted && isUnwritable && !isOverdue(observed, fault.since) ? 'held' : 'leaving' }];
   // A disk that cannot be written will never be seen to be empty.
-  return observed.placement?.disk(id) && !observed.drained?.has(id) && !isUnwritable
+  return observed.placement?.disk(id) && !observed.drained?.has(id) && !isUnwritable && !fault?.unwritable
     ? [{ ...disk, state: 'leaving' }]
     : [];
 }

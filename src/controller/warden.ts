@@ -89,7 +89,12 @@ export class Warden {
     const fleet = this.look(pods.items.values(), budgets.items.values());
     const claims = this.claimsIn(fleet);
     const wanted = this.wantedBudgets(fleet, claims);
-    this.drains = new Map(fleet.pools.map((pool) => [pool.name, this.describe(fleet, pool, wanted)]));
+    this.drains = new Map(
+      fleet.pools.map((pool) => [
+        pool.name,
+        [...this.describe(fleet, pool, wanted), ...heldUpgrade(fleet, pool, claims)],
+      ]),
+    );
     const closes = [...wanted].some(([node, reason]) => reason !== undefined && this.isOpen(fleet, node));
     const faults = await mapLimited(
       [...new Set([...wanted.keys(), ...fleet.guards.keys(), ...fleet.budgets.keys()])],
@@ -207,7 +212,7 @@ export class Warden {
     if (budget) await this.setBudget(template, node, wanted.get(node), budget);
     const image = template.template.spec.containers[0]?.image ?? '';
     if (!pod) await store.create(Pod, guardPod(template, node));
-    else if (pod.status?.phase === 'Failed' || pod.status?.phase === 'Succeeded') await store.remove(Pod, pod);
+    else if (hasEnded(pod) && !fleet.isCordoned(node)) await store.remove(Pod, pod);
     else if (pod.spec.containers[0]?.image !== image)
       await store.replace(Pod, {
         ...pod,
@@ -265,6 +270,23 @@ export class Warden {
       fleet.absent.set(node, pod ? 'restarting' : 'going');
     }
   }
+}
+
+/** Such a guard is kept while its node is cordoned, since a drain that waits for it would take its going as done. */
+const hasEnded = ({ status }: PodResource) => status?.phase === 'Failed' || status?.phase === 'Succeeded';
+
+/** The next agent in turn, if none may be replaced now. */
+function heldUpgrade(fleet: Fleet, { holders }: PoolState, claims: readonly Claim[]): Drain[] {
+  const waiting = claims.filter(({ node, pod }) => pod && holders.has(node));
+  const [next] = waiting;
+  if (!next || waiting.some(({ node }) => !objection(fleet, node, fleet.absent))) return [];
+  return [
+    {
+      node: next.node,
+      phase: 'Held',
+      message: `its agent waits for an upgrade: ${objection(fleet, next.node, fleet.absent) ?? ''}`,
+    },
+  ];
 }
 
 function objection({ pools }: Fleet, node: string, absent: ReadonlyMap<string, Absence>): string | undefined {

@@ -12,6 +12,7 @@ const disk = z.object({
       reason: z.enum(['Unwritable', 'Failing']).describe('Unwritable passes when a write works. Failing is for good.'),
       message: z.string().describe('The last error.'),
       since: time('When it began.'),
+      unwritable: z.boolean().optional().describe('Set on a Failing disk that cannot be written either.'),
     })
     .optional()
     .describe('Why nothing is rebuilt onto it.'),

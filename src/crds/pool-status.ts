@@ -85,7 +85,9 @@ const measured = z.object({
     .describe('The first 64 that lack blocks, the worst first.'),
   affectedCount: natural.describe('How many lack blocks.'),
   evacuations: z.array(nodeIn(['Moving', 'Done', 'Refused'])).describe('Nodes that have been asked to empty.'),
-  drains: z.array(nodeIn(['Held', 'Allowed', 'Drained'])).describe('The first 64 cordoned nodes that hold blocks.'),
+  drains: z
+    .array(nodeIn(['Held', 'Allowed', 'Drained']))
+    .describe('The first 64 cordoned nodes that hold blocks, and an agent whose upgrade is held.'),
 });
 
 export const poolStatus = measured.partial().extend({

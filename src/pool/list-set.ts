@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
-import { chunked } from '../system/collections.js';
+import { chunked, groupBy } from '../system/collections.js';
 import { ignoring } from '../system/fault.js';
 import type { Agents } from './agents.js';
 import type { LiveList } from './live-list.js';
-import { FETCH_LISTS, PUBLISH } from './protocol.js';
+import { FETCH_LISTS, GOSSIP, PUBLISH } from './protocol.js';
 
 /** The newest live list that is known of each owner. */
 export class ListSet {
@@ -39,6 +39,13 @@ export class ListSet {
     this.lists.set(list.owner, list);
   }
 
+  /** Adds all that the node has newer, and returns its versions. */
+  async learnFrom(agents: Agents, node: string): Promise<Record<string, string>> {
+    const { versions } = (await agents.call(node, GOSSIP, { digest: '' })).result;
+    for await (const list of this.newerAt(agents, node, versions)) this.add(list);
+    return versions;
+  }
+
   /** Fetches from a node the lists that its `versions` show to be newer. */
   async *newerAt(agents: Agents, node: string, versions: Record<string, string>): AsyncGenerator<LiveList> {
     const owners = Object.entries(versions).flatMap(([owner, version]) =>
@@ -68,4 +75,16 @@ export async function publish(agents: Agents, list: LiveList, hurried = false): 
     }),
   );
   return stored.filter(Boolean).length * 2 >= holders.size;
+}
+
+/** The newest list of one owner that two nodes of each zone know of. */
+export async function glanceAtList(agents: Agents, owner: string): Promise<LiveList | undefined> {
+  const known = new ListSet();
+  const likely = agents.view.placement.spec.nodes.filter(({ name }) => !agents.seemsDown(name));
+  const ask = async ({ name }: { name: string }) => {
+    const reply = await agents.call(name, FETCH_LISTS, { owners: [owner] }, { impatient: true }).catch(ignoring());
+    for (const list of reply?.result.lists ?? []) known.add(list);
+  };
+  await Promise.all([...groupBy(likely, ({ zone }) => zone).values()].flatMap((nodes) => nodes.slice(0, 2)).map(ask));
+  return known.get(owner);
 }

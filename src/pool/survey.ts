@@ -2,13 +2,13 @@
 import type { StorageNode } from '../crds/node.js';
 import { totalOf, type RepairCounters } from '../crds/pool-status.js';
 import type { Placement } from '../scheduler/placement.js';
-import { at, groupBy } from '../system/collections.js';
+import { groupBy } from '../system/collections.js';
 import { ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import type { Agents } from './agents.js';
 import { judge, type Health } from './health.js';
 import type { ListSet } from './list-set.js';
-import { GOSSIP, PUBLISH, SURVEY, type Survey } from './protocol.js';
+import { PUBLISH, SURVEY, type Survey } from './protocol.js';
 
 export interface PoolSurvey extends Health {
   readonly repair: RepairCounters;
@@ -62,13 +62,14 @@ export async function surveyPool(
 async function shareLists(agents: Agents, lists: ListSet, replies: ReadonlyMap<string, Survey>): Promise<string[]> {
   const camps = [...groupBy(replies.keys(), (node) => replies.get(node)?.digest).values()];
   const versionsOf = async (members: string[]) => {
-    const node = at(members, 0);
-    const { versions } = (await agents.call(node, GOSSIP, { digest: '' })).result;
-    for await (const list of lists.newerAt(agents, node, versions)) lists.add(list);
-    return { members, versions };
+    for (const node of members.slice(0, 3)) {
+      const versions = await lists.learnFrom(agents, node).catch(ignoring());
+      if (versions) return { members, versions };
+    }
+    return undefined;
   };
   if (camps.length === 1 && [...replies.values()][0]?.digest === lists.digest) return [];
-  const known = await mapLimited(camps, 1, (members) => versionsOf(members).catch(ignoring()));
+  const known = await mapLimited(camps, 1, versionsOf);
   const behind = known.flatMap((camp) => {
     const news = lists.all().filter(({ owner, version }) => camp && version > (camp.versions[owner] ?? ''));
     return camp && news.length > 0 ? camp.members.map((node) => ({ node, news })) : [];

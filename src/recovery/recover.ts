@@ -1,21 +1,21 @@
-// Makes a lost pool's resources again from its disks. It can be cut short at any point and run again.
+// Makes a pool's lost resources again from its disks. It can be cut short at any point and run again.
 import { FINALIZER } from '../crds/kind.js';
 import type { StorageNode } from '../crds/node.js';
 import { ErasurePlacement } from '../crds/placement.js';
 import { ErasurePool, poolSpec, type Pool } from '../crds/pool.js';
 import { sameContent, update } from '../crds/store.js';
-import { openSketch, type Cluster } from '../pool/client.js';
+import { openPool, openSketch, type Cluster, type PoolClient } from '../pool/client.js';
 import { ListSet } from '../pool/list-set.js';
 import { surveyPool } from '../pool/survey.js';
-import { verified } from '../scheduler/verify.js';
 import { byName, groupBy, unique } from '../system/collections.js';
-import { Fault } from '../system/fault.js';
+import { Fault, faultOf } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import { count, listed } from '../system/words.js';
 import { Peers } from '../wire/peers.js';
 import { ownersIn } from './owners.js';
 import { findRemains, type Remains } from './remains.js';
 import { restore, type Restored } from './restore.js';
+import { readResources, unaccounted } from './unaccounted.js';
 import { bringToRest, WAY_OUT } from './volumes.js';
 
 export interface RecoverOptions {
@@ -45,31 +45,32 @@ export async function recoverPools(cluster: Cluster, options: RecoverOptions = {
     throw new Fault('Unavailable', cause);
   }
   const existing = await store.list(ErasurePool);
-  const placed = new Map(
-    (await store.list(ErasurePlacement))
-      .filter(({ metadata }) => existing.some((pool) => pool.metadata.name === metadata.name))
-      .map(({ metadata, spec }) => [spec.poolId, metadata.name]),
-  );
-  // The controller itself fetches the placement of a pool that it remembers.
-  for (const { metadata, status } of existing) if (status?.id) placed.set(status.id, metadata.name);
-  const nameOf = ({ catalog }: Remains) => catalog?.name ?? options.pool ?? 'main';
-  const lost = pools
-    .filter((remains) => !placed.has(remains.placement.poolId) && (options.pool ?? nameOf(remains)) === nameOf(remains))
+  const placed = await placedPools(cluster, existing);
+  const nameOf = ({ catalog, placement }: Remains) =>
+    placed.get(placement.poolId) ?? catalog?.name ?? options.pool ?? 'main';
+  const asked = pools
+    .filter((remains) => (options.pool ?? nameOf(remains)) === nameOf(remains))
     .sort((a, b) => (b.catalog?.serial ?? 0) - (a.catalog?.serial ?? 0));
-  // An empty pool cannot be told from one that was deleted, so it comes back only where there is nothing else.
-  const filled = lost.filter(({ holdsData }) => holdsData);
-  const wanted = filled.length > 0 || placed.size > 0 ? filled : lost.slice(0, 1);
-  if (wanted.length + placed.size === 0)
+  if (asked.length === 0)
     throw new Fault(
       'NotFound',
       `the disks of the ${count(answered, 'agent')} within reach hold no pool${options.pool ? ` named ${options.pool}` : ''}`,
     );
+  // An empty pool cannot be told from one that was deleted, so it comes back only where there is nothing else.
+  const filled = asked.filter(({ holdsData }) => holdsData);
 
   const recovered: Recovered[] = [];
   const taken = new Set(placed.values());
-  for (const remains of wanted) {
+  for (const remains of filled.length + placed.size > 0 ? filled : asked.slice(0, 1)) {
+    const { poolId } = remains.placement;
+    if (placed.has(poolId)) {
+      const client = await openPool(cluster, nameOf(remains));
+      const mended = await recoverContents(client, remains, true, options).finally(() => client.close());
+      if (mended.volumes.length + mended.snapshots.length + mended.objects.length > 0) recovered.push(mended);
+      continue;
+    }
     const name = taken.has(nameOf(remains))
-      ? `${nameOf(remains).slice(0, 200)}-${remains.placement.poolId.slice(0, 8)}`
+      ? `${nameOf(remains).slice(0, 200)}-${poolId.slice(0, 8)}`
       : nameOf(remains);
     taken.add(name);
     const pool = poolFor(
@@ -80,6 +81,17 @@ export async function recoverPools(cluster: Cluster, options: RecoverOptions = {
     recovered.push(await recoverPool(cluster, pool, remains, agents, options));
   }
   return recovered;
+}
+
+/** Their names, by id. The controller itself fetches the placement of a pool whose id it remembers. */
+async function placedPools({ store }: Cluster, pools: readonly Pool[]): Promise<Map<string, string>> {
+  const ids = new Map((await store.list(ErasurePlacement)).map(({ metadata, spec }) => [metadata.name, spec.poolId]));
+  return new Map(
+    pools.flatMap(({ metadata: { name }, status }) => {
+      const id = ids.get(name) ?? status?.id;
+      return id === undefined ? [] : [[id, name] as const];
+    }),
+  );
 }
 
 /** A pool that was applied again keeps its settings. */
@@ -101,10 +113,30 @@ async function recoverPool(
   options: RecoverOptions,
 ): Promise<Recovered> {
   const { store } = cluster;
-  const { name } = pool.metadata;
-  const { placement, catalog, disks } = remains;
+  const [{ name }, { placement }] = [pool.metadata, remains];
+  const client = openSketch(cluster, { pool, placement, nodes });
+  const recovered = await recoverContents(client, remains, false, options).finally(() => client.close());
+  // From here the controller and the agents go back to work.
+  await update(store, ErasurePlacement, name, (last) => ({
+    metadata: last?.metadata ?? { name, finalizers: [FINALIZER] },
+    spec: placement,
+  }));
+  await update(store, ErasurePool, name, (last) => last ?? pool);
+  return recovered;
+}
+
+/** In a pool that `isRunning`, only what has no resource, or one that is older than its data, is touched. */
+async function recoverContents(
+  client: PoolClient,
+  remains: Remains,
+  isRunning: boolean,
+  options: RecoverOptions,
+): Promise<Recovered> {
+  const { store, agents } = client;
+  const { name } = client.pool.metadata;
+  const { catalog, disks } = remains;
   const { salvage = false } = options;
-  const missing = [...verified(placement).loads().keys()].filter(({ id }) => !disks.has(id));
+  const missing = [...agents.view.placement.loads().keys()].filter(({ id }) => !disks.has(id));
   const missingNodes = unique(missing.map(({ node }) => node)).sort(byName);
   // These are the losses that a flushed write is promised to survive.
   if (!salvage && missingNodes.length > 2 && groupBy(missing, ({ zone }) => zone).size > 1)
@@ -113,28 +145,30 @@ async function recoverPool(
       `pool ${name} cannot be recovered whole without the disks of ${listed(missingNodes)}. ${WAY_OUT}`,
     );
 
-  const client = openSketch(cluster, { pool, placement, nodes });
-  try {
-    const { lists, health, unreachable } = await surveyPool(client.agents, new ListSet(), nodes, true);
-    if (!salvage && health === 'Unavailable')
-      throw new Fault(
-        'Unavailable',
-        `some data of pool ${name} cannot be read; out of reach: ${listed(unreachable) || 'no node'}. ${WAY_OUT}`,
-      );
-    const { volumes, objects, unknown } = ownersIn(remains, lists);
-    const rested = await mapLimited(volumes, 2, (volume) => {
-      options.onVolume?.(volume.name ?? volume.id);
-      return bringToRest(client, volume, catalog, salvage);
+  const before = await readResources(store);
+  const lists = await everyList(client, disks);
+  const { health, unreachable } = await surveyPool(agents, lists, client.nodes(), true);
+  if (!salvage && health === 'Unavailable')
+    throw new Fault(
+      'Unavailable',
+      `some data of pool ${name} cannot be read; out of reach: ${listed(unreachable) || 'no node'}. ${WAY_OUT}`,
+    );
+  const all = ownersIn(remains, lists);
+  const { volumes, objects, unknown } = isRunning ? unaccounted(all, [before, await readResources(store)]) : all;
+  const rested = await mapLimited(volumes, 2, (volume) => {
+    options.onVolume?.(volume.name ?? volume.id);
+    return bringToRest(client, volume, catalog, salvage);
+  });
+  return { pool: name, missingNodes, unknown, ...(await restore(store, name, rested, objects, catalog)) };
+}
+
+/** Every node that has a disk must answer. A volume whose list was missed would come back empty. */
+async function everyList({ agents }: PoolClient, found: ReadonlySet<string>): Promise<ListSet> {
+  const lists = new ListSet();
+  for (const node of unique(agents.view.placement.disks.flatMap((disk) => (found.has(disk.id) ? [disk.node] : [])))) {
+    await lists.learnFrom(agents, node).catch((error: unknown) => {
+      throw new Fault('Unavailable', `${node} stopped answering (${faultOf(error).message}); run this again`);
     });
-    const restored = await restore(store, name, rested, objects, catalog);
-    // From here the controller and the agents go back to work.
-    await update(store, ErasurePlacement, name, (last) => ({
-      metadata: last?.metadata ?? { name, finalizers: [FINALIZER] },
-      spec: placement,
-    }));
-    await update(store, ErasurePool, name, (last) => last ?? pool);
-    return { pool: name, missingNodes, unknown, ...restored };
-  } finally {
-    await client.close();
   }
+  return lists;
 }

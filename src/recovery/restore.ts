@@ -52,17 +52,20 @@ export async function restore(
 
   const handles = new Map(
     [...names].flatMap(([{ found }, name]) =>
-      found.entry && !found.isRetired ? [[found.entry.name, name] as const] : [],
+      found.entry && !found.isRetired ? [[found.entry.name, { name, id: found.id }] as const] : [],
     ),
   );
   for (const { metadata, spec } of catalog?.persistentVolumes ?? []) {
-    const volumeHandle = handles.get(spec.csi?.volumeHandle ?? '');
-    if (volumeHandle === undefined) continue;
+    const handle = handles.get(spec.csi?.volumeHandle ?? '');
+    if (!handle) continue;
+    const holder = await store.get(PersistentVolume, metadata.name);
+    const name =
+      !holder || holder.spec.csi?.volumeHandle === handle.name ? metadata.name : renamed(metadata.name, handle.id);
     // Without this annotation, deleting the claim would leave the volume for ever.
-    const own = { ...metadata, annotations: { 'pv.kubernetes.io/provisioned-by': CSI_DRIVER } };
-    const csi = { ...spec.csi, driver: CSI_DRIVER, volumeHandle };
+    const own = { ...metadata, name, annotations: { 'pv.kubernetes.io/provisioned-by': CSI_DRIVER } };
+    const csi = { ...spec.csi, driver: CSI_DRIVER, volumeHandle: handle.name };
     await store.create(PersistentVolume, { metadata: own, spec: { ...spec, csi } }).catch(ignoring('Conflict'));
-    restored.persistentVolumes.push(metadata.name);
+    restored.persistentVolumes.push(name);
   }
   return restored;
 }
@@ -114,11 +117,9 @@ async function restoreObject(
   const holder = await store.get(ErasureObject, resourceNameOf(pool, wanted));
   const name = (holder?.spec.id ?? id) === id ? wanted : renamed(wanted, id);
   const metadata = { name: resourceNameOf(pool, name), finalizers: [FINALIZER] };
-  await update(
-    store,
-    ErasureObject,
-    metadata.name,
-    (last) => last ?? { metadata, spec: { pool, name, id, epoch, settledEpoch: 0, root } },
-  );
+  await update(store, ErasureObject, metadata.name, (last) => ({
+    metadata: last?.metadata ?? metadata,
+    spec: { pool, name, id, epoch, settledEpoch: 0, root },
+  }));
   return name;
 }

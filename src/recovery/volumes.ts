@@ -32,6 +32,8 @@ export interface RestedVolume {
   readonly size: number;
   readonly status: Omit<VolumeStatus, 'phase'>;
   readonly snapshots: FoundSnapshot[];
+  /** The members of its journal that could be read. */
+  readonly witnesses?: string[];
   /** What a salvage could not save. */
   readonly warning?: string;
 }
@@ -91,7 +93,8 @@ async function fence({ agents }: PoolClient, volume: RestedVolume, salvage: bool
     const caller = new MemberCaller(agents, id, startOfEpoch(epoch));
     const answers = await Promise.all(members.map((member) => caller.call(member, FENCE, {}).catch(faultOf)));
     if (answers.some((answer) => isFault(answer, 'Fenced'))) continue;
-    const sound = members.filter((member, index) => named.includes(member.id) && !isFault(answers[index])).length;
+    const witnesses = members.filter((_, index) => !isFault(answers[index])).map((member) => member.id);
+    const sound = witnesses.filter((member) => named.includes(member)).length;
     const lack =
       named.length > 0 && sound < majorityOf(named)
         ? `only ${sound} of the ${named.length} members of its journal can be read`
@@ -100,6 +103,7 @@ async function fence({ agents }: PoolClient, volume: RestedVolume, salvage: bool
     return {
       ...volume,
       status: { ...volume.status, epoch },
+      witnesses,
       warning: lack && `${lack}, so its last minute of writes may be gone`,
     };
   }
@@ -120,7 +124,9 @@ async function replayJournal(client: PoolClient, volume: RestedVolume): Promise<
   const engine = await openVolume({ system, network, store }, name, {
     node: 'the recovery',
     leaseMs: 15_000,
+    // Its members are of several runs, so a majority of them would mean nothing.
     salvage: true,
+    witnesses: volume.witnesses,
     keepsSnapshots: true,
   });
   const {

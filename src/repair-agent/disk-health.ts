@@ -27,7 +27,7 @@ export class DiskHealth {
   ) {}
 
   get fault(): DiskFault | undefined {
-    return this.failing ?? this.unwritable;
+    return this.failing ? { ...this.failing, unwritable: this.unwritable && true } : this.unwritable;
   }
 
   get isWritable(): boolean {

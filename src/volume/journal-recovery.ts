@@ -17,6 +17,7 @@ export async function recoverTail(
   caller: MemberCaller,
   sets: readonly Member[][],
   salvage = false,
+  witnesses: readonly string[] = [],
 ): Promise<Tail | undefined> {
   const members = [...new Map(sets.flat().map((member) => [member.id, member])).values()];
   const answers = new Map<string, CopyInfo | Fault>();
@@ -37,7 +38,10 @@ export async function recoverTail(
     });
     const has = (set: Member[], test: (answer: unknown) => boolean) =>
       set.filter(({ id }) => test(answers.get(id))).length >= majorityOf(set);
-    if (salvage || sets.every((set) => has(set, (answer) => !isFault(answer)))) {
+    const isEnough = salvage
+      ? witnesses.every((id) => !isFault(answers.get(id)))
+      : sets.every((set) => has(set, (answer) => !isFault(answer)));
+    if (isEnough) {
       // An earlier run's longer copy ends in entries that were never committed.
       const [best] = copies.sort((a, b) => (a.run === b.run ? b.next - a.next : a.run < b.run ? 1 : -1));
       const tail = best && (await fetchCopy(caller, best.member, best).catch(faultOf));

@@ -5,7 +5,8 @@ import type { Blob, Member, VolumeStatus } from '../crds/volume.js';
 import { largestBlockBytes, openPool, openSketch, type Cluster, type PoolClient } from '../pool/client.js';
 import { inspectPool } from '../pool/inspect.js';
 import { encodeEntry } from '../pool/journal-protocol.js';
-import { newRun } from '../pool/stripe.js';
+import { glanceAtList } from '../pool/list-set.js';
+import { epochOf, newRun } from '../pool/stripe.js';
 import { ensure } from '../system/collections.js';
 import { Fault, ignoring, isFault } from '../system/fault.js';
 import { BlobReader } from './blobs.js';
@@ -34,6 +35,8 @@ export interface OpenOptions extends TakeOptions {
   readonly state?: { readonly directory: string; readonly boot: string };
   /** Do without a majority of the journal. */
   readonly salvage?: boolean;
+  /** With `salvage`, the ids of members that must answer all the same. */
+  readonly witnesses?: readonly string[];
   readonly keepsSnapshots?: boolean;
 }
 
@@ -124,6 +127,7 @@ async function takeOver(
   const client = await openPool(cluster, (await findVolume(cluster.store, name)).spec.pool);
   try {
     journalShape(client.agents.view.placement);
+    await expectCurrent(client, name);
     const [volume, claim] = await takeVolume(cluster, name, options);
     const { journal, root, origin } = volume.status ?? {};
     const local = await makeLocal(claim);
@@ -141,6 +145,18 @@ async function takeOver(
     await client.close();
     throw error;
   }
+}
+
+/** A resource from a backup of etcd has an old root. An owner that started from it would free all that came after. */
+async function expectCurrent({ agents, store }: PoolClient, name: string): Promise<void> {
+  const list = await glanceAtList(agents, (await findVolume(store, name)).status.id);
+  // Read again, since an owner raises the epoch before it publishes a list.
+  const { status } = await findVolume(store, name);
+  if (list?.owner === status.id && epochOf(list.version) > status.epoch)
+    throw new Fault(
+      'Conflict',
+      `the ErasureVolume ${name} is older than its data, as after a restore of etcd; run unilrc recover`,
+    );
 }
 
 async function assemble(name: string, options: OpenOptions, opening: Opening): Promise<Engine> {
@@ -174,7 +190,7 @@ async function recover(life: Life, ownership: Ownership, options: OpenOptions, o
   const { code } = agents.view.placement;
   const run = newRun(system, claim.epoch, restarts);
   const caller = new MemberCaller(agents, claim.id, run);
-  const { tail, sets } = await findTail(life, caller, opening, options.salvage);
+  const { tail, sets } = await findTail(life, caller, opening, options);
   const records = tail.entries.map(decodeRecord);
   const root = rootOf(tail);
 
@@ -242,9 +258,10 @@ async function recover(life: Life, ownership: Ownership, options: OpenOptions, o
 const rootOf = ({ entries }: Tail): Blob | undefined =>
   entries.map(decodeRecord).findLast((record) => record.type === 'root')?.blob;
 
-async function findTail(life: Life, caller: MemberCaller, { sets, root, client }: Opening, salvage = false) {
+async function findTail(life: Life, caller: MemberCaller, { sets, root, client }: Opening, options: OpenOptions) {
+  const { salvage, witnesses } = options;
   const alone = (blob?: Blob) => ({ first: 0, entries: [encodeEntry(0, rootRecord(blob))] });
-  const found = sets.length > 0 ? await recoverTail(life, caller, sets, salvage) : alone(root);
+  const found = sets.length > 0 ? await recoverTail(life, caller, sets, salvage, witnesses) : alone(root);
   if (found && (!salvage || sets.length === 0)) return { tail: found, sets };
   // What is left of the journal may be older than a root for whose sake stripes have been freed.
   const list = (await inspectPool(client)).lists.get(caller.volume);

@@ -87,10 +87,22 @@ test.each(CASES)('$family of $zones zones rebuilds each slot from its own zone a
   }
 });
 
-test.each(RIVALS)('%s at 6-of-12 survives every loss within its tolerance, and not every one beyond', (family) => {
+test.each(RIVALS)('%s at 6-of-12 survives every loss within its tolerance', (family) => {
   const code = createCode({ zones: 3, family });
   const survivesAll = (count) => [...combinations(range(code.n), count)].every((lost) => code.canRecover(lost));
-  expect([survivesAll(code.tolerance), survivesAll(code.tolerance + 1)]).toEqual([true, false]);
+  expect(survivesAll(code.tolerance)).toBe(true);
+});
+
+test.each(CASES)('$family of $zones zones is credited with all the tolerance that it has', (options) => {
+  const [code, random] = [createCode(options), seeded('beyond')];
+  const lost = () =>
+    random.sample(
+      [...new Set([...(code.locals[0] ?? []), ...range(code.n).slice(code.k, code.n - code.locals.length)])].concat(
+        code.locals.length > 0 ? [] : code.dataSlots,
+      ),
+      code.tolerance + 1,
+    );
+  expect(range(3000).some(() => !code.canRecover(lost()))).toBe(true);
 });
 
 test.each(CASES)('$family of $zones zones has no group in more zones than it must be', (options) => {

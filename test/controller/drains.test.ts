@@ -111,9 +111,32 @@ test('agents are replaced one at a time, and not while the pool lacks a node', (
       ...pool.zone('z0'),
       ...pool.zone('z1'),
     ]);
+    expect((await pool.poolStatus()).drains.at(-1).message).toMatch(/waits for an upgrade: .*z2-n0 is drained/);
     await kubelets.cordon('z2-n0', false);
     await pool.until(async () => {
       expect([...pool.agents.values()].filter(({ alive }) => !alive).length).toBeLessThan(2);
       return (await kubelets.outdated()).length === 0;
     });
+  }));
+
+test('a held node whose guard has failed is not taken for drained', () =>
+  guarded({}, async (pool, kubelets) => {
+    await kubelets.drain('z0-n0');
+    await kubelets.cordon('z1-n0');
+    await pool.sleep(3000);
+    await pool.store.replace(Pod, {
+      ...(await pool.store.get(Pod, 'unilrc-guard-z1-n0')),
+      status: { phase: 'Failed' },
+    });
+    await pool.sleep(60_000);
+    expect(await kubelets.evict('z1-n0')).toBe(false);
+    await kubelets.cordon('z0-n0', false);
+    await kubelets.drain('z1-n0');
+  }));
+
+test('two nodes of a zone that both have bad disks do not hold each other', () =>
+  guarded({}, async (pool, kubelets) => {
+    for (const node of pool.zone('z0')) pool.disk(node).failing = /write|rename|remove|makeDirectory/;
+    await pool.until(async () => (await pool.inspect()).ailing.size === 2);
+    await Promise.all(pool.zone('z0').map((node) => kubelets.drain(node, 30_000)));
   }));

@@ -1,6 +1,9 @@
 import { expect, test } from 'vitest';
 import { createSnapshot } from '../../src/cli/snapshots.js';
 import { deleteVolume } from '../../src/cli/volumes.js';
+import { PersistentVolume } from '../../src/crds/core.js';
+import { ErasureObject } from '../../src/crds/object.js';
+import { ErasurePlacement } from '../../src/crds/placement.js';
 import { ErasurePool } from '../../src/crds/pool.js';
 import { ErasureSnapshot, ErasureVolume } from '../../src/crds/volume.js';
 import { deleteObject, listObjects } from '../../src/pool/objects.js';
@@ -209,4 +212,69 @@ test('without any catalog, the live lists still name the volumes, snapshots and 
       [1, 2, 3],
       [5, 6, 0],
     ]);
+  }));
+
+/** Breaks the link under the nth call of a method from the user. */
+function failCall(pool, method, nth, address) {
+  pool.onFrame = ({ host }, to, header) =>
+    host === 'user' && header.method === method && (address ?? to) === to && --nth === 0 ? 'drop' : undefined;
+}
+
+test('a call for the live lists that fails never makes a volume come back empty', () =>
+  simulate({}, async (pool) => {
+    await pool.open('v').then((engine) => commit(engine, 0, 9).then(() => engine.release()));
+    await pool.sleep(5000);
+    await pool.loseKubernetes();
+    pool.onFrame = ({ host }, _, { method }) => (host === 'user' && method === 'fetchLists' ? 'drop' : undefined);
+    await expect(recoverPools(pool.user, { salvage: true })).rejects.toThrow(/stopped answering/);
+    pool.onFrame = () => undefined;
+    await recover(pool);
+    expect(await contentOf(pool, 'v', 1)).toEqual([9]);
+  }));
+
+test('the only member left with the last flush is waited for, if its link breaks during the replay', () =>
+  simulate({ sizes: [4, 4, 4] }, async (pool) => {
+    const engine = await pool.open('v');
+    await commit(engine, 0, 1);
+    await pool.sleep(3000);
+    await commit(engine, 0, 9);
+    const copies = pool.files(/\/copy$/).sort((a, b) => b.file.length - a.file.length);
+    expect(copies[2].file.length).toBeGreaterThan(copies[3].file.length);
+    await pool.loseKubernetes(pool.nodes.filter(({ name }) => name !== copies[0].node && name !== copies[1].node));
+    failCall(pool, 'journal.fence', 2, `${copies[2].node}:1`);
+    await recover(pool);
+    expect(await contentOf(pool, 'v', 1)).toEqual([9]);
+  }));
+
+test('after a restore from an old backup, a stale volume is refused, and recover renews it and makes what is missing', () =>
+  simulate({}, async (pool) => {
+    await pool.open('v').then((engine) => commit(engine, 0, 1).then(() => engine.release()));
+    await pool.put('file', Buffer.from('old'));
+    await pool.create('same', '1Mi');
+    const kinds = [ErasurePool, ErasurePlacement, ErasureVolume, ErasureObject];
+    const backup = await Promise.all(kinds.map((kind) => pool.store.list(kind)));
+    await pool.create('unopened', '1Mi');
+    const spec = { csi: { driver: 'csi.unilrc.dev', volumeHandle: 'unopened' } };
+    await pool.store.create(PersistentVolume, { metadata: { name: 'pv' }, spec });
+    await pool.put('file', Buffer.from('new'));
+    await commit(await pool.open('v'), 0, 2);
+    await pool.sleep(5000);
+
+    await pool.loseKubernetes();
+    kinds.forEach((kind, index) => backup[index].forEach((resource) => pool.store.restore(kind, resource)));
+    for (const { name } of pool.nodes) {
+      pool.cutPower(name);
+      await pool.boot(name);
+    }
+    pool.lead();
+    await pool.sleep(30_000);
+    for (let attempt = 0; attempt < 3; attempt++)
+      await expect(pool.open('v', 'b')).rejects.toThrow(/older than its data/);
+    expect(await recover(pool)).toMatchObject({
+      volumes: [{ name: 'v' }, { name: 'unopened' }],
+      objects: ['file'],
+      persistentVolumes: ['pv'],
+    });
+    expect([await contentOf(pool, 'v', 1), String(await pool.get('file'))]).toEqual([[2], 'new']);
+    expect(await recoverPools(pool.user)).toEqual([]);
   }));

@@ -67,3 +67,17 @@ test('a disk that keeps spoiling blocks is emptied, and is not rebuilt onto, eve
     await pool.healed();
     expect(pool.blocksOn('z0-n0')).toHaveLength(11);
   }));
+
+test('a failing disk that then turns read-only still leaves the pool', () =>
+  simulate({ sizes: [5, 4, 4] }, async (pool) => {
+    await pool.put('file', pool.random.bytes(2 << 20));
+    for (let incident = 1; incident <= 5; incident++) {
+      await pool.sleep(40_000);
+      for (const { file } of pool.blocksOn('z0-n0')) file.data[9000] ^= 1;
+      await pool.get('file');
+    }
+    pool.disk('z0-n0').failing = /write|rename|remove|makeDirectory/;
+    await pool.until(async () => (await pool.condition('NodesValid')).reason === 'DiskFailing');
+    await pool.until(() => !pool.client.agents.view.placement.disks.some(({ node }) => node === 'z0-n0'));
+    await pool.healed();
+  }));

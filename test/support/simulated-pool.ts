@@ -53,9 +53,9 @@ class SimulatedPool extends Simulation {
   }
 
   async add(name, zone) {
-    this.nodes.push({ name, zone });
     await this.store.create(Node, { metadata: { name, labels: { [ZONE]: zone } } });
     await this.boot(name);
+    this.nodes.push({ name, zone });
   }
 
   /** Every machine loses power, and a new cluster is made of these nodes, on an empty store. */

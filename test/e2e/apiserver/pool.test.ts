@@ -60,6 +60,13 @@ test('a pool that is short of nodes says so, and is Ready once they arrive', asy
   await expect(apply({ code: { zones: 3, scale: 2 } })).rejects.toThrow(/cannot be changed/);
 });
 
+test('a placement cannot name a rival code', async () => {
+  const patch = '{"spec":{"epoch":99,"family":"azure-lrc"}}';
+  await expect(cluster.kubectl(`patch erasureplacement main --type=merge -p ${patch}`)).rejects.toThrow(
+    /Unsupported value: "azure-lrc"/,
+  );
+});
+
 test('plan reads what kubectl prints', async () => {
   for (const format of ['yaml', 'json']) {
     const input = await cluster.kubectl(`get nodes -o ${format}`);

@@ -1,0 +1,33 @@
+// What a running pool's disks hold that its resources lack, as after a restore from an old or partial backup.
+import { ErasureObject } from '../crds/object.js';
+import type { Store } from '../crds/store.js';
+import { ErasureVolume, RECOVERED } from '../crds/volume.js';
+import { isDropped } from '../pool/live-list.js';
+import { epochOf } from '../pool/stripe.js';
+import type { FoundObject, FoundVolume, Owners } from './owners.js';
+
+type Resources = Awaited<ReturnType<typeof readResources>>;
+
+export async function readResources(store: Store) {
+  return {
+    volumes: new Map((await store.list(ErasureVolume)).map((volume) => [volume.status?.id, volume])),
+    objects: new Map((await store.list(ErasureObject)).map(({ spec }) => [spec.id, spec])),
+  };
+}
+
+/** `readings` are from before and after the lists were fetched, so that no change in between is taken for a loss. */
+export function unaccounted({ volumes, objects, unknown }: Owners, readings: readonly Resources[]): Owners {
+  const lacksVolume = ({ id, list, isRetired }: FoundVolume, resources: Resources) => {
+    const { metadata, status } = resources.volumes.get(id) ?? {};
+    if (!status || metadata?.annotations?.[RECOVERED]) return true;
+    if (isRetired || !list) return false;
+    return epochOf(list.version) > status.epoch || !!status.journal?.every((member) => isDropped(list, member.id));
+  };
+  const lacksObject = ({ id, root }: FoundObject, resources: Resources) =>
+    epochOf(root.run) > (resources.objects.get(id)?.epoch ?? 0);
+  return {
+    volumes: volumes.filter((volume) => readings.every((resources) => lacksVolume(volume, resources))),
+    objects: objects.filter((object) => readings.every((resources) => lacksObject(object, resources))),
+    unknown: unknown.filter((id) => readings.every((each) => !each.volumes.has(id) && !each.objects.has(id))),
+  };
+}
