@@ -57,3 +57,19 @@ test.runIf(process.platform === 'linux')(
     }
   },
 );
+
+test('disks with a catalog and a scrub record of format 1 are recovered, with nothing else left', async () => {
+  const dir = scratch();
+  cpSync('test/fixtures/formats/disks-1', dir, { recursive: true });
+  onTestFinished(() => ok(['local', 'down', dir]));
+  const json = async (command) => JSON.parse(await ok([command, '--local', dir, '-o', 'json']));
+  // Only the catalog knows of a volume that was never opened.
+  expect((await json('recover')).pools).toMatchObject([
+    { pool: 'main', volumes: [{ name: 'unopened', size: 1 << 20 }], objects: ['kept'] },
+  ]);
+  expect(await ok(['get', 'kept', '-', '--local', dir])).toBe('kept\n');
+  expect((await json('status')).scrub).toMatchObject({
+    checkedBytes: 12 * 4096,
+    finished: expect.stringMatching(/^2026-12-23/),
+  });
+});

@@ -94,17 +94,20 @@ test.each(RIVALS)('%s at 6-of-12 survives every loss within its tolerance', (fam
 });
 
 // Whether Uniform Cauchy survives every loss of one more depends on luck with its coefficients.
-test.each(CASES.filter(({ family }) => family !== 'uniform-cauchy'))('$family of $zones zones is credited with all the tolerance that it has', (options) => {
-  const [code, random] = [createCode(options), seeded('beyond')];
-  const lost = () =>
-    random.sample(
-      [...new Set([...(code.locals[0] ?? []), ...range(code.n).slice(code.k, code.n - code.locals.length)])].concat(
-        code.locals.length > 0 ? [] : code.dataSlots,
-      ),
-      code.tolerance + 1,
-    );
-  expect(range(3000).some(() => !code.canRecover(lost()))).toBe(true);
-});
+test.each(CASES.filter(({ family }) => family !== 'uniform-cauchy'))(
+  '$family of $zones zones is credited with all the tolerance that it has',
+  (options) => {
+    const [code, random] = [createCode(options), seeded('beyond')];
+    const lost = () =>
+      random.sample(
+        [...new Set([...(code.locals[0] ?? []), ...range(code.n).slice(code.k, code.n - code.locals.length)])].concat(
+          code.locals.length > 0 ? [] : code.dataSlots,
+        ),
+        code.tolerance + 1,
+      );
+    expect(range(3000).some(() => !code.canRecover(lost()))).toBe(true);
+  },
+);
 
 test.each(CASES)('$family of $zones zones has no group in more zones than it must be', (options) => {
   const code = createCode(options);

@@ -18,7 +18,7 @@ export const get = async (what) => JSON.parse(await kubectl(`get ${what} -o json
 export const apply = (...items) =>
   succeed('kubectl', ['apply', '-f', '-'], { input: JSON.stringify({ apiVersion: 'v1', kind: 'List', items }) });
 export const patch = (what, change) => kubectl(`patch ${what} --type=merge -p`, JSON.stringify(change));
-export const soon = (read, timeout = 240_000) => expect.poll(read, { timeout, interval: 1500 });
+export const soon = (read) => expect.poll(read, { timeout: 240_000, interval: 1500 });
 
 export const podsOf = async (part) => (await get(`pods ${OURS} -l app.kubernetes.io/component=${part}`)).items;
 export const poolStatus = async () => (await get('erasurepool main')).status;

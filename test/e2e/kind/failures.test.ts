@@ -227,11 +227,10 @@ test('the agents, the controller and the volume engine are restarted, and the ch
       `exec ${node} sh -c`,
       `name=$(ctr -n k8s.io images ls -q | grep ${IMAGE}); ctr -n k8s.io images tag $name $name-next`,
     );
-  await helm(`upgrade unilrc ${chart} ${OURS} --wait --timeout 6m --set image.tag=${IMAGE.split(':')[1]}-next`);
+  await helm(`upgrade unilrc ${chart} ${OURS} --wait --timeout 10m --set image.tag=${IMAGE.split(':')[1]}-next`);
   expect(await kubectl('get erasurepools')).toContain('UPGRADED');
   const images = async () => (await get(`pods ${OURS}`)).items.filter(({ spec }) => spec.containers[0].image === IMAGE);
-  // The controller replaces the agents, after Helm has returned.
-  await soon(async () => (await images()).map(({ metadata }) => metadata.uid), 480_000).toEqual([holder.metadata.uid]);
+  await soon(async () => (await images()).map(({ metadata }) => metadata.uid)).toEqual([holder.metadata.uid]);
   await expect(kubectl('delete erasurepool main --wait=false')).rejects.toThrow(/still holds/);
   await whole();
 });
