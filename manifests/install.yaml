@@ -2037,7 +2037,8 @@ template:
 
 ---
 # Source: unilrc/templates/policy.yaml
-# The controller makes guard pods, and PersistentVolumes in a recovery. Unchecked, either right would give it any node.
+# The controller makes guard pods, adopts old holders, and makes PersistentVolumes in a recovery. Unchecked, those rights
+# would give it any node.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata: { name: unilrc-controller }
@@ -2054,7 +2055,7 @@ spec:
       expression: object.kind != 'PersistentVolume' || object.spec.?csi.?driver.orValue('') == 'csi.unilrc.dev'
     - message: the controller may write guard pods only, with no access to the host
       expression: >-
-        object.kind != 'Pod' || (
+        object.kind != 'Pod' || (oldObject != null && object.spec == oldObject.spec) || (
           object.metadata.name.startsWith('unilrc-guard-') &&
           object.spec.?serviceAccountName.orValue('') == 'unilrc-guard' &&
           !object.spec.?hostNetwork.orValue(false) &&

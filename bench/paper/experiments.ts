@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import { cpus } from 'node:os';
 import { costOf } from '../../src/analysis/metrics.js';
 import { at, groupBy, range, sum } from '../../src/system/collections.js';
-import { BLOCK_BYTES, LINK_SPEEDS, REQUESTS_PER_RUN, STRIPES, ZONE_LINK } from './settings.js';
+import { BLOCK_BYTES, LINK_SPEEDS, READ_LINK, REPAIR_LINK, REQUESTS_PER_RUN, STRIPES } from './settings.js';
 import type { Testbed } from './testbed.js';
 
 /** What an operation took, as a mean. */
@@ -59,29 +59,26 @@ function requestAt(number: number, regionBlocks: number) {
 export async function runExperiments(testbed: Testbed, runs: number, requests = REQUESTS_PER_RUN) {
   const { code, zones } = testbed;
   const [all, data] = [kindsOf(testbed, range(code.n)), kindsOf(testbed, code.dataSlots)];
-  /** A short operation is done several times in each run. */
-  const over = (kinds: typeof all, times: number, run: (slot: number, index: number) => Promise<number>) => {
-    const jobs = range(times).flatMap(() =>
-      kinds.map(({ slot, weight }) => ({ weight, run: () => run(slot, code.dataSlots.indexOf(slot)) })),
-    );
+  const over = (kinds: typeof all, run: (slot: number, index: number) => Promise<number>) => {
+    const jobs = kinds.map(({ slot, weight }) => ({ weight, run: () => run(slot, code.dataSlots.indexOf(slot)) }));
     return repeated(runs, () => trial(testbed, jobs));
   };
-  const oneBlock = () => over(all, 3, (slot) => testbed.rebuild(slot, 1));
+  const shape = (bitsPerSecond: number) => zones.forEach((zone) => zone.shape(bitsPerSecond));
 
   const normalRead = await repeated(runs, () => trial(testbed, [{ weight: 1, run: () => testbed.read(0, code.k) }]));
-  const degradedRead = await over(data, 5, (_, index) => testbed.read(index, 1, index));
+  shape(REPAIR_LINK);
+  const nodeRecovery = await over(all, (slot) => testbed.rebuild(slot, STRIPES));
+  const degradedRead = await over(data, (_, index) => testbed.read(index, 1, index));
   const relayedRead = await over(
     data,
-    3,
     async (slot, index) => (await testbed.rebuild(slot, 1)) + (await testbed.read(index, 1)),
   );
-  const nodeRecovery = await over(all, 1, (slot) => testbed.rebuild(slot, STRIPES));
   const blockRecovery: Trial[][] = [];
   for (const speed of LINK_SPEEDS) {
-    for (const zone of zones) zone.shape(speed);
-    blockRecovery.push(await oneBlock());
+    shape(speed * REPAIR_LINK);
+    blockRecovery.push(await over(all, (slot) => testbed.rebuild(slot, 1)));
   }
-  for (const zone of zones) zone.shape(ZONE_LINK);
+  shape(READ_LINK);
 
   const regionBlocks = code.k * Math.min(STRIPES, Math.ceil(200 / code.k));
   const mix = async (isDegraded: boolean) => {

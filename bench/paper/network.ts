@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { buildSync } from 'esbuild';
 import { must } from '../../src/system/collections.js';
-import { bitsPerSecond, CLIENT_LINK, ZONE_LINK } from './settings.js';
+import { CLIENT_LINK, READ_LINK } from './settings.js';
 import type { Order } from './zone-process.js';
 
 const ZONE_PROGRAM = 'build/paper/zone-process.js';
@@ -15,9 +15,8 @@ function run(line: string): void {
   execFileSync(program, args);
 }
 
-/** The bucket is two frames, or 0.3 ms of the rate. The queue is long enough to drop nothing. */
-function tbf(device: string, gigabits: number): string {
-  const rate = bitsPerSecond(gigabits);
+/** The bucket is two frames, and a little more on the client's link. The queue is long enough to drop nothing. */
+function tbf(device: string, rate: number): string {
   return `tc qdisc replace dev ${device} root tbf rate ${rate}bit burst ${Math.round(Math.max(2.05 * MTU, rate * 3.75e-5))} limit 64mb`;
 }
 
@@ -61,12 +60,12 @@ export class Zone {
     run(`ip link set zone${number} master switch up`);
     for (const line of ['link set lo up', `address add ${zone.host}/24 dev out`, 'link set out up'])
       zone.inside(`ip ${line}`);
-    zone.shape(ZONE_LINK);
+    zone.shape(READ_LINK);
     return zone;
   }
 
-  shape(gigabits: number): void {
-    this.inside(tbf('out', gigabits));
+  shape(bitsPerSecond: number): void {
+    this.inside(tbf('out', bitsPerSecond));
   }
 
   /** The kernel's counts for its link, headers and acknowledgements included. */

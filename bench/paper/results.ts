@@ -3,7 +3,7 @@ import type { Family } from '../../src/codec/families.js';
 import { at, must, unique } from '../../src/system/collections.js';
 import type { XorResult } from './coding.js';
 import type { NetworkResults, Trial } from './experiments.js';
-import { BLOCK_BYTES, LINK_SPEEDS, STRIPES, ZONE_LINK } from './settings.js';
+import { BLOCK_BYTES, LINK_SPEEDS, STRIPES } from './settings.js';
 
 export interface CodeResults extends NetworkResults {
   family: Family;
@@ -25,7 +25,7 @@ const latencies = (trials: readonly Trial[]) => trials.map(({ ms }) => ms);
 const megabytesPerSecond = (blocks: number, trials: readonly Trial[]) =>
   trials.map(({ ms }) => (blocks * BLOCK_BYTES) / 1000 / ms);
 
-export const recoveryTrials = (code: CodeResults, speed = ZONE_LINK): Trial[] =>
+export const recoveryTrials = (code: CodeResults, speed = 1): Trial[] =>
   at(code.blockRecovery, LINK_SPEEDS.indexOf(speed));
 
 export const blockRecoveryAt =
@@ -37,7 +37,7 @@ export const FIGURES = {
   normalRead: (code) => megabytesPerSecond(code.k, code.normalRead),
   degradedRead: (code) => latencies(code.degradedRead),
   relayedRead: (code) => latencies(code.relayedRead),
-  blockRecovery: blockRecoveryAt(ZONE_LINK),
+  blockRecovery: blockRecoveryAt(1),
   nodeRecovery: (code) => megabytesPerSecond(STRIPES, code.nodeRecovery),
   decoding: (code) => code.decodeMs.map((ms) => (1 << 20) / 1000 / ms),
   normalMix: (code) => latencies(code.normalMix.trials),

@@ -1,13 +1,14 @@
-// The paper's testbed at one sixteenth: blocks and links are both scaled, so a block takes as long on a link as there.
+// The paper's testbed, slowed until the links and not two cores are the limit.
 import type { Shape } from '../../src/codec/shape.js';
 
-export const SCALE_DOWN = 16;
-export const BLOCK_BYTES = (1 << 20) / SCALE_DOWN;
+export const BLOCK_BYTES = 64 << 10;
 
-/** Speeds are named by what they stand for, in Gb/s. */
-export const bitsPerSecond = (gigabits: number): number => (gigabits * 1e9) / SCALE_DOWN;
-export const ZONE_LINK = 1;
-export const CLIENT_LINK = 10;
+/** The bits a second that stand for the paper's 1 Gb/s. A repair puts one block on a link for up to 180 that it reads. */
+export const READ_LINK = 1e9 / 16;
+export const REPAIR_LINK = 1e9 / 128;
+export const CLIENT_LINK = 10 * READ_LINK;
+
+/** As multiples of REPAIR_LINK. */
 export const LINK_SPEEDS = [0.5, 1, 2, 5, 10];
 
 export const WIDTHS: readonly Shape[] = [
@@ -17,5 +18,5 @@ export const WIDTHS: readonly Shape[] = [
 ];
 
 /** What a node that is lost holds a block of. */
-export const STRIPES = 16;
+export const STRIPES = 8;
 export const REQUESTS_PER_RUN = 100;

@@ -17,7 +17,7 @@ import {
   type Figure,
   type Results,
 } from './results.js';
-import { STRIPES } from './settings.js';
+import { CLIENT_LINK, STRIPES } from './settings.js';
 
 interface Experiment {
   readonly name: string;
@@ -84,6 +84,7 @@ function traffic(results: Results): string {
     of(recoveryTrials(code)),
     of(code.nodeRecovery, STRIPES),
     of(code.degradedRead),
+    `${Math.round((100 * 8e6 * median(FIGURES.normalRead(code))) / CLIENT_LINK)}%`,
     cpu(code.normalRead),
     cpu(code.nodeRecovery),
   ];
@@ -91,7 +92,16 @@ function traffic(results: Results): string {
     COMPARED.map((family, index) => [index === 0 ? width : '', family, ...cells(codeIn(results, family, width))]),
   );
   return markdown([
-    ['Code', 'Family', 'One block', 'A node', 'Degraded read', 'CPU in a read', 'CPU for a node'],
+    [
+      'Code',
+      'Family',
+      'One block',
+      'A node',
+      'Degraded read',
+      "A read, of the client's link",
+      'CPU in a read',
+      'CPU for a node',
+    ],
     ...rows,
   ]);
 }

@@ -2,6 +2,7 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { ErasureNode } from '../../src/crds/node.js';
+import { poolSpec, type Pool } from '../../src/crds/pool.js';
 import { MemoryStore } from '../../src/local/memory-store.js';
 import type { StripeId } from '../../src/pool/stripe.js';
 import { Agent } from '../../src/repair-agent/agent.js';
@@ -16,6 +17,11 @@ export type Order =
   /** Deletes a slot's blocks, and answers with the milliseconds that its agent took to rebuild them. */
   | { verb: 'rebuild'; node: string; slot: number; stripes: StripeId[] };
 
+const UNTHROTTLED: Pool = {
+  metadata: { name: 'paper' },
+  spec: poolSpec.parse({ code: { zones: 3 }, repair: { bandwidthPerNode: '1Ti' }, scrub: { every: '0' } }),
+};
+
 const agents = new Map<string, Agent>();
 
 /** The store has no placement, so the agents neither gossip nor repair unless they are told to. */
@@ -27,7 +33,7 @@ async function start({ root, identity, addresses, nodes }: Order & { verb: 'star
   for (const node of nodes) {
     mkdirSync(join(root, node));
     const options = { node, disks: [join(root, node)], ...splitAddress(must(addresses[node])), leaseMs: 86_400_000 };
-    agents.set(node, await Agent.start(cluster, options));
+    agents.set(node, Object.assign(await Agent.start(cluster, options), { poolResource: () => UNTHROTTLED }));
   }
   return [...agents.values()].flatMap(({ disks }) => [...disks.values()].map(({ id }) => id));
 }

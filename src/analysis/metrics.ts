@@ -32,7 +32,7 @@ export function metricsOf(code: Code) {
   const all = range(n).map((slot) => costOf(code, slot));
   const ofData = all.filter((_, slot) => dataSlots.includes(slot));
   const [arc, carc] = [mean(all.map(({ blocks }) => blocks)), mean(all.map(({ crossing }) => crossing))];
-  // Zones with no data are left out, as the paper's figure of 1 for Azure's code implies.
+  // A zone that holds only parities takes no part in a read, and is left out of the mean.
   const loads = [...groupBy(dataSlots, (slot) => zoneOfSlot[slot]).values()].map(({ length }) => length);
   const isXor = (slot: number) => solve(code, [slot], [slot]).every((row) => row.every((each) => each <= 1));
   return {

@@ -12,6 +12,9 @@ const FAILURES_PER_YEAR = 1 / 4;
 /** With two or more failures, a repair takes half an hour. */
 const URGENT_REPAIRS_PER_YEAR = YEAR_SECONDS / 1800;
 
+/** A few codes of two zones would overflow a number. */
+const MOST_YEARS = 1e300;
+
 /** `traffic` is in blocks for each block rebuilt. Data is lost at one failure more than `tolerance`. */
 export function mttdlYears(n: number, tolerance: number, traffic: { crossing: number; inZone: number }): number {
   const bytes = (traffic.crossing + IN_ZONE_WEIGHT * traffic.inZone) * NODE_BYTES;
@@ -22,5 +25,5 @@ export function mttdlYears(n: number, tolerance: number, traffic: { crossing: nu
     climb = (1 + (failed === 1 ? singleRepairs : URGENT_REPAIRS_PER_YEAR) * climb) / ((n - failed) * FAILURES_PER_YEAR);
     total += climb;
   }
-  return total;
+  return Math.min(total, MOST_YEARS);
 }

@@ -74,26 +74,27 @@ export function rivalLayout(family: Rival, shape: Shape): Layout {
   };
 }
 
-/**
- * ECWide: each group fills a zone for as long as losing that zone could be survived, and then the next.
- * Slots that are in no group, or in several, are placed as a group of their own.
- */
+/** ECWide: each group fills a zone for as long as losing that zone could be survived, and then the next. */
 function zonesFor(checks: readonly Row[], locals: readonly (readonly number[])[], n: number, k: number): number[][] {
-  const isShared = (slot: number) => locals.filter((local) => local.includes(slot)).length !== 1;
+  if (locals.length === 0) {
+    const count = Math.ceil(n / (n - k));
+    return range(count).map((zone) => range(n).filter((slot) => slot % count === zone));
+  }
+  const inGroups = (slot: number) => locals.filter((local) => local.includes(slot)).length;
   // A group's parities go first, so that it is data that spills over, and reads use more zones.
-  const own = locals.map((local) => local.filter((slot) => !isShared(slot)).reverse());
-  // The rest has its parities spread evenly among its data.
-  const place = (slot: number) => (slot < k ? (slot + 0.5) / k : (slot - k + 0.5) / (n - k));
-  const rest = range(n)
-    .filter(isShared)
-    .sort((a, b) => place(a) - place(b));
+  const own = locals.map((local) => local.filter((slot) => inGroups(slot) === 1).reverse());
   const zones: number[][] = [];
-  for (const unit of [...own, rest]) {
+  // Globals that all groups share are kept together, or each group would reach into the others' zones.
+  for (const unit of [...own, range(n).filter((slot) => inGroups(slot) > 1)]) {
     unit.forEach((slot, index) => {
       const last = index > 0 ? at(zones, zones.length - 1) : undefined;
       if (last && rankOfColumns(checks, [...last, slot]) > last.length) last.push(slot);
       else zones.push([slot]);
     });
   }
+  // Azure's globals are in no group, and its groups' zones have just the room for them.
+  range(n)
+    .filter((slot) => inGroups(slot) === 0)
+    .forEach((slot, index) => at(zones, index % zones.length).push(slot));
   return zones;
 }

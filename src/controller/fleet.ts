@@ -68,8 +68,9 @@ export class Fleet {
   ) {
     for (const budget of budgets) this.budgets.set(guardedNode(budget) ?? '', budget);
     for (const pod of pods) {
-      if (pod.metadata.labels?.[COMPONENT] === 'agent') this.agentPods.push(pod);
-      else this.guards.set(guardedNode(pod) ?? '', pod);
+      const component = pod.metadata.labels?.[COMPONENT];
+      if (component === 'agent') this.agentPods.push(pod);
+      else if (component === 'guard') this.guards.set(guardedNode(pod) ?? '', pod);
     }
     const all = unique(pools.flatMap(({ holders }) => [...holders.keys()]));
     this.holders = all.filter((node) => world.nodes.items.has(node));

@@ -1,7 +1,14 @@
 // A node's guard: a pod that does nothing, and a PodDisruptionBudget of the same name that lets it be evicted or not.
 import { createHash } from 'node:crypto';
-import { PodTemplate, type BudgetResource, type PodResource, type PodTemplateResource } from '../crds/core.js';
+import {
+  COMPONENT,
+  PodTemplate,
+  type BudgetResource,
+  type PodResource,
+  type PodTemplateResource,
+} from '../crds/core.js';
 import { annotated, GROUP } from '../crds/kind.js';
+import { sameContent } from '../crds/store.js';
 
 export const GUARD = 'unilrc-guard';
 
@@ -20,15 +27,27 @@ export const isOpen = (budget: BudgetResource): boolean => budget.spec.minAvaila
 
 export const reasonOf = (budget: BudgetResource): string | undefined => budget.metadata.annotations?.[REASON];
 
-/** The template owns them, so they go with the chart. kubectl drain also refuses a pod that has no controller. */
-function metadataOf({ metadata: { name, uid }, template }: PodTemplateResource, node: string) {
+/** kubectl drain refuses a pod that has no controller. What the template owns also goes with the chart. */
+function ownedBy({ metadata: { name, uid } }: PodTemplateResource) {
   const { apiVersion, kind } = PodTemplate;
+  return [{ apiVersion, kind, name, uid, controller: true }];
+}
+
+/** A holder outlives its DaemonSet after an upgrade, and kubectl drain would refuse its node. Others give undefined. */
+export function adoptedHolder(template: PodTemplateResource, pod: PodResource): PodResource | undefined {
+  const { labels, deletionTimestamp, ownerReferences } = pod.metadata;
+  if (labels?.[COMPONENT] !== 'holder' || !deletionTimestamp || sameContent(ownerReferences, ownedBy(template)))
+    return undefined;
+  return { ...pod, metadata: { ...pod.metadata, ownerReferences: ownedBy(template) } };
+}
+
+function metadataOf(template: PodTemplateResource, node: string) {
   return {
     name: guardName(node),
     // A label's value is too short for some nodes' names.
-    labels: { ...template.metadata.labels, [NODE]: digest(node) },
+    labels: { ...template.template.metadata.labels, [NODE]: digest(node) },
     annotations: { [NODE]: node },
-    ownerReferences: [{ apiVersion, kind, name, uid, controller: true }],
+    ownerReferences: ownedBy(template),
   };
 }
 

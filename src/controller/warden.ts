@@ -21,7 +21,7 @@ import { Loop } from '../system/loop.js';
 import { objectionTo, troublesIn, type Absence, type PoolState } from './drain-rule.js';
 import { announce } from './events.js';
 import { Fleet, isReady, stateOfPool } from './fleet.js';
-import { GUARD, guardBudget, guardPod, isOpen, reasonOf } from './guard-resources.js';
+import { adoptedHolder, GUARD, guardBudget, guardPod, isOpen, reasonOf } from './guard-resources.js';
 import type { World } from './world.js';
 
 const REVISION = 'controller-revision-hash';
@@ -107,8 +107,17 @@ export class Warden {
         await this.world.cluster.store.remove(Pod, pod).catch(ignoring());
     // An eviction may have slipped in just before a guard closed, and is given a pass to show.
     if (!closes && claims.some(({ node }) => !objection(fleet, node, fleet.absent))) await this.grant();
+    await this.adoptHolders();
     const fault = faults.find(Boolean);
     if (fault) throw fault;
+  }
+
+  private async adoptHolders(): Promise<void> {
+    const { template } = this;
+    for (const pod of [...this.watches.pods.items.values()]) {
+      const adopted = template && adoptedHolder(template, pod);
+      if (adopted) await this.world.cluster.store.replace(Pod, adopted).catch(ignoring('NotFound', 'Conflict'));
+    }
   }
 
   private look(

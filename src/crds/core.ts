@@ -121,7 +121,7 @@ const pod = z.object({
   status: z.object({ phase: z.string().optional(), conditions }).optional(),
 });
 export type PodResource = z.infer<typeof pod>;
-export const Pod = coreKind('v1', 'Pod', { schema: pod, ...ours('agent,guard') });
+export const Pod = coreKind('v1', 'Pod', { schema: pod, ...ours('agent,guard,holder') });
 
 const podTemplate = z.object({
   metadata,

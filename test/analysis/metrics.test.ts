@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { compare } from '../../src/analysis/metrics.js';
+import { pageOf } from '../../src/analysis/page.js';
 import { ok, unilrc } from '../support/cli.js';
 
 const byFamily = (zones, scale, zonesPerGroup = 1) =>
@@ -31,7 +32,15 @@ test('the Markov chain has its exact solution', () => {
 });
 
 test('Reed-Solomon is repaired from as few zones as hold k blocks', () => {
-  expect(narrow['reed-solomon']).toMatchObject({ zones: 4, arc: 30, carc: (36 * 2 + 6 * 3) / 42 });
+  expect(narrow['reed-solomon']).toMatchObject({ zones: 4, arc: 30, carc: 2 });
+});
+
+test("Azure's globals share its groups' zones, and so cross one block fewer", () => {
+  expect(narrow['azure-lrc']).toMatchObject({ zones: 6, carc: (6 * 5) / 42 });
+});
+
+test('the codes with the most parities still have figures that can be drawn', () => {
+  expect(pageOf(compare({ zones: 2, scale: 63, zonesPerGroup: 1 }))).not.toMatch(/NaN|Infinity/);
 });
 
 test('a group over two zones is 33-of-42, and costs one block between them', () => {

@@ -102,6 +102,25 @@ test('the controller makes a guard for each node, and may make no pod or Persist
   await expect(create('PersistentVolume', onHost)).rejects.toThrow(/its own driver only/);
 });
 
+test('a holder that has outlived its DaemonSet is adopted, so that kubectl drain accepts its node', async () => {
+  const { spec, metadata } = (await cluster.get('daemonsets -n unilrc-system -l app.kubernetes.io/component=holder'))
+    .items[0].spec.template;
+  const ownerReferences = [{ apiVersion: 'apps/v1', kind: 'DaemonSet', name: 'gone', uid: 'gone', controller: true }];
+  await cluster.kubectl('create serviceaccount default -n unilrc-system');
+  await cluster.addNodes([{ name: 'worker', zone: 'z9' }]);
+  const pod = {
+    apiVersion: 'v1',
+    kind: 'Pod',
+    metadata: { ...metadata, name: 'old', ownerReferences },
+    spec: { ...spec, nodeName: 'worker' },
+  };
+  await cluster.kubectl('create -n unilrc-system -f -', JSON.stringify(pod));
+  const drain = () => cluster.kubectl('drain worker --ignore-daemonsets --dry-run=client');
+  await expect(drain()).rejects.toThrow(/"gone" not found/);
+  await cluster.kubectl('delete pod old -n unilrc-system --wait=false');
+  await eventually(drain).toContain('drained');
+});
+
 test('a real Prometheus finds every metric that the alerts and the dashboard name, and every panel has data', async () => {
   await cluster.create('data', 'ext4');
   const volume = cluster.here.volume('data', 'ext4');
@@ -178,7 +197,7 @@ test("with etcd's data deleted, recover makes the pool, the volume and its Persi
 
   // Everything dies at once, and the API server's directory goes with it.
   for (const child of cluster.processes) child.kill('SIGKILL');
-  for (const path of [mounted.path, join(cluster.here.home, 'data staged')]) await succeed('umount', [path]);
+  for (const path of [mounted.path, join(cluster.here.home, 'data staged/volume')]) await succeed('umount', [path]);
   await firstCluster.run();
   const makePool = async (next) => {
     cluster = next;

@@ -87,6 +87,7 @@ test('at rest nothing is written but Leases', async () => {
       .filter((line) =>
         /^apiserver_request_total.*resource="(erasure|events|secrets).*verb="(PUT|POST|PATCH|DELETE)"/.test(line),
       );
+  await eventually(async () => (await status()).stripes).toBe(4);
   await setTimeout(5000);
   const before = await writes();
   await setTimeout(20_000);
