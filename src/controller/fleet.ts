@@ -75,12 +75,16 @@ export class Fleet {
     const all = unique(pools.flatMap(({ holders }) => [...holders.keys()]));
     this.holders = all.filter((node) => world.nodes.items.has(node));
     for (const pod of this.agentPods) if (!isReady(pod)) this.absent.set(pod.spec.nodeName ?? '', 'restarting');
-    for (const node of all) {
+    this.noteDepartures(all, isGuarding);
+  }
+
+  private noteDepartures(nodes: readonly string[], isGuarding: boolean): void {
+    for (const node of nodes) {
       const budget = this.budgets.get(node);
       const guard = this.guards.get(node);
       if (this.isDrained(node) || (budget && isOpen(budget))) this.absent.set(node, 'going');
       // The API server evicts a pod that is not running without looking at its budget.
-      else if (isGuarding && (!budget || guard?.status?.phase !== 'Running' || !world.nodes.items.has(node)))
+      else if (isGuarding && (!budget || guard?.status?.phase !== 'Running' || !this.world.nodes.items.has(node)))
         this.absent.set(node, 'unguarded');
     }
   }
