@@ -12,6 +12,9 @@ constexpr size_t kPageBytes = 4096;
 // `multiply` and `sum` are only given lengths that are a multiple of this.
 constexpr size_t kStrideBytes = 128;
 
+// `sum_and_checksum` keeps a checksum of each source in a register.
+constexpr size_t kMostChecksummedSources = 7;
+
 // Targets become sums over the sources, or have those sums added to them.
 struct Pass {
   const uint8_t* const* sources;
@@ -32,6 +35,7 @@ struct Kernel {
   void (*make_table)(uint8_t coefficient, uint8_t* table);
   void (*multiply)(const Pass&);
   void (*sum)(const Pass&);  // one target, every coefficient 1
+  void (*sum_and_checksum)(const Pass&, uint32_t* out);  // and the checksum of each source; may be null
   void (*checksum)(const uint8_t* const* pages, size_t count, size_t length, uint32_t* out);
   void (*copy_uncached)(uint8_t* to, const uint8_t* from, size_t length);
   void (*finish_copies)();

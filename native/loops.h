@@ -70,6 +70,36 @@ void Sum(const Pass& given) {
   }
 }
 
+// Checksums that are taken after the sum would leave the memory idle for as long as they take.
+template <class L, size_t Sources = kMostChecksummedSources>
+void SumAndChecksum(const Pass& given, uint32_t* out) {
+  if constexpr (Sources > 1) {
+    if (given.source_count < Sources) return SumAndChecksum<L, Sources - 1>(given, out);
+  }
+  const Pass pass = given;
+  uint8_t* const target = pass.targets[0];
+  uint64_t crc[Sources];
+  for (size_t s = 0; s < Sources; s++) crc[s] = ~0u;
+  for (size_t line = 0; line < pass.length; line += 64) {
+    Prefetch(pass, line, 64);
+    typename L::Vector sums[64 / L::kBytes];
+    for (size_t v = 0; v < 64 / L::kBytes; v++) sums[v] = pass.add ? L::Load(target + line + v * L::kBytes) : L::Zero();
+#pragma GCC unroll 8
+    for (size_t s = 0; s < Sources; s++) {
+      const uint8_t* const source = pass.sources[s] + line;
+      for (size_t v = 0; v < 64 / L::kBytes; v++) sums[v] = L::Xor(sums[v], L::Load(source + v * L::kBytes));
+#pragma GCC unroll 8
+      for (size_t i = 0; i < 64; i += 8) {
+        uint64_t word;
+        __builtin_memcpy(&word, source + i, 8);
+        crc[s] = L::CrcWord(crc[s], word);
+      }
+    }
+    for (size_t v = 0; v < 64 / L::kBytes; v++) L::Store(target + line + v * L::kBytes, sums[v]);
+  }
+  for (size_t s = 0; s < Sources; s++) out[s] = ~static_cast<uint32_t>(crc[s]);
+}
+
 // The CRC instruction takes three cycles but can start every cycle, so pages go side by side.
 template <class L, size_t Ways = 6>
 void Checksum(const uint8_t* const* pages, size_t count, size_t length, uint32_t* out) {
@@ -109,8 +139,8 @@ void CopyUncached(uint8_t* to, const uint8_t* from, size_t length) {
 
 template <class L>
 constexpr Kernel KernelOf(const char* name, void (*make_table)(uint8_t, uint8_t*)) {
-  return {name,   L::kTableBytes, L::kMaxTargets,  make_table, Multiply<L, L::kMaxTargets>,
-          Sum<L>, Checksum<L>,    CopyUncached<L>, L::Fence};
+  return {name,   L::kTableBytes,    L::kMaxTargets, make_table,      Multiply<L, L::kMaxTargets>,
+          Sum<L>, SumAndChecksum<L>, Checksum<L>,    CopyUncached<L>, L::Fence};
 }
 
 }  // namespace

@@ -96,7 +96,10 @@ void Program::PlanReads() {
       if (!is_output(source) && !read[source]) piece.first_read.push_back(source);
       read[source] = true;
     }
-    if (!piece.first_read.empty()) readers.push_back(&piece);
+    if (piece.first_read.empty()) continue;
+    readers.push_back(&piece);
+    piece.may_checksum = kernel_.sum_and_checksum != nullptr && piece.plain_sum && piece.first_read == piece.sources &&
+                         piece.sources.size() <= kMostChecksummedSources;
   }
   for (size_t r = 0; r < readers.size(); r++) {
     readers[r]->upcoming = readers[(r + 1) % readers.size()]->first_read;
@@ -135,11 +138,14 @@ void Program::Run(uint8_t* const* blocks, size_t length, uint32_t* checksums) co
         *out++ = is_output(block) ? scratch + scratch_page_[block] * kScratchStride : blocks[block] + at;
       }
     };
+    const auto record = [&](const std::vector<uint32_t>& named) {
+      for (size_t i = 0; i < named.size(); i++) checksums[named[i] * page_count + page] = sums[i];
+    };
     const auto checksum = [&](const std::vector<uint32_t>& named) {
       if (checksums == nullptr || named.empty()) return;
       locate(named, sources, offset);
       kernel_.checksum(sources, named.size(), bytes, sums);
-      for (size_t i = 0; i < named.size(); i++) checksums[named[i] * page_count + page] = sums[i];
+      record(named);
     };
 
     for (const Piece& piece : pieces_) {
@@ -148,11 +154,15 @@ void Program::Run(uint8_t* const* blocks, size_t length, uint32_t* checksums) co
       locate(piece.sources, sources, offset);
       locate(piece.targets, targets, offset);
       if (upcoming_count > 0) locate(piece.upcoming, upcoming, ahead);
-      RunPiece(piece,
-               {sources, piece.sources.size(), targets, piece.targets.size(), piece.tables.data(), 0, piece.add,
-                upcoming, upcoming_count},
-               bytes);
-      checksum(piece.first_read);
+      const Pass pass{sources, piece.sources.size(), targets,  piece.targets.size(), piece.tables.data(),
+                      bytes,   piece.add,            upcoming, upcoming_count};
+      if (checksums != nullptr && piece.may_checksum && bytes == kPageBytes) {
+        kernel_.sum_and_checksum(pass, sums);
+        record(piece.sources);
+      } else {
+        RunPiece(piece, pass, bytes);
+        checksum(piece.first_read);
+      }
     }
     checksum(summed_last_);
     for (uint32_t block : outputs_) {

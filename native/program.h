@@ -39,6 +39,7 @@ class Program {
     bool upcoming_on_next_page = false;
     bool add = false;
     bool plain_sum = false;
+    bool may_checksum = false;  // it can take its sources' checksums as it sums them
   };
 
   void Check(const Step& step, const std::vector<bool>& written) const;

@@ -53,6 +53,6 @@ void Nothing() {}
 
 }  // namespace
 
-const Kernel kScalar = {"scalar", 32, 8, MakeNibbleTable, Multiply, Sum, Checksum, Copy, Nothing};
+const Kernel kScalar = {"scalar", 32, 8, MakeNibbleTable, Multiply, Sum, nullptr, Checksum, Copy, Nothing};
 
 }  // namespace unilrc
