@@ -6,6 +6,7 @@
 #include <string>
 
 #include "program.h"
+#include "streams.h"
 #include "syscalls.h"
 
 namespace unilrc {
@@ -193,6 +194,7 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("runOffLoop", Napi::Function::New(env, RunOffLoop));
   exports.Set("pageChecksums", Napi::Function::New(env, PageChecksums));
   exports.Set("crc32c", Napi::Function::New(env, Crc32c));
+  ExportStreams(env, exports);
   ExportSyscalls(env, exports);
   return exports;
 }

@@ -69,7 +69,9 @@ async function buildAddon() {
   const stampFile = `${output}.stamp`;
   if (fs.existsSync(output) && fs.existsSync(stampFile) && fs.readFileSync(stampFile, 'utf8') === stamp) return;
   console.error('Compiling the native codec...');
-  const mains = ['addon.cc', 'syscalls.cc'].map((name) => join(root, 'native', name));
+  const mains = ['addon.cc', 'socket.cc', 'streams.cc', 'syscalls.cc', 'tls.cc'].map((name) =>
+    join(root, 'native', name),
+  );
   await compile({ cxx: compiler, arch: process.arch, mains, output, flags });
   fs.writeFileSync(stampFile, stamp);
 }

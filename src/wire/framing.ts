@@ -26,27 +26,32 @@ export function frameHead(header: object, body: readonly Uint8Array[]): Buffer {
   return head;
 }
 
-/** Cuts a stream into pieces whose lengths a generator asks for. Each is a copy, so a chunk can be reused. */
+/** Yields the number of bytes that it needs next, and is given them. */
+export type Parser = Generator<number, never, Buffer>;
+
+/** Cuts a stream into the pieces that a parser asks for. Each is read straight into memory of its own. */
 export class Splitter {
   private piece: Buffer;
   private filled = 0;
 
-  constructor(private readonly parser: Generator<number, never, Buffer>) {
+  constructor(private readonly parser: Parser) {
     this.piece = Buffer.allocUnsafe(parser.next().value);
   }
 
-  /** Throws whatever the parser throws, after which the stream is of no use. */
-  push(chunk: Buffer, length = chunk.length): void {
-    for (let offset = 0; ; this.filled = 0) {
-      const copied = chunk.copy(this.piece, this.filled, offset, length);
-      offset += copied;
-      if ((this.filled += copied) < this.piece.length) return;
+  /** Reads until it gets 0. Throws whatever the parser throws, after which the stream is of no use. */
+  pull(read: (into: Buffer, offset: number) => number): void {
+    for (; ; this.filled = 0) {
+      while (this.filled < this.piece.length) {
+        const count = read(this.piece, this.filled);
+        if (count === 0) return;
+        this.filled += count;
+      }
       this.piece = Buffer.allocUnsafe(this.parser.next(this.piece).value);
     }
   }
 }
 
-export function* parseFrames(deliver: (frame: Frame) => void): Generator<number, never, Buffer> {
+export function* parseFrames(deliver: (frame: Frame) => void): Parser {
   for (;;) {
     const prefix = yield PREFIX_BYTES;
     if (prefix.readUInt32BE(0) !== MAGIC_AND_VERSION)

@@ -13,7 +13,7 @@ export interface LinkEvents {
 
 /** An ordered, private connection to another holder of the installation's certificates. */
 export interface Link {
-  /** Resolves when the frame has left this process or the link has closed. The body must not change until then. */
+  /** Resolves when the frame is on its way or the link has closed. The body must not change until then. */
   send(header: object, body?: readonly Uint8Array[]): Promise<void>;
   /** Stops and resumes reading. */
   hold(held: boolean): void;

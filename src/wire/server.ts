@@ -116,7 +116,7 @@ class Connection implements LinkEvents {
     try {
       const answer = await this.service.answer(request.method, request.params, body);
       await this.link.send({ id: request.id, result: answer.result }, answer.body);
-      if (this.open) free(...(answer.body ?? []));
+      free(...(answer.body ?? []));
     } catch (error) {
       if (!isFault(error)) throw error;
       await this.link.send({ id: request.id, fault: { code: error.code, message: error.message, slots: error.slots } });

@@ -1,11 +1,9 @@
 // The real network: frames over mutual TLS.
 import { once } from 'node:events';
-import type { AddressInfo, Socket } from 'node:net';
-import * as tls from 'node:tls';
+import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
 import { errnoOf, Fault, faultOf, messageOf } from '../system/fault.js';
-import { free } from '../system/native.js';
-import { frameHead, parseFrames, Splitter } from './framing.js';
-import { writeGathered } from './gather.js';
+import { Channel, streams, type TlsContext } from './channel.js';
+import { frameHead, parseFrames } from './framing.js';
 import { splitAddress, type Link, type LinkEvents, type Listener, type Network } from './network.js';
 
 /** In PEM. */
@@ -19,101 +17,92 @@ export interface Identity {
 export const PEER_NAME = 'unilrc';
 
 const MAX_CONNECTIONS = 8192;
-const OPTIONS = { minVersion: 'TLSv1.3', ciphers: 'TLS_AES_128_GCM_SHA256:TLS_CHACHA20_POLY1305_SHA256' } as const;
+const HANDSHAKE_MS = 10_000;
 
-class SocketLink implements Link {
-  private lastTraffic = 0;
+class TlsLink implements Link {
+  readonly channel: Channel;
 
-  constructor(private readonly socket: tls.TLSSocket) {
-    socket.setNoDelay(true);
+  /** A server has no `events` until the client has proved itself. */
+  constructor(
+    public events: LinkEvents | undefined,
+    own: { secured?: () => void; closed(): void },
+  ) {
+    this.channel = new Channel({
+      secured: own.secured,
+      heard: () => this.events?.heard(),
+      ended: (fault) => this.channel.close(fault?.message),
+      closed: (reason) => {
+        own.closed();
+        this.events?.closed(reason);
+      },
+    });
   }
 
-  /** Returns the function to give what arrives. */
-  report(events: LinkEvents): (chunk: Buffer, length?: number) => void {
-    const splitter = new Splitter(parseFrames((frame) => events.frame(frame)));
-    let reason = 'the connection closed';
-    this.socket.on(
-      'error',
-      (error) => (reason = errnoOf(error) === 'ECONNREFUSED' ? 'connection refused' : messageOf(error)),
-    );
-    this.socket.on('close', () => events.closed(reason));
-    return (chunk, length) => {
-      if (this.socket.destroyed) return;
-      events.heard();
-      try {
-        splitter.push(chunk, length);
-      } catch (error) {
-        this.socket.destroy(faultOf(error));
-      }
-    };
+  adopt(socket: Socket, contextOf: () => TlsContext, serverName?: string): void {
+    const parser = parseFrames((frame) => this.events?.frame(frame));
+    try {
+      this.channel.adopt(socket, parser, contextOf(), serverName);
+    } catch (error) {
+      socket.destroy();
+      this.channel.close(faultOf(error).message);
+    }
   }
 
   send(header: object, body: readonly Uint8Array[] = []): Promise<void> {
-    return writeGathered(this.socket, [frameHead(header, body), ...body]);
+    return this.channel.send([frameHead(header, body), ...body]);
   }
 
   hold(held: boolean): void {
-    if (held) this.socket.pause();
-    else this.socket.resume();
+    this.channel.hold(held);
   }
 
   traffic(): number {
-    return (this.lastTraffic = Math.max(this.lastTraffic, this.socket.bytesRead + this.socket.bytesWritten || 0));
+    return this.channel.traffic();
   }
 
   close(): void {
-    this.socket.destroy();
+    this.channel.close();
   }
 }
 
 /** Asks for the identity at each connection, so that a renewed certificate needs no restart. */
 export class TlsNetwork implements Network {
-  /** Every outgoing connection reads into this. */
-  private readonly inbox = Buffer.allocUnsafeSlow(64 << 10);
-  private cached?: { identity: Identity; context: tls.SecureContext };
+  private cached?: { identity: Identity; context: TlsContext };
 
   constructor(private readonly identity: () => Identity) {}
 
   connect(address: string, events: LinkEvents): Link {
-    const identity = this.identity();
-    if (this.cached?.identity !== identity) {
-      this.cached = { identity, context: tls.createSecureContext({ ...OPTIONS, ...identity }) };
-    }
-    const callback = (length: number) => {
-      receive(this.inbox, length);
-      return true;
-    };
-    const options = {
-      servername: PEER_NAME,
-      secureContext: this.cached.context,
-      onread: { buffer: this.inbox, callback },
-    };
-    const socket = tls.connect({ ...splitAddress(address), ...options });
-    // Nothing leaves until the other side has proved itself.
-    socket.cork();
-    socket.once('secureConnect', () => socket.uncork());
-    const link = new SocketLink(socket);
-    const receive = link.report(events);
+    const socket = connect({ ...splitAddress(address), noDelay: true }).pause();
+    const link = new TlsLink(events, { closed: () => socket.destroy() });
+    socket.on('connect', () => link.adopt(socket, this.context, PEER_NAME));
+    socket.on('error', (error) =>
+      link.channel.close(errnoOf(error) === 'ECONNREFUSED' ? 'connection refused' : messageOf(error)),
+    );
     return link;
   }
 
   async listen(host: string, port: number, accept: (link: Link) => LinkEvents): Promise<Listener> {
-    let identity = this.identity();
-    const options = { ...OPTIONS, ...identity, requestCert: true, rejectUnauthorized: true, handshakeTimeout: 10_000 };
-    const server = tls.createServer({ ...options, keepAlive: true, keepAliveInitialDelay: 60_000 }, (socket) => {
-      const link = new SocketLink(socket);
-      const receive = link.report(accept(link));
-      socket.on('data', (chunk: Buffer) => {
-        receive(chunk);
-        free(chunk);
+    this.context();
+    const links = new Set<Link>();
+    const options = { pauseOnConnect: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: 60_000 };
+    const server = createServer(options, (socket) => {
+      if (links.size >= MAX_CONNECTIONS) {
+        socket.destroy();
+        return;
+      }
+      const timer = setTimeout(() => link.close(), HANDSHAKE_MS);
+      const link: TlsLink = new TlsLink(undefined, {
+        secured() {
+          clearTimeout(timer);
+          link.events = accept(link);
+        },
+        closed() {
+          clearTimeout(timer);
+          links.delete(link);
+        },
       });
-    });
-    server.maxConnections = MAX_CONNECTIONS;
-    server.on('tlsClientError', (_, socket) => socket.destroy());
-    const sockets = new Set<Socket>();
-    server.prependListener('connection', (socket: Socket) => {
-      if (identity !== this.identity()) server.setSecureContext({ ...OPTIONS, ...(identity = this.identity()) });
-      sockets.add(socket.once('close', () => sockets.delete(socket)));
+      links.add(link);
+      link.adopt(socket, this.context);
     });
     await once(server.listen(port, host), 'listening').catch((error: unknown) => {
       throw new Fault(errnoOf(error) === 'EADDRINUSE' ? 'Conflict' : 'Failed', messageOf(error));
@@ -123,9 +112,20 @@ export class TlsNetwork implements Network {
     return {
       port: (server.address() as AddressInfo).port,
       async close() {
-        for (const socket of sockets) socket.destroy();
+        for (const link of links) link.close();
         await once(server.close(), 'close');
       },
     };
   }
+
+  private readonly context = (): TlsContext => {
+    const identity = this.identity();
+    try {
+      if (this.cached?.identity !== identity)
+        this.cached = { identity, context: streams.context(identity.ca, identity.cert, identity.key) };
+    } catch (error) {
+      throw new Fault('Invalid', `this process's certificates cannot be used: ${messageOf(error)}`);
+    }
+    return this.cached.context;
+  };
 }

@@ -14,7 +14,10 @@ import { TlsNetwork } from '../../src/wire/tls.js';
 import { seeded } from '../support/seeded.js';
 
 const ECHO = method('echo', z.object({ delayMs: z.int() }), nothing);
-const ours = await issue(realClock, await newAuthority(realClock));
+const daysAgo = (days) => ({ ...realClock, date: () => new Date(Date.now() - days * 86_400_000) });
+const authority = await newAuthority(daysAgo(500));
+const ours = await issue(realClock, authority);
+const expired = await issue(daysAgo(400), authority);
 const theirs = await issue(realClock, await newAuthority(realClock));
 
 async function serve(identity = ours) {
@@ -35,11 +38,74 @@ function echo({ port }, identity, params = { delayMs: 0 }, options = {}) {
   return peers.call(`127.0.0.1:${port}`, ECHO, params, options).finally(() => peers.close());
 }
 
+function onFrames(socket, deliver) {
+  const splitter = new Splitter(parseFrames(deliver));
+  socket.on('error', () => undefined);
+  socket.on('data', (chunk) =>
+    splitter.pull((into, at) => {
+      const count = chunk.copy(into, at);
+      chunk = chunk.subarray(count);
+      return count;
+    }),
+  );
+}
+
+/** The body of the answer, or nothing if the connection closed first. */
+function callWithNodeTls({ port }, options, body) {
+  const socket = tls.connect({ host: '127.0.0.1', port, servername: 'unilrc', ...options });
+  socket.write(Buffer.concat([frameHead({ id: 1, method: 'echo', params: { delayMs: 0 } }, [body]), body]));
+  return new Promise((resolve) => {
+    onFrames(socket, (frame) => frame.header.id === 1 && resolve(frame.body));
+    socket.on('close', () => resolve(undefined));
+  }).finally(() => socket.destroy());
+}
+
+test("it talks to Node's own TLS, as a server and as a client", async () => {
+  const body = seeded(2).bytes(5_000_001);
+  expect((await callWithNodeTls(await serve(), ours, body)).equals(body)).toBe(true);
+
+  const server = tls.createServer({ ...ours, requestCert: true }, (socket) =>
+    onFrames(socket, ({ header, body }) =>
+      socket.write(Buffer.concat([frameHead({ id: header.id, result: {} }, [body]), body])),
+    ),
+  );
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void server.close());
+  expect((await echo(server.address(), ours, undefined, { body: [body] })).body.equals(body)).toBe(true);
+});
+
+test('calls of every size, on several connections at once, outrun the sockets and come back whole', async () => {
+  const [server, random] = [await serve(), seeded(3)];
+  const bytes = random.bytes(6 << 20);
+  const connection = async () => {
+    const peers = new Peers(realClock, new TlsNetwork(() => ours));
+    onTestFinished(() => peers.close());
+    const calls = Array.from({ length: 600 }, async () => {
+      const start = random.below(1 << 20);
+      const sent = bytes.subarray(start, start + random.below(2 ** random.below(23)));
+      const cut = random.below(sent.length + 1);
+      const body = [sent.subarray(0, cut), sent.subarray(cut)];
+      return (await peers.call(`127.0.0.1:${server.port}`, ECHO, { delayMs: 1 }, { body })).body.equals(sent);
+    });
+    return Promise.all(calls);
+  };
+  const whole = (await Promise.all([connection(), connection(), connection()])).flat();
+  expect(whole).toEqual(Array(1800).fill(true));
+});
+
+test('a certificate that cannot be used is named', async () => {
+  const server = await serve();
+  await expect(echo(server, { ...ours, key: theirs.key })).rejects.toThrow(/the key is not that of the certificate/);
+  await expect(serve({ ...ours, ca: '' })).rejects.toThrow(/authority's certificate is not valid/);
+});
+
 test("only holders of the installation's certificates are served", async () => {
   const server = await serve();
-  for (const stranger of [{ ...theirs, ca: ours.ca }, { ca: ours.ca }]) {
+  for (const stranger of [{ ...theirs, ca: ours.ca }, expired]) {
     await expect(echo(server, stranger)).rejects.toMatchObject({ code: 'Unreachable' });
   }
+  expect(await callWithNodeTls(server, { ca: ours.ca }, Buffer.from('hi'))).toBeUndefined();
+  expect(await callWithNodeTls(server, { ...ours, maxVersion: 'TLSv1.2' }, Buffer.from('hi'))).toBeUndefined();
   expect(server.calls).toBe(0);
   expect((await echo(server, ours, undefined, { body: [Buffer.from('hi')] })).body.toString()).toBe('hi');
 });
@@ -48,11 +114,11 @@ test('nothing is sent to a server of another installation', async () => {
   const impostor = await serve({ ...theirs, ca: ours.ca });
   await expect(echo(impostor, ours)).rejects.toMatchObject({ code: 'Unreachable' });
   expect(impostor.calls).toBe(0);
+  await expect(echo(await serve(expired), ours)).rejects.toThrow(/certificate has expired/);
 });
 
 test('a certificate is renewed at two thirds of its life, and the old one still works with the new', async () => {
   const store = new MemoryStore(realSystem());
-  const daysAgo = (days) => ({ ...realClock, date: () => new Date(Date.now() - days * 86_400_000) });
   const old = await ensureIdentity(daysAgo(250), store);
   expect(await ensureIdentity(daysAgo(20), store)).toEqual(old);
   const renewed = await ensureIdentity(realClock, store);
@@ -89,8 +155,13 @@ test('frames survive any cutting of the stream', () => {
   for (const most of [1, 13, 20_000]) {
     const received = [];
     const splitter = new Splitter(parseFrames((frame) => received.push(frame)));
-    for (let offset = 0; offset < stream.length;)
-      splitter.push(stream.subarray(offset, (offset += 1 + random.below(most))));
+    let offset = 0;
+    const read = (into, at) => {
+      const count = stream.copy(into, at, offset, offset + random.below(most + 1));
+      offset += count;
+      return count;
+    };
+    while (offset < stream.length) splitter.pull(read);
     expect(JSON.stringify(received)).toBe(JSON.stringify(sent));
   }
 });

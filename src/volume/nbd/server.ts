@@ -1,13 +1,13 @@
 // An NBD server for one device, on a Unix socket.
 import { once } from 'node:events';
 import { lstat, stat, unlink } from 'node:fs/promises';
-import { connect, createServer, type Socket } from 'node:net';
+import { connect, createServer } from 'node:net';
 import { dirname } from 'node:path';
-import { errnoOf, Fault, faultOf, messageOf } from '../../system/fault.js';
+import { errnoOf, Fault, messageOf } from '../../system/fault.js';
 import { free } from '../../system/native.js';
 import type { Log } from '../../system/system.js';
-import { Splitter } from '../../wire/framing.js';
-import { writeGathered } from '../../wire/gather.js';
+import { Channel } from '../../wire/channel.js';
+import type { Parser } from '../../wire/framing.js';
 import type { BlockDevice } from '../device.js';
 import { reply, type Request } from './commands.js';
 import { COMMAND, MAGIC, MAX_PAYLOAD_BYTES } from './constants.js';
@@ -17,6 +17,7 @@ import { negotiate, type Session } from './handshake.js';
 const MAX_REQUESTS = 256;
 const MAX_BYTES = 16 << 20;
 const MAX_CONNECTIONS = 32;
+const NOTHING = Buffer.alloc(0);
 const MAX_PATH_BYTES = process.platform === 'linux' ? 107 : 103;
 
 /** Makes sure that a socket can be made at the path, and removes one that a dead server left. */
@@ -47,12 +48,16 @@ export async function serveNbd(
   const onFault = ({ code, message }: Fault) => {
     if (code !== 'Stopped' && message !== lastComplaint) log.warn({ volume: name }, (lastComplaint = message));
   };
-  const server = createServer({ allowHalfOpen: true }, (socket) => {
-    const connection = new Connection(socket, name, device, onFault, () => MAX_BYTES / connections.size);
+  const server = createServer({ pauseOnConnect: true }, (socket) => {
+    if (connections.size >= MAX_CONNECTIONS) {
+      socket.destroy();
+      return;
+    }
+    const connection = new Connection(name, device, onFault, () => MAX_BYTES / Math.max(1, connections.size));
     connections.add(connection);
-    socket.on('close', () => connections.delete(connection));
+    void connection.closed.then(() => connections.delete(connection));
+    connection.channel.adopt(socket, connection.parse());
   });
-  server.maxConnections = MAX_CONNECTIONS;
   // Whoever can connect can read and write the whole volume.
   const umask = process.umask(0o177);
   server.listen({ path });
@@ -63,38 +68,35 @@ export async function serveNbd(
   server.on('error', (error) => log.warn({ volume: name }, error.message));
   return {
     async close() {
-      const closed = once(server.close(), 'close');
+      const closed = Promise.all([once(server.close(), 'close'), ...[...connections].map((each) => each.closed)]);
       for (const connection of connections) connection.finish();
-      const timer = setTimeout(() => connections.forEach(({ socket }) => socket.destroy()), 2000);
+      const timer = setTimeout(() => connections.forEach(({ channel }) => channel.close()), 2000);
       await closed.finally(() => clearTimeout(timer));
     },
   };
 }
 
 class Connection {
+  readonly channel: Channel;
+  readonly closed: Promise<void>;
   private requests = 0;
   private bytes = 0;
   private readonly backlog: [Session, Request][] = [];
   private finishing = false;
 
   constructor(
-    readonly socket: Socket,
     private readonly name: string,
     private readonly device: BlockDevice,
     private readonly onFault: (fault: Fault) => void,
     private readonly shareOfBytes: () => number,
   ) {
-    const splitter = new Splitter(this.parse());
-    socket.on('error', () => undefined).on('end', () => this.finish());
-    socket.on('data', (chunk: Buffer) => {
-      try {
-        if (!this.finishing) splitter.push(chunk);
-        free(chunk);
-      } catch (error) {
-        onFault(faultOf(error));
-        this.finish();
-      }
-    });
+    let closed: () => void;
+    this.closed = new Promise((resolve) => (closed = resolve));
+    const ended = (fault?: Fault) => {
+      if (fault) onFault(fault);
+      this.finish();
+    };
+    this.channel = new Channel({ ended, closed: () => closed() });
   }
 
   /** Takes no more requests, and closes once those that it has are answered. */
@@ -103,11 +105,11 @@ class Connection {
     this.drain();
   }
 
-  private *parse(): Generator<number, never, Buffer> {
+  *parse(): Parser {
     const session = yield* negotiate({
       name: this.name,
       size: () => this.device.size,
-      send: (...buffers) => void writeGathered(this.socket, buffers),
+      send: (...buffers) => void this.channel.send(buffers),
     });
     for (;;) {
       const head = yield 28;
@@ -133,9 +135,8 @@ class Connection {
   private drain(): void {
     const hasRoom = () => this.requests < MAX_REQUESTS && this.bytes < this.shareOfBytes();
     for (let next; hasRoom() && (next = this.backlog.shift());) void this.serve(...next);
-    if (this.finishing && this.requests === 0) this.socket.destroySoon();
-    else if (hasRoom()) this.socket.resume();
-    else this.socket.pause();
+    this.channel.hold(this.finishing || !hasRoom());
+    if (this.finishing && this.requests === 0) void this.channel.send([NOTHING]).then(() => this.channel.close());
   }
 
   private async serve(session: Session, request: Request): Promise<void> {
@@ -143,9 +144,8 @@ class Connection {
     this.requests++;
     this.bytes += bytes;
     const answer = await reply(this.device, session, request, this.onFault);
-    await writeGathered(this.socket, answer);
-    // A write that was cut off may still be in the kernel's hands.
-    if (!this.socket.destroyed) free(request.payload, ...answer);
+    await this.channel.send(answer);
+    free(request.payload, ...answer);
     this.requests--;
     this.bytes -= bytes;
     this.drain();

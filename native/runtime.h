@@ -1,0 +1,86 @@
+// The parts of OpenSSL 3 and libuv that Node.js exports to addons. Their headers do not come with
+// node-api-headers, so they are declared here, with every structure left opaque.
+#pragma once
+
+#include <cstddef>
+
+extern "C" {
+
+struct BIO;
+struct BIO_METHOD;
+struct EVP_PKEY;
+struct SSL;
+struct SSL_CTX;
+struct SSL_METHOD;
+struct X509;
+struct X509_STORE;
+
+int BIO_get_new_index();
+BIO_METHOD* BIO_meth_new(int type, const char* name);
+int BIO_meth_set_read(BIO_METHOD*, int (*)(BIO*, char*, int));
+int BIO_meth_set_write(BIO_METHOD*, int (*)(BIO*, const char*, int));
+int BIO_meth_set_ctrl(BIO_METHOD*, long (*)(BIO*, int, long, void*));
+BIO* BIO_new(const BIO_METHOD*);
+BIO* BIO_new_mem_buf(const void*, int length);
+int BIO_free(BIO*);
+void BIO_set_data(BIO*, void*);
+void* BIO_get_data(BIO*);
+void BIO_set_init(BIO*, int);
+void BIO_set_flags(BIO*, int);
+void BIO_clear_flags(BIO*, int);
+
+X509* PEM_read_bio_X509(BIO*, X509**, int (*)(char*, int, int, void*), void*);
+EVP_PKEY* PEM_read_bio_PrivateKey(BIO*, EVP_PKEY**, int (*)(char*, int, int, void*), void*);
+void X509_free(X509*);
+void EVP_PKEY_free(EVP_PKEY*);
+int X509_STORE_add_cert(X509_STORE*, X509*);
+const char* X509_verify_cert_error_string(long);
+
+unsigned long ERR_peek_last_error();
+const char* ERR_reason_error_string(unsigned long);
+void ERR_clear_error();
+
+const SSL_METHOD* TLS_method();
+SSL_CTX* SSL_CTX_new(const SSL_METHOD*);
+void SSL_CTX_free(SSL_CTX*);
+long SSL_CTX_ctrl(SSL_CTX*, int command, long, void*);
+int SSL_CTX_set_ciphersuites(SSL_CTX*, const char*);
+int SSL_CTX_set_num_tickets(SSL_CTX*, size_t);
+void SSL_CTX_set_verify(SSL_CTX*, int mode, void* callback);
+int SSL_CTX_use_certificate(SSL_CTX*, X509*);
+int SSL_CTX_use_PrivateKey(SSL_CTX*, EVP_PKEY*);
+X509_STORE* SSL_CTX_get_cert_store(const SSL_CTX*);
+
+SSL* SSL_new(SSL_CTX*);
+void SSL_free(SSL*);
+void SSL_set_bio(SSL*, BIO* in, BIO* out);
+int SSL_set1_host(SSL*, const char*);
+void SSL_set_connect_state(SSL*);
+void SSL_set_accept_state(SSL*);
+int SSL_is_init_finished(const SSL*);
+long SSL_get_verify_result(const SSL*);
+int SSL_read(SSL*, void*, int);
+int SSL_write(SSL*, const void*, int);
+
+struct uv_loop_s;
+struct uv_poll_s;
+
+size_t uv_handle_size(int type);
+void uv_handle_set_data(void* handle, void*);
+void* uv_handle_get_data(const void* handle);
+void uv_close(void* handle, void (*)(void*));
+int uv_poll_init(uv_loop_s*, uv_poll_s*, int descriptor);
+int uv_poll_start(uv_poll_s*, int events, void (*)(uv_poll_s*, int status, int events));
+int uv_poll_stop(uv_poll_s*);
+
+}  // extern "C"
+
+namespace unilrc {
+
+constexpr int kBioSourceSink = 0x400, kBioShouldRead = 0x01 | 0x08, kBioFlush = 11;
+constexpr int kSslSetMode = 33, kSslReleaseBuffers = 0x10;
+constexpr int kSslSetMinVersion = 123, kTls13 = 0x304;
+constexpr int kSslRequirePeer = 0x01 | 0x02;
+constexpr int kUvPoll = 8, kUvReadable = 1, kUvWritable = 2;
+
+}  // namespace unilrc

@@ -1,0 +1,157 @@
+#include "socket.h"
+
+#include <fcntl.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <cctype>
+#include <cerrno>
+#include <cstring>
+#include <stdexcept>
+
+namespace unilrc {
+namespace {
+
+// What one system call moves: enough to spread its cost, and little enough to stay in the cache.
+constexpr size_t kBatchBytes = 128 << 10;
+
+// Then the other sockets get a turn.
+constexpr int kReceiptsPerTurn = 16;
+
+char* Inbox() {
+  thread_local const std::unique_ptr<char[]> inbox(new char[kBatchBytes]);
+  return inbox.get();
+}
+
+// Holds nothing of worth between calls to a socket.
+thread_local std::string outbox;
+
+[[noreturn]] void Fail(int error) {
+  std::string words = std::strerror(error);
+  words[0] = static_cast<char>(std::tolower(words[0]));
+  throw std::runtime_error(words);
+}
+
+bool MustWait() { return errno == EAGAIN || errno == EINTR; }
+
+}  // namespace
+
+Socket::Socket(int descriptor, const TlsContext& context, const std::string& server_name) {
+  if (context) tls_.emplace(context, server_name, static_cast<Transport&>(*this));
+  descriptor_ = fcntl(descriptor, F_DUPFD_CLOEXEC, 0);
+  if (descriptor_ < 0) Fail(errno);
+  // A client speaks first, in a turn that this brings about.
+  wants_room_ = !server_name.empty();
+}
+
+Socket::~Socket() { close(descriptor_); }
+
+void Socket::BeginTurn(bool readable, bool writable, bool broken) {
+  unread_ = {};
+  receipts_left_ = readable ? kReceiptsPerTurn : 0;
+  if (broken && error_ == 0) {
+    socklen_t size = sizeof error_;
+    getsockopt(descriptor_, SOL_SOCKET, SO_ERROR, &error_, &size);
+    if (error_ == 0) error_ = ECONNRESET;
+  }
+  if (!writable) return;
+  wants_room_ = false;
+  const iovec part{unsent_.data(), unsent_.size()};
+  if (!unsent_.empty()) unsent_ = unsent_.substr(Send(&part, 1));
+  if (unsent_.empty()) unsent_.shrink_to_fit();
+}
+
+ssize_t Socket::Read(char* into, size_t most) {
+  ssize_t count = 0;
+  if (tls_) {
+    outbox.clear();
+    try {
+      count = tls_->Read(into, most);
+    } catch (...) {
+      SendOutbox();  // the alert that tells the other side why
+      throw;
+    }
+    SendOutbox();
+  } else if (unread_.empty() && most >= kBatchBytes / 4) {
+    count = Receive(into, most);
+  } else {
+    count = Take(most).copy(into, most);
+  }
+  if (count != 0) return count;
+  if (error_ != 0) Fail(error_);
+  return ended_ ? -1 : 0;
+}
+
+size_t Socket::Write(const std::vector<iovec>& parts) {
+  if (error_ != 0) Fail(error_);
+  if (wants_room_ || !secure()) return 0;
+  const size_t taken = tls_ ? Encrypt(parts) : Send(parts.data(), parts.size());
+  if (error_ != 0) Fail(error_);
+  return taken;
+}
+
+// Each record costs as much as a KiB of data, so short parts share one.
+size_t Socket::Encrypt(const std::vector<iovec>& parts) {
+  char record[kRecordBytes];
+  size_t taken = 0, gathered = 0;
+  outbox.clear();
+  for (const iovec& part : parts) {
+    for (std::string_view rest(static_cast<char*>(part.iov_base), part.iov_len); !rest.empty();) {
+      const std::string_view piece = rest.substr(0, kRecordBytes - gathered);
+      rest.remove_prefix(piece.size());
+      if (piece.size() < kRecordBytes) piece.copy(record + gathered, piece.size());
+      if ((gathered += piece.size()) < kRecordBytes) continue;
+      tls_->Write(piece.size() == kRecordBytes ? piece : std::string_view(record, gathered));
+      taken += gathered;
+      gathered = 0;
+      if (outbox.size() < kBatchBytes) continue;
+      SendOutbox();
+      if (wants_room_ || error_ != 0) return taken;
+    }
+  }
+  tls_->Write({record, gathered});
+  SendOutbox();
+  return taken + gathered;
+}
+
+std::string_view Socket::Take(size_t most) {
+  if (unread_.empty()) unread_ = {Inbox(), Receive(Inbox(), kBatchBytes)};
+  const std::string_view taken = unread_.substr(0, most);
+  unread_.remove_prefix(taken.size());
+  return taken;
+}
+
+void Socket::Give(std::string_view bytes) { outbox.append(bytes); }
+
+size_t Socket::Receive(char* into, size_t most) {
+  if (receipts_left_ == 0) return 0;
+  const ssize_t count = recv(descriptor_, into, most, 0);
+  if (count == 0) ended_ = true;
+  if (count < 0 && !MustWait()) error_ = errno;
+  const size_t received = std::max<ssize_t>(count, 0);
+  // Asking again after a short read would only cost a system call.
+  receipts_left_ = received < most ? 0 : receipts_left_ - 1;
+  traffic_ += received;
+  return received;
+}
+
+size_t Socket::Send(const iovec* parts, size_t count) {
+  const ssize_t result = writev(descriptor_, parts, static_cast<int>(count));
+  if (result < 0 && !MustWait()) error_ = errno;
+  const size_t sent = std::max<ssize_t>(result, 0);
+  size_t offered = 0;
+  for (size_t p = 0; p < count; p++) offered += parts[p].iov_len;
+  wants_room_ = sent < offered;
+  traffic_ += sent;
+  return sent;
+}
+
+void Socket::SendOutbox() {
+  if (outbox.empty()) return;
+  const iovec part{outbox.data(), outbox.size()};
+  unsent_.append(outbox, unsent_.empty() ? Send(&part, 1) : 0);
+  outbox.clear();
+}
+
+}  // namespace unilrc

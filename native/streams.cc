@@ -1,0 +1,180 @@
+// The Node-API face of sockets, on Node's event loop. src/wire/channel.ts is its one user.
+#include "streams.h"
+
+#include <cstdlib>
+
+#include "socket.h"
+
+namespace unilrc {
+namespace {
+
+constexpr uint32_t kMostParts = 512;
+
+// While it is open it keeps itself alive, and the process too unless it waits for nothing.
+class Stream {
+ public:
+  Stream(Napi::Env env, std::unique_ptr<Socket> socket, Napi::Function on_turn)
+      : env_(env), socket_(std::move(socket)), on_turn_(Napi::Persistent(on_turn)) {}
+
+  void Open(const std::shared_ptr<Stream>& self) {
+    uv_loop_s* loop = nullptr;
+    napi_get_uv_event_loop(env_, &loop);
+    poll_ = static_cast<uv_poll_s*>(std::malloc(uv_handle_size(kUvPoll)));
+    if (poll_ == nullptr || uv_poll_init(loop, poll_, socket_->descriptor()) != 0) {
+      std::free(poll_);
+      throw std::runtime_error("the socket cannot be watched");
+    }
+    uv_handle_set_data(poll_, this);
+    napi_add_env_cleanup_hook(env_, OnExit, this);
+    self_ = self;
+    Watch();
+  }
+
+  Socket& socket() {
+    if (!socket_) throw std::runtime_error("the connection closed");
+    return *socket_;
+  }
+
+  void SetReading(bool reading) {
+    reading_ = reading;
+    if (!reading) socket().StopReceiving();
+    Watch();
+  }
+
+  // Changing what is watched costs two system calls, so within a turn it waits for the end.
+  void Watch() {
+    if (!socket_ || in_turn_) return;
+    const int wanted = (reading_ ? kUvReadable : 0) | (socket_->wants_room() ? kUvWritable : 0);
+    if (wanted == watched_) return;
+    watched_ = wanted;
+    wanted != 0 ? uv_poll_start(poll_, wanted, OnPoll) : uv_poll_stop(poll_);
+  }
+
+  void Close() {
+    if (!socket_) return;
+    napi_remove_env_cleanup_hook(env_, OnExit, this);
+    uv_close(poll_, std::free);
+    socket_.reset();
+    on_turn_.Reset();
+    self_.reset();  // may delete this
+  }
+
+ private:
+  static void OnExit(void* stream) { static_cast<Stream*>(stream)->Close(); }
+
+  static void OnPoll(uv_poll_s* poll, int status, int events) {
+    const std::shared_ptr<Stream> self = static_cast<Stream*>(uv_handle_get_data(poll))->self_;
+    const bool broken = status < 0;
+    if (broken) self->watched_ = 0;  // libuv has stopped watching
+    self->socket_->BeginTurn(self->reading_ && (broken || events & kUvReadable), events & kUvWritable, broken);
+    self->in_turn_ = true;
+    const Napi::Env env = self->env_;
+    const Napi::HandleScope scope(env);
+    if (napi_make_callback(env, nullptr, env.Global(), self->on_turn_.Value(), 0, nullptr, nullptr) != napi_ok) {
+      napi_value thrown = nullptr;
+      if (env.IsExceptionPending() && napi_get_and_clear_last_exception(env, &thrown) == napi_ok) {
+        napi_fatal_exception(env, thrown);
+      }
+    }
+    self->in_turn_ = false;
+    self->Watch();
+  }
+
+  const Napi::Env env_;
+  std::unique_ptr<Socket> socket_;
+  Napi::FunctionReference on_turn_;
+  std::shared_ptr<Stream> self_;
+  uv_poll_s* poll_ = nullptr;
+  int watched_ = 0;
+  bool reading_ = true;
+  bool in_turn_ = false;
+};
+
+template <class T>
+Napi::Value Wrap(Napi::Env env, std::shared_ptr<T> held) {
+  using Handle = std::shared_ptr<T>;
+  return Napi::External<Handle>::New(env, new Handle(std::move(held)), [](Napi::Env, Handle* own) { delete own; });
+}
+
+// Handles never leave src/wire, so their types are trusted.
+template <class T>
+const std::shared_ptr<T>& Unwrap(Napi::Value handle) {
+  return *handle.As<Napi::External<std::shared_ptr<T>>>().Data();
+}
+
+Stream& StreamOf(const Napi::CallbackInfo& info) { return *Unwrap<Stream>(info[0]); }
+
+Napi::Value MakeContext(const Napi::CallbackInfo& info) {
+  const auto text = [&](size_t index) { return info[index].As<Napi::String>().Utf8Value(); };
+  return Wrap(info.Env(), MakeTlsContext(text(0), text(1), text(2)));
+}
+
+iovec BytesOf(Napi::Value value, Napi::Value skip) {
+  napi_typedarray_type type;
+  size_t length;
+  void* data;
+  const uint32_t offset = skip.IsEmpty() ? 0 : skip.As<Napi::Number>().Uint32Value();
+  if (napi_get_typedarray_info(value.Env(), value, &type, &length, &data, nullptr, nullptr) != napi_ok ||
+      type != napi_uint8_array || offset > length) {
+    throw std::invalid_argument("expected a Uint8Array, and an offset inside it");
+  }
+  return {static_cast<char*>(data) + offset, length - offset};
+}
+
+// open(descriptor, onTurn, context?, serverName)
+Napi::Value Open(const Napi::CallbackInfo& info) {
+  const Napi::Env env = info.Env();
+  if (!info[1].IsFunction()) throw std::invalid_argument("expected a function");
+  const TlsContext context = info[2].IsUndefined() ? nullptr : Unwrap<SSL_CTX>(info[2]);
+  auto socket = std::make_unique<Socket>(info[0].As<Napi::Number>().Int32Value(), context,
+                                         info[3].As<Napi::String>().Utf8Value());
+  const auto stream = std::make_shared<Stream>(env, std::move(socket), info[1].As<Napi::Function>());
+  stream->Open(stream);
+  return Wrap(env, stream);
+}
+
+Napi::Value Read(const Napi::CallbackInfo& info) {
+  const iovec into = BytesOf(info[1], info[2]);
+  if (into.iov_len == 0) throw std::invalid_argument("there is no room to read into");
+  const ssize_t count = StreamOf(info).socket().Read(static_cast<char*>(into.iov_base), into.iov_len);
+  return Napi::Number::New(info.Env(), static_cast<double>(count));
+}
+
+Napi::Value Write(const Napi::CallbackInfo& info) {
+  const auto array = info[1].As<Napi::Array>();
+  std::vector<iovec> parts(std::min(array.Length(), kMostParts));
+  for (uint32_t p = 0; p < parts.size(); p++) parts[p] = BytesOf(array.Get(p), p == 0 ? info[2] : Napi::Value());
+  Stream& stream = StreamOf(info);
+  const size_t taken = stream.socket().Write(parts);
+  stream.Watch();
+  return Napi::Number::New(info.Env(), static_cast<double>(taken));
+}
+
+Napi::Value IsSecure(const Napi::CallbackInfo& info) {
+  return Napi::Boolean::New(info.Env(), StreamOf(info).socket().secure());
+}
+
+Napi::Value Traffic(const Napi::CallbackInfo& info) {
+  return Napi::Number::New(info.Env(), static_cast<double>(StreamOf(info).socket().traffic()));
+}
+
+void SetReading(const Napi::CallbackInfo& info) { StreamOf(info).SetReading(info[1].As<Napi::Boolean>()); }
+
+void Close(const Napi::CallbackInfo& info) { StreamOf(info).Close(); }
+
+}  // namespace
+
+void ExportStreams(Napi::Env env, Napi::Object exports) {
+  auto streams = Napi::Object::New(env);
+  streams.Set("context", Napi::Function::New(env, MakeContext));
+  streams.Set("open", Napi::Function::New(env, Open));
+  streams.Set("read", Napi::Function::New(env, Read));
+  streams.Set("write", Napi::Function::New(env, Write));
+  streams.Set("isSecure", Napi::Function::New(env, IsSecure));
+  streams.Set("traffic", Napi::Function::New(env, Traffic));
+  streams.Set("setReading", Napi::Function::New(env, SetReading));
+  streams.Set("close", Napi::Function::New(env, Close));
+  exports.Set("streams", streams);
+}
+
+}  // namespace unilrc

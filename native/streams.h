@@ -1,0 +1,9 @@
+#pragma once
+
+#include <napi.h>
+
+namespace unilrc {
+
+void ExportStreams(Napi::Env env, Napi::Object exports);
+
+}  // namespace unilrc

@@ -1,0 +1,49 @@
+// Mutual TLS 1.3 over bytes that the caller moves. Every failure is a std::runtime_error.
+#pragma once
+
+#include <memory>
+#include <string>
+#include <string_view>
+
+#include "runtime.h"
+
+namespace unilrc {
+
+constexpr size_t kRecordBytes = 16384;
+
+using TlsContext = std::shared_ptr<SSL_CTX>;
+
+// All in PEM. Only `ca` is trusted.
+TlsContext MakeTlsContext(const std::string& ca, const std::string& cert, const std::string& key);
+
+class TlsSession {
+ public:
+  struct Transport {
+    // What has arrived, up to `most` bytes; valid until the next call.
+    virtual std::string_view Take(size_t most) = 0;
+    virtual void Give(std::string_view bytes) = 0;
+
+   protected:
+    ~Transport() = default;
+  };
+
+  // A client names the server that it expects. A server gives no name.
+  TlsSession(const TlsContext& context, const std::string& server_name, Transport& transport);
+
+  // True once the other side has proved itself.
+  bool secure() const { return secure_; }
+
+  // Also drives the handshake. Returns 0 if it needs more bytes, and -1 if the other side has said goodbye.
+  int Read(char* into, size_t most);
+  void Write(std::string_view bytes);
+
+ private:
+  static const BIO_METHOD* Method();
+
+  Transport& transport_;
+  const std::unique_ptr<SSL, decltype(&SSL_free)> ssl_;
+  bool secure_ = false;
+  bool starved_ = false;
+};
+
+}  // namespace unilrc

@@ -1,0 +1,161 @@
+// Bytes over a connected socket, moved by the addon. Node's streams hand TLS over 16 KiB at a time, and copy it twice.
+import type { Socket } from 'node:net';
+import { Fault, faultOf, messageOf } from '../system/fault.js';
+import { native } from '../system/native.js';
+import { Splitter, type Parser } from './framing.js';
+
+export interface TlsContext {
+  readonly brand: 'context';
+}
+
+interface Stream {
+  readonly brand: 'stream';
+}
+
+/** native/streams.cc. Each call throws an Error if the connection has failed. */
+export const { streams } = native as {
+  streams: {
+    context(ca: string, cert: string, key: string): TlsContext;
+    open(descriptor: number, onTurn: () => void, context: TlsContext | undefined, serverName: string): Stream;
+    /** Only during a turn, which must read until it gets 0. At the end it gives -1. */
+    read(stream: Stream, into: Uint8Array, offset: number): number;
+    /** After 0, a turn comes when it can take more. */
+    write(stream: Stream, parts: readonly Uint8Array[], skip: number): number;
+    isSecure(stream: Stream): boolean;
+    traffic(stream: Stream): number;
+    setReading(stream: Stream, reading: boolean): void;
+    close(stream: Stream): void;
+  };
+};
+
+export interface ChannelEvents {
+  /** The other side has proved itself. It comes before any bytes. */
+  secured?(): void;
+  heard?(): void;
+  /** No more is read: the other side has finished, or the parser threw this. Sending still works. */
+  ended(fault?: Fault): void;
+  /** Called once, last, and never from within a call to the channel. */
+  closed(reason: string): void;
+}
+
+/** What is sent in one turn of the event loop leaves in one system call. */
+const unflushed: Channel[] = [];
+
+export class Channel {
+  private stream?: Stream;
+  private splitter?: Splitter;
+  private readonly parts: Uint8Array[] = [];
+  /** For each part, what to call when it has been taken. */
+  private readonly waiters: ((() => void) | undefined)[] = [];
+  /** How much of the first part has been taken. */
+  private skip = 0;
+  private lastTraffic = 0;
+  private isFlushDue = false;
+  private isSecure = false;
+  private isHeld = false;
+  private hasEnded = false;
+  private isClosed = false;
+
+  constructor(private readonly events: ChannelEvents) {}
+
+  /** Takes the connection away from a socket that has read nothing. Only a client of TLS names the server. */
+  adopt(socket: Socket, parser: Parser, context?: TlsContext, serverName = ''): void {
+    try {
+      const { fd } = (socket as unknown as { _handle: { fd: number } })._handle;
+      if (!this.isClosed) this.stream = streams.open(fd, () => this.turn(), context, serverName);
+    } catch (error) {
+      this.close(messageOf(error));
+    }
+    socket.destroy();
+    this.splitter = new Splitter(parser);
+  }
+
+  /** Resolves when the parts may change again: they have been taken, or the channel has closed. */
+  send(parts: readonly Uint8Array[]): Promise<void> {
+    if (this.isClosed || parts.length === 0) return Promise.resolve();
+    if (!this.isFlushDue && unflushed.push(this) === 1) setImmediate(Channel.flushAll);
+    this.isFlushDue = true;
+    return new Promise((resolve) => {
+      for (const part of parts) {
+        this.parts.push(part);
+        this.waiters.push(undefined);
+      }
+      this.waiters[this.waiters.length - 1] = resolve;
+    });
+  }
+
+  /** Stops and resumes reading. What has been received already is still parsed. */
+  hold(held: boolean): void {
+    if (held === this.isHeld) return;
+    this.isHeld = held;
+    if (this.stream && !this.hasEnded) streams.setReading(this.stream, !held);
+  }
+
+  /** Bytes read and written so far, as the socket counts them. */
+  traffic(): number {
+    return this.stream ? streams.traffic(this.stream) : this.lastTraffic;
+  }
+
+  close(reason = 'the connection closed'): void {
+    if (this.isClosed) return;
+    this.lastTraffic = this.traffic();
+    if (this.stream) streams.close(this.stream);
+    [this.stream, this.isClosed, this.parts.length] = [undefined, true, 0];
+    for (const resolve of this.waiters.splice(0)) resolve?.();
+    setImmediate(() => this.events.closed(reason));
+  }
+
+  private static readonly flushAll = (): void => {
+    for (const channel of unflushed.splice(0)) {
+      channel.isFlushDue = false;
+      channel.flush();
+    }
+  };
+
+  private turn(): void {
+    try {
+      // One that has ended receives nothing, but may have broken.
+      if (this.hasEnded) this.read(Buffer.alloc(1), 0);
+      else this.splitter?.pull(this.read);
+    } catch (error) {
+      this.end(faultOf(error));
+    }
+    if (!this.isFlushDue) this.flush();
+  }
+
+  private readonly read = (into: Buffer, offset: number): number => {
+    if (!this.stream) return 0;
+    let count: number;
+    try {
+      count = streams.read(this.stream, into, offset);
+    } catch (error) {
+      this.close(messageOf(error));
+      return 0;
+    }
+    if (!this.isSecure && (this.isSecure = streams.isSecure(this.stream))) this.events.secured?.();
+    if (count > 0) this.events.heard?.();
+    if (count < 0) this.end();
+    return this.isClosed ? 0 : Math.max(0, count);
+  };
+
+  private end(fault?: Fault): void {
+    if (this.hasEnded || !this.stream) return;
+    this.hasEnded = true;
+    streams.setReading(this.stream, false);
+    this.events.ended(fault);
+  }
+
+  private flush(): void {
+    for (let taken = 1; this.stream && taken > 0 && this.parts.length > 0;) {
+      try {
+        this.skip += taken = streams.write(this.stream, this.parts, this.skip);
+      } catch (error) {
+        this.close(messageOf(error));
+      }
+      let done = 0;
+      for (let part; (part = this.parts[done]) && this.skip >= part.length; done++) this.skip -= part.length;
+      this.parts.splice(0, done);
+      for (const resolve of this.waiters.splice(0, done)) resolve?.();
+    }
+  }
+}
