@@ -1,4 +1,4 @@
-// Encoding with checksums on one core, beside ISA-L. Both sides must arrive at the same checksums.
+// Coding with checksums on one core, beside ISA-L. Both sides must arrive at the same checksums.
 import { execFileSync } from 'node:child_process';
 import { createCode, kernels, PAGE_BYTES, type Code } from '../src/codec/index.js';
 import { solve } from '../src/codec/layout.js';
@@ -64,12 +64,58 @@ function compare(code: Code, missing: readonly number[]) {
   };
 }
 
+function codesToCompare(): Code[] {
+  const compared = kernels.filter((kernel, index) => index === 0 || kernel === 'avx2');
+  return compared.flatMap((kernel) => WIDTHS.map((width) => createCode({ ...width, kernel })));
+}
+
 export function benchCodec(): Report {
   buildIsal();
-  const compared = kernels.filter((kernel, index) => index === 0 || kernel === 'avx2');
-  const codes = compared.flatMap((kernel) => WIDTHS.map((width) => createCode({ ...width, kernel })));
   return {
     title: 'Encode with CRC32C, one core, GB/s of data',
-    rows: codes.map((code) => compare(code, code.paritySlots)),
+    rows: codesToCompare().map((code) => compare(code, code.paritySlots)),
   };
+}
+
+export function benchDecode(): Report {
+  buildIsal();
+  const rows = codesToCompare().map((code) => compare(code, range(code.n / code.zones)));
+  return { title: "Decode of a whole zone with CRC32C, one core, GB/s of the stripe's data", rows };
+}
+
+/** One block of each group in turn, so that a whole stripe passes through the cache. */
+export function benchXor(): Report {
+  execFileSync('cc', ['-O3', '-march=native', 'bench/read.c', '-o', 'build/read']);
+  const rows = codesToCompare().map((code) => {
+    const stripe = range(code.n).map((slot) => Buffer.alloc(BLOCK_BYTES, slot));
+    const jobs = code.groups.map((group) => {
+      const { reads, program } = code.planRepair({
+        missing: group.slice(0, 1),
+        wanted: group.slice(0, 1),
+        atHand: group,
+      });
+      return { program, blocks: [...reads, at(group, 0)].map((slot) => at(stripe, slot)) };
+    });
+    const checksums = new Uint32Array((at(jobs, 0).blocks.length * BLOCK_BYTES) / PAGE_BYTES);
+    const sources = code.n - jobs.length;
+    const timeRepair = () => {
+      const start = performance.now();
+      let rounds = 0;
+      for (; performance.now() - start < SECONDS * 1000; rounds++)
+        for (const { program, blocks } of jobs) program.run(blocks, checksums);
+      return (rounds * sources * BLOCK_BYTES) / (performance.now() - start) / 1e6;
+    };
+    const timeRead = () =>
+      parseFloat(execFileSync('build/read', [sources, BLOCK_BYTES, SECONDS].map(String), { encoding: 'utf8' })) / 1e9;
+    const rounds = range(ROUNDS).map(() => [timeRepair(), timeRead()]);
+    const [ours = [], read = []] = range(2).map((side) => rounds.map((round) => at(round, side)));
+    return {
+      code: `${code.k}-of-${code.n}`,
+      kernel: code.kernel,
+      ours: rounded(median(ours)),
+      onlyReading: rounded(median(read)),
+      ratio: ratioOf(ours, read),
+    };
+  });
+  return { title: 'XOR repair with CRC32C, one core, GB/s of blocks read', rows };
 }

@@ -1,7 +1,7 @@
 // What the benchmarks share: packages for the peers, and medians with their spread.
 import { execFileSync, spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
-import { ascending, at } from '../src/system/collections.js';
+import { ascending, at, sum } from '../src/system/collections.js';
 
 export function needDebianPackages(...names: string[]): void {
   if (spawnSync('dpkg', ['--status', ...names]).status === 0) return;
@@ -32,6 +32,30 @@ export function ratioOf(ours: readonly number[], peer: readonly number[]): strin
   return `${rounded(median(ratios))} (${rounded(Math.min(...ratios))} to ${rounded(Math.max(...ratios))})`;
 }
 
+export function compared(ours: readonly number[], name: string, peer: readonly number[]) {
+  return { ours: rounded(median(ours)), [name]: rounded(median(peer)), ratio: ratioOf(ours, peer) };
+}
+
+/** Runs each side in turn, again and again, and gathers the results of each. */
+export async function inRounds<T extends Record<string, unknown>>(
+  sides: { [Name in keyof T]: () => T[Name] | Promise<T[Name]> },
+  rounds = Number(process.env.ROUNDS ?? 3),
+): Promise<{ [Name in keyof T]: T[Name][] }> {
+  const results: Record<string, unknown[]> = {};
+  for (let round = 0; round < rounds; round++)
+    for (const name of Object.keys(sides)) (results[name] ??= []).push(await sides[name as keyof T]());
+  return results as { [Name in keyof T]: T[Name][] };
+}
+
+/** Of all the machine's cores, since it started. */
+export function busySeconds(): number {
+  const [user = 0, nice = 0, system = 0, , , irq = 0, softIrq = 0] = readFileSync('/proc/stat', 'utf8')
+    .split(/ +/, 8)
+    .slice(1)
+    .map(Number);
+  return sum([user, nice, system, irq, softIrq]) / 100;
+}
+
 /** A benchmark's result: rows for programs, and for people. */
 export interface Report {
   title: string;
@@ -42,7 +66,7 @@ export const unilrc = (...args: string[]): string =>
   execFileSync(process.execPath, ['dist/cli/main.js', ...args], { encoding: 'utf8' });
 
 /** `VmHWM` is the most that it has ever been. */
-export function residentMiB(pid: string, field: 'VmRSS' | 'VmHWM' = 'VmRSS'): number {
-  const status = readFileSync(`/proc/${pid.trim()}/status`, 'utf8');
+export function residentMiB(pid: number, field: 'VmRSS' | 'VmHWM' = 'VmRSS'): number {
+  const status = readFileSync(`/proc/${pid}/status`, 'utf8');
   return rounded(Number(new RegExp(`${field}:\\s*(\\d+)`).exec(status)?.[1]) / 1024);
 }

@@ -1,17 +1,30 @@
 // npm run bench -- [NAME...] [--json]
 import { parseArgs } from 'node:util';
-import { benchCodec } from './codec.js';
+import { benchCodec, benchDecode, benchXor } from './codec.js';
+import { benchMap, benchPause } from './engine.js';
 import type { Report } from './figures.js';
 import { benchIdle, benchPlan } from './pool.js';
-import { benchMap, benchPause, benchVolume } from './volume.js';
+import { benchForeground, benchRebuild } from './rebuild.js';
+import { benchNodes, benchStripes, benchVolumes } from './scale.js';
+import { benchAged, benchDegraded, benchMounted, benchVolume } from './volume.js';
 
 const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([
   ['codec', benchCodec],
+  ['decode', benchDecode],
+  ['xor', benchXor],
   ['plan', benchPlan],
   ['idle', benchIdle],
   ['volume', benchVolume],
+  ['aged', benchAged],
+  ['mounted', benchMounted],
+  ['degraded', benchDegraded],
+  ['rebuild', benchRebuild],
+  ['foreground', benchForeground],
   ['pause', benchPause],
   ['map', benchMap],
+  ['stripes', benchStripes],
+  ['volumes', benchVolumes],
+  ['nodes', benchNodes],
 ]);
 
 const { values, positionals } = parseArgs({ options: { json: { type: 'boolean' } }, allowPositionals: true });

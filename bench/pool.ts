@@ -1,14 +1,14 @@
 // The planner's time at its largest, and an idle agent's memory, each beside a bare Node.js process.
 import { execFileSync, spawn } from 'node:child_process';
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { poolSpec } from '../src/crds/pool.js';
 import { planPool } from '../src/scheduler/plan.js';
 import { verify } from '../src/scheduler/verify.js';
-import { range } from '../src/system/collections.js';
-import { median, residentMiB, rounded, unilrc, type Report } from './figures.js';
+import { must, range } from '../src/system/collections.js';
+import { median, residentMiB, rounded, type Report } from './figures.js';
+import { Rig } from './rig.js';
 
 function millisecondsOf(work: () => unknown): number {
   const start = performance.now();
@@ -35,25 +35,17 @@ export function benchPlan(): Report {
   };
 }
 
-export async function benchIdle(): Promise<Report> {
-  const root = mkdtempSync(join(tmpdir(), 'unilrc-bench-'));
+export function benchIdle(): Promise<Report> {
   const bare = spawn(process.execPath, ['-e', 'process.stdin.resume()']);
-  try {
-    unilrc('local', 'up', root, '-f', 'examples/three-zones.yaml');
-    writeFileSync(join(root, 'file'), Buffer.alloc(256 << 20, 1));
-    unilrc('put', 'file', join(root, 'file'), '--local', root);
+  return Rig.run({}, async (rig) => {
+    writeFileSync(join(rig.root, 'file'), Buffer.alloc(256 << 20, 1));
+    rig.unilrc('put', 'file', join(rig.root, 'file'));
     await setTimeout(30_000);
-    const agents = range(5).map((node) =>
-      residentMiB(readFileSync(join(root, `run/zone-1-node-${node + 1}.pid`), 'utf8')),
-    );
-    const [agentMiB, nodeMiB] = [Math.max(...agents), residentMiB(String(bare.pid))];
+    const agents = range(4).map((node) => residentMiB(rig.pidOf(`zone-1-node-${node + 1}`)));
+    const [agentMiB, nodeMiB] = [Math.max(...agents), residentMiB(must(bare.pid))];
     return {
       title: 'Resident memory, 30 s after a put of 256 MiB',
       rows: [{ agentMiB, nodeMiB, ratio: rounded(agentMiB / nodeMiB) }],
     };
-  } finally {
-    bare.kill();
-    unilrc('local', 'down', root);
-    rmSync(root, { recursive: true });
-  }
+  }).finally(() => bare.kill());
 }

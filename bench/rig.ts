@@ -1,0 +1,109 @@
+// What the benchmarks measure: a local 6-of-12 pool of twelve agents, and its volumes.
+import { execFileSync, spawn, type ChildProcess } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { Devices } from '../src/csi/devices.js';
+import { exportPath } from '../src/csi/engine-protocol.js';
+import { must } from '../src/system/collections.js';
+import { realSystem } from '../src/system/system.js';
+import { unilrc } from './figures.js';
+import type { Target } from './fio.js';
+
+export async function withScratch<T>(use: (path: string) => T | Promise<T>): Promise<T> {
+  const path = mkdtempSync(join(tmpdir(), 'unilrc-bench-'));
+  try {
+    return await use(path);
+  } finally {
+    rmSync(path, { recursive: true, force: true, maxRetries: 5 });
+  }
+}
+
+export async function ended(child: ChildProcess, signal: NodeJS.Signals = 'SIGKILL'): Promise<void> {
+  if (child.kill(signal)) await once(child, 'exit');
+}
+
+export const nbdAt = (socket: string): Target => ({
+  device: ['--ioengine=nbd', `--uri=nbd+unix:///?socket=${socket}`],
+});
+
+export const directTo = (path: string): Target => ({
+  device: ['--ioengine=libaio', '--direct=1', `--filename=${path}`],
+});
+
+const TOKEN = '0'.repeat(24);
+
+export class Rig {
+  private constructor(readonly root: string) {}
+
+  /** `spec` is added to the pool's. */
+  static run<T>(spec: object, use: (rig: Rig) => T | Promise<T>): Promise<T> {
+    return withScratch(async (scratch) => {
+      const [file, rig] = [join(scratch, 'pool.json'), new Rig(join(scratch, 'p'))];
+      const pool = { metadata: { name: 'main' }, spec: { code: { zones: 3 }, ...spec } };
+      writeFileSync(file, JSON.stringify({ apiVersion: 'unilrc.dev/v1alpha1', kind: 'ErasurePool', ...pool }));
+      try {
+        unilrc('local', 'up', rig.root, '-f', file, '--nodes-per-zone', '4');
+        return await use(rig);
+      } finally {
+        rig.local('down');
+      }
+    });
+  }
+
+  unilrc(...args: string[]): string {
+    return unilrc(...args, '--local', this.root);
+  }
+
+  local(action: 'down' | 'kill' | 'start' | 'wipe', ...targets: string[]): void {
+    unilrc('local', action, this.root, ...targets);
+  }
+
+  pidOf(name: string): number {
+    return Number(readFileSync(join(this.root, 'run', `${name}.pid`), 'utf8'));
+  }
+
+  /** Of one node, or of all. */
+  files(node = ''): string[] {
+    const home = join(this.root, 'nodes', node);
+    return readdirSync(home, { recursive: true, encoding: 'utf8' }).map((path) => join(home, path));
+  }
+
+  blockFiles(node = ''): string[] {
+    return this.files(node).filter((path) => /\/\d+\.\d+$/.test(path));
+  }
+
+  /** Serves a new volume where a holder would look for it. */
+  async withVolume<T>(gib: number, use: (volume: Target, enginePid: number) => T | Promise<T>): Promise<T> {
+    mkdirSync(exportPath(this.root, TOKEN), { recursive: true });
+    const socket = join(exportPath(this.root, TOKEN), 'socket');
+    this.unilrc('volume', 'create', 'bench', '--size', `${gib}Gi`);
+    const args = ['dist/cli/main.js', 'volume', 'serve', 'bench', '--socket', socket, '--local', this.root];
+    const engine = spawn(process.execPath, args, { stdio: ['ignore', 'pipe', 'ignore'] });
+    try {
+      await Promise.race([once(engine.stdout, 'data'), once(engine, 'exit')]);
+      return await use(nbdAt(socket), must(engine.pid));
+    } finally {
+      await ended(engine);
+    }
+  }
+
+  /** The volume as a pod gets it: a loop device that the holder bridges to the socket. */
+  async withDevice<T>(gib: number, use: (device: Target) => Promise<T>): Promise<T> {
+    execFileSync('scripts/stage.sh');
+    const holder = spawn('build/stage/bin/unilrc-holder', ['hold', this.root], { stdio: 'ignore' });
+    const devices = new Devices(realSystem(), this.root);
+    try {
+      const { path, handle } = await devices.create('bench', TOKEN, gib * 2 ** 30);
+      await handle.close();
+      return await use(directTo(path));
+    } finally {
+      await devices.remove('bench');
+      await ended(holder, 'SIGTERM');
+    }
+  }
+}
+
+export const withVolume = <T>(gib: number, use: (volume: Target, enginePid: number, rig: Rig) => T | Promise<T>) =>
+  Rig.run({}, (rig) => rig.withVolume(gib, (volume, pid) => use(volume, pid, rig)));
