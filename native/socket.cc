@@ -33,7 +33,7 @@ thread_local std::string outbox;
   throw std::runtime_error(words);
 }
 
-bool MustWait() { return errno == EAGAIN || errno == EINTR; }
+bool MustWait() { return errno == EAGAIN || errno == EINTR || errno == ENOBUFS; }
 
 }  // namespace
 

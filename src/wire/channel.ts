@@ -47,6 +47,7 @@ export class Channel {
   private readonly parts: Uint8Array[] = [];
   /** For each part, what to call when it has been taken. */
   private readonly waiters: ((() => void) | undefined)[] = [];
+  private queuedBytes = 0;
   /** How much of the first part has been taken. */
   private skip = 0;
   private lastTraffic = 0;
@@ -78,6 +79,7 @@ export class Channel {
     return new Promise((resolve) => {
       for (const part of parts) {
         this.parts.push(part);
+        this.queuedBytes += part.length;
         this.waiters.push(undefined);
       }
       this.waiters[this.waiters.length - 1] = resolve;
@@ -146,6 +148,9 @@ export class Channel {
   }
 
   private flush(): void {
+    // A part that has been freed is empty, and the other side would take the bytes that follow for it.
+    if (this.parts.reduce((bytes, part) => bytes + part.length, 0) !== this.queuedBytes)
+      this.close('a message was freed before it was sent');
     for (let taken = 1; this.stream && taken > 0 && this.parts.length > 0;) {
       try {
         this.skip += taken = streams.write(this.stream, this.parts, this.skip);
@@ -154,7 +159,7 @@ export class Channel {
       }
       let done = 0;
       for (let part; (part = this.parts[done]) && this.skip >= part.length; done++) this.skip -= part.length;
-      this.parts.splice(0, done);
+      for (const part of this.parts.splice(0, done)) this.queuedBytes -= part.length;
       for (const resolve of this.waiters.splice(0, done)) resolve?.();
     }
   }

@@ -124,7 +124,10 @@ export class TlsNetwork implements Network {
       if (this.cached?.identity !== identity)
         this.cached = { identity, context: streams.context(identity.ca, identity.cert, identity.key) };
     } catch (error) {
-      throw new Fault('Invalid', `this process's certificates cannot be used: ${messageOf(error)}`);
+      const message = `this process's certificates cannot be used: ${messageOf(error)}`;
+      if (!this.cached) throw new Fault('Invalid', message);
+      process.emitWarning(`${message}; it keeps those that it had`);
+      this.cached.identity = identity;
     }
     return this.cached.context;
   };

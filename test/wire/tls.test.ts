@@ -5,6 +5,7 @@ import * as z from 'zod';
 import { ensureIdentity, issue, newAuthority } from '../../src/controller/certificates.js';
 import { MemoryStore } from '../../src/local/memory-store.js';
 import { realClock, sleep } from '../../src/system/clock.js';
+import { free } from '../../src/system/native.js';
 import { realSystem } from '../../src/system/system.js';
 import { frameHead, parseFrames, Splitter } from '../../src/wire/framing.js';
 import { method, nothing } from '../../src/wire/method.js';
@@ -97,6 +98,28 @@ test('a certificate that cannot be used is named', async () => {
   const server = await serve();
   await expect(echo(server, { ...ours, key: theirs.key })).rejects.toThrow(/the key is not that of the certificate/);
   await expect(serve({ ...ours, ca: '' })).rejects.toThrow(/authority's certificate is not valid/);
+});
+
+test('a renewal that cannot be used is reported, and the old certificate stays', async () => {
+  let identity = ours;
+  const service = new Service(realSystem());
+  service.onWithBody(ECHO, async () => ({ result: {}, body: [] }));
+  const listener = await new TlsNetwork(() => identity).listen('127.0.0.1', 0, service.accept);
+  onTestFinished(() => listener.close());
+  identity = { ...ours, key: theirs.key };
+  const [[warning]] = await Promise.all([once(process, 'warning'), echo(listener, ours)]);
+  expect(warning.message).toMatch(/the key is not that of the certificate/);
+});
+
+test('a body that is freed before it is sent costs the connection, and no other bytes take its place', async () => {
+  const server = await serve();
+  const peers = new Peers(realClock, new TlsNetwork(() => ours));
+  onTestFinished(() => peers.close());
+  const bodies = [Buffer.alloc(1 << 20, 1), Buffer.alloc(1 << 20, 2)];
+  const calls = bodies.map((body) => peers.call(`127.0.0.1:${server.port}`, ECHO, { delayMs: 0 }, { body: [body] }));
+  free(bodies[0]);
+  await Promise.all(calls.map((call) => expect(call).rejects.toThrow(/freed before it was sent/)));
+  expect(server.calls).toBe(0);
 });
 
 test("only holders of the installation's certificates are served", async () => {
