@@ -50,7 +50,7 @@ function kindsOf({ code }: Testbed, slots: readonly number[]) {
 /** Of each 40 objects, 33 have one block, 4 have 32 and 3 have 64. Every family gets the same requests. */
 function requestAt(number: number, regionBlocks: number) {
   const place = (number * 17) % 40;
-  const blocks = place < 33 ? 1 : place < 37 ? 32 : 64;
+  const blocks = Math.min(regionBlocks, place < 33 ? 1 : place < 37 ? 32 : 64);
   const digest = createHash('sha256').update(String(number)).digest();
   const first = digest.readUInt32LE(0) % (regionBlocks - blocks + 1);
   return { first, blocks, unavailable: first + (digest.readUInt32LE(4) % blocks) };

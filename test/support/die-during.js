@@ -1,17 +1,21 @@
 // Loaded into an engine, it sends itself SIGKILL soon after it begins to write a stripe for the work in DIE_DURING.
-import { Socket } from 'node:net';
+import { createRequire } from 'node:module';
 import process from 'node:process';
 import { setTimeout } from 'node:timers';
 
-const { write } = Socket.prototype;
+const { streams } = createRequire(import.meta.url)('../../build/unilrc.node');
+const { write } = streams;
 const [work, delayMs] = process.env.DIE_DURING.split(' ');
 
-Socket.prototype.write = function (chunk, ...rest) {
-  if (!this.encrypted) return write.call(this, chunk, ...rest);
-  const [, purpose] = /"method":"write".*"purpose":"(\w+)"/.exec(chunk.toString('latin1', 12, 1000)) ?? [];
+function workOf(head) {
+  const [, purpose] = /"method":"write".*"purpose":"(\w+)"/.exec(head.toString('latin1', 12, 1000)) ?? [];
+  if (purpose !== 'upkeep') return purpose && 'seal';
   // Compaction writes whole blocks of 128 KiB, and the map of a small volume is far shorter.
-  const doing =
-    purpose === 'upkeep' ? (chunk.readUInt32BE(8) === 128 << 10 ? 'compaction' : 'checkpoint') : purpose && 'seal';
-  if (doing === work) setTimeout(() => process.kill(process.pid, 'SIGKILL'), Number(delayMs));
-  return write.call(this, chunk, ...rest);
+  return head.readUInt32BE(8) === 128 << 10 ? 'compaction' : 'checkpoint';
+}
+
+streams.write = (stream, parts, skip) => {
+  if (parts.some((part) => workOf(part) === work))
+    setTimeout(() => process.kill(process.pid, 'SIGKILL'), Number(delayMs));
+  return write(stream, parts, skip);
 };
