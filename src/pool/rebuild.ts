@@ -4,6 +4,7 @@ import { UnrecoverableError } from '../codec/layout.js';
 import type { RepairPlan } from '../codec/repair-plan.js';
 import { range, sum } from '../system/collections.js';
 import { Fault, faultOf } from '../system/fault.js';
+import { free } from '../system/native.js';
 import { MAX_BODY_BYTES } from '../wire/framing.js';
 import type { Blocks, Span } from './blocks.js';
 import { describeLosses, type Losses } from './losses.js';
@@ -43,6 +44,7 @@ export async function rebuild(blocks: Blocks, job: Rebuild): Promise<Buffer[]> {
     );
     if (fetched.every((each) => each !== undefined)) {
       await plan.program.runAsync([...fetched.flat(), ...outputs.map(part)]);
+      free(...fetched.flat().filter((_, index) => !job.inHand?.has(plan.reads[index] ?? -1)));
       done += length;
     } else if (!probed) {
       probed = true;

@@ -6,6 +6,7 @@ import type { Placement } from '../scheduler/placement.js';
 import { at, groupBy, range, unique } from '../system/collections.js';
 import { Fault, faultOf, ignoring } from '../system/fault.js';
 import { KeyedLock, mapLimited, Semaphore } from '../system/limits.js';
+import { free } from '../system/native.js';
 import type { Gap } from './inventory.js';
 import { sight, type Sighting } from './locate.js';
 import type { Share } from './share.js';
@@ -142,7 +143,9 @@ export class Repairer {
       },
     );
     // Its own go last, so that until all are stored the others still see this node as the first that lacks one.
-    for (const { slot, data, disk } of targets.filter(isMine))
+    for (const { slot, data, disk } of targets.filter(isMine)) {
       await this.share.write(disk.id, { stripe, slot }, digests, data, 'repair');
+      free(data);
+    }
   }
 }

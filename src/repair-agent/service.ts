@@ -10,6 +10,7 @@ import { blame } from '../pool/rebuild.js';
 import { sum } from '../system/collections.js';
 import { Fault, isFault } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
+import { free } from '../system/native.js';
 import { MAX_BODY_BYTES } from '../wire/framing.js';
 import type { Service } from '../wire/server.js';
 import type { JournalMember } from './journal-member.js';
@@ -86,6 +87,7 @@ export function serveBlocks(service: Service, pools: Pools): void {
       rows.map((row) => Uint8Array.from(row)),
       slots.length,
     ).runAsync([...inputs, ...outputs]);
+    free(...inputs);
     return { result: {}, body: outputs };
   });
   service.on(protocol.HOLDS, async (request) => {
