@@ -78,7 +78,8 @@ test("kubectl unilrc takes --context, and gives one who may not read the Secret 
   );
   expect([own.source, relayed.source]).toEqual(['agents', 'controller']);
   expect(Object.keys(relayed)).toEqual(Object.keys(own));
-  expect(await plugin('status', '--context', 'viewer')).toMatch(/z1 +1 of 1 up.*\n +z1-n0 +up +\[/);
+  // The controller's figures may be from before the last test's repair ended.
+  await eventually(() => plugin('status', '--context', 'viewer')).toMatch(/z1 +1 of 1 up.*\n +z1-n0 +up +\[/);
   expect(await plugin('plan')).toMatch(/\* +6-of-12 +3 +1 +4 +2.00 +any 1 node, or any one zone/);
 });
 
