@@ -8,11 +8,14 @@ const MAGIC = 'ULRCJRNL';
 const VERSION = 1;
 const OFFSET = { version: 8, label: 12, run: 54, first: 66, synced: 72, checksum: 78, end: 82 };
 const ENTRIES_AT = 4096;
+/** Written ahead of small appends. A sync that finds its blocks allocated has no metadata to write. */
+const ZEROS = Buffer.alloc(256 << 10);
 
 export class JournalFile implements CopyInfo {
   next: number;
   bytes = 0;
   private markedBytes = 0;
+  private zeroedTo = 0;
 
   /** `label` is the pool, the volume and the member, in hex. */
   private constructor(
@@ -50,10 +53,18 @@ export class JournalFile implements CopyInfo {
   }
 
   /** Durable only after `sync`. */
-  async add(entries: readonly Buffer[]): Promise<void> {
-    await this.file.write(entries, ENTRIES_AT + this.bytes);
+  async add(entries: readonly Buffer[], ahead: readonly Buffer[] = []): Promise<void> {
+    await this.file.write([...entries, ...ahead], ENTRIES_AT + this.bytes);
     this.next += entries.length;
     this.bytes += lengthOf(entries);
+    this.zeroedTo = Math.max(this.zeroedTo, this.bytes + lengthOf(ahead));
+  }
+
+  /** Durable when it resolves. */
+  async append(entries: readonly Buffer[]): Promise<void> {
+    const length = lengthOf(entries);
+    await this.add(entries, this.bytes + length > this.zeroedTo && 8 * length < ZEROS.length ? [ZEROS] : []);
+    await this.sync();
   }
 
   /** Whatever the cause, a second sync could succeed without having written anything. */

@@ -48,9 +48,7 @@ export class JournalMember {
     if (copy.run !== run || index > copy.next)
       throw new Fault('Conflict', 'the entries do not follow on from its copy');
     const unseen = wholeEntries(body, index).slice(copy.next - index);
-    if (unseen.length === 0) return;
-    await copy.add(unseen);
-    await copy.sync();
+    if (unseen.length > 0) await copy.append(unseen);
   }
 
   async replace(run: string, piece: Piece, body: Buffer): Promise<void> {

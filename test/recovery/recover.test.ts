@@ -238,8 +238,9 @@ test('the only member left with the last flush is waited for, if its link breaks
     await commit(engine, 0, 1);
     await pool.sleep(3000);
     await commit(engine, 0, 9);
-    const copies = pool.files(/\/copy$/).sort((a, b) => b.file.length - a.file.length);
-    expect(copies[2].file.length).toBeGreaterThan(copies[3].file.length);
+    const endOf = ({ file }) => file.data.findLastIndex(Boolean);
+    const copies = pool.files(/\/copy$/).sort((a, b) => endOf(b) - endOf(a));
+    expect(endOf(copies[2])).toBeGreaterThan(endOf(copies[3]));
     await pool.loseKubernetes(pool.nodes.filter(({ name }) => name !== copies[0].node && name !== copies[1].node));
     failCall(pool, 'journal.fence', 2, `${copies[2].node}:1`);
     await recover(pool);

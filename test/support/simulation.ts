@@ -97,14 +97,18 @@ class Disk {
     return bytes;
   }
 
-  /** What was not synced is lost, or for an append, perhaps only torn. */
+  /** What was not synced is lost, or perhaps only torn: an append anywhere, and the first overwrite at a sector. */
   cutPower(random, node = this.root) {
     if (node === this.root) this.boot++;
     if (node.entries) {
       node.entries = new Map(node.synced);
       for (const child of node.entries.values()) this.cutPower(random, child);
     } else if (node.undo) {
+      const [start, { length }] = node.undo[0] ?? [0, []];
+      const tear = Math.max(start, 512 * Math.floor((start + random.below(length + 1)) / 512));
+      const kept = Buffer.from(node.data.subarray(start, tear));
       for (const [position, bytes] of node.undo.reverse()) bytes.copy(node.data, position);
+      kept.copy(node.data, start);
       node.length = node.syncedLength + random.below(Math.max(0, node.length - node.syncedLength) + 1);
       [node.undo, node.syncedLength] = [undefined, node.length];
     }

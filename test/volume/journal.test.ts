@@ -236,7 +236,7 @@ test('a member whose copy is damaged does not count, and with most lost the chec
     await pool.sleep(2500);
     engine.process.kill();
     for (const { node, file } of pool.files(/journals.*copy/))
-      if (members.slice(0, 3).includes(node)) file.data[file.length - 1] ^= 1;
+      if (members.slice(0, 3).includes(node)) file.data[file.data.findLastIndex(Boolean)] ^= 1;
     await expect(pool.open('v', 'b')).rejects.toThrow(/most of the journal.*damaged.*--salvage/);
     expect(await bytesAt(await pool.open('v', 'b', { salvage: true }), 2)).toEqual([1, 0]);
   }));

@@ -109,13 +109,28 @@ test("a delayed drop spares the successor's journal, and a delayed create does n
 
 test('a torn append is cut off, but damage to what was acknowledged is reported', async () => {
   const { as, restart, copy } = await member();
+  const end = 4096 + entries(0, 4).length;
   await as(FIRST).append(2, 4);
-  truncateSync(copy, readFileSync(copy).length - 10);
+  truncateSync(copy, end - 10);
   restart();
   expect(await as(FIRST).fence()).toMatchObject({ next: 3 });
   await as(FIRST).append(3, 4);
   await as(FIRST).probe();
-  const content = readFileSync(copy);
-  writeFileSync(copy, content.fill(0xee, content.length - 1));
+  writeFileSync(copy, readFileSync(copy).fill(0xee, end - 1, end));
   expect(await refusal(as(SECOND).fence())).toBe('Damaged');
+});
+
+test('small appends land in zeros written ahead, and an entry that outlived a torn one never comes back', async () => {
+  const { as, restart, copy } = await member();
+  await as(FIRST).append(2, 3);
+  const { length } = readFileSync(copy);
+  await as(FIRST).append(3, 6);
+  expect(readFileSync(copy)).toHaveLength(length);
+  const torn = 4096 + entries(0, 3).length;
+  writeFileSync(copy, readFileSync(copy).fill(0, torn, torn + 16));
+  restart();
+  expect(await as(FIRST).fence()).toMatchObject({ next: 3 });
+  await as(FIRST).append(3, 4);
+  restart();
+  expect(await as(FIRST).fence()).toMatchObject({ next: 4 });
 });
