@@ -130,6 +130,7 @@ test('small appends land in zeros written ahead, and an entry that outlived a to
   writeFileSync(copy, readFileSync(copy).fill(0, torn, torn + 16));
   restart();
   expect(await as(FIRST).fence()).toMatchObject({ next: 3 });
+  expect(readFileSync(copy)).toHaveLength(torn);
   await as(FIRST).append(3, 4);
   restart();
   expect(await as(FIRST).fence()).toMatchObject({ next: 4 });
