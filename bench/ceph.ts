@@ -33,7 +33,7 @@ export class Ceph implements Target {
     execFileSync('ceph', ['tell', 'osd.*', 'cache', 'drop'], { stdio: 'ignore' });
   }
 
-  async script(verb: 'up' | 'down' | 'wipe' | 'settle', ...args: string[]): Promise<void> {
+  async script(verb: 'up' | 'down' | 'wipe', ...args: string[]): Promise<void> {
     await promisify(execFile)(SCRIPT, [verb, this.root, ...args]);
   }
 

@@ -1,6 +1,7 @@
 // Rebuilding a wiped node: its speed beside Ceph's, and what it does to a volume's latency.
 import { statSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
+import { poll, realClock } from '../src/system/clock.js';
 import { sum } from '../src/system/collections.js';
 import { Ceph } from './ceph.js';
 import { busySeconds, compared, inRounds, median, needDebianPackages, rounded, type Report } from './figures.js';
@@ -10,13 +11,12 @@ import { Rig } from './rig.js';
 type Gauge = () => number | Promise<number>;
 
 async function reaching(level: number, gauge: Gauge) {
-  const endMs = performance.now() + 600_000;
-  while (performance.now() < endMs) {
+  const reached = await poll(realClock, { everyMs: 50, forMs: 600_000 }, async () => {
     const seen = await gauge();
-    if (seen >= level) return { seen, atMs: performance.now(), cpu: busySeconds() };
-    await setTimeout(50);
-  }
-  throw new Error('the node was not rebuilt in ten minutes');
+    return seen >= level && { seen, atMs: performance.now(), cpu: busySeconds() };
+  });
+  if (!reached) throw new Error('the node was not rebuilt in ten minutes');
+  return reached;
 }
 
 /** From 2% to 98% of what the node held, which leaves out the time that it takes to notice the loss. */
