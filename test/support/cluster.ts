@@ -1,7 +1,7 @@
 // A controller and agents in the test's own process, on real sockets and real files.
 import { mkdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { onTestFinished } from 'vitest';
+import { expect, onTestFinished, vi } from 'vitest';
 import { ensureIdentity } from '../../src/controller/certificates.js';
 import { Controller } from '../../src/controller/controller.js';
 import { Node } from '../../src/crds/core.js';
@@ -94,6 +94,9 @@ export class TestCluster {
     const agent = await Agent.start(this, { node, disks, host: '127.0.0.1', port: 0, leaseMs: 3000 });
     this.agents.set(node, agent);
     this.ports.set(node, agent.port);
+    // It has a new port, and until the client hears of that the node is still down.
+    const address = () => this.client?.agents.view.addressOf(node) ?? `127.0.0.1:${agent.port}`;
+    await vi.waitFor(() => expect(address()).toBe(`127.0.0.1:${agent.port}`), { timeout: 60_000, interval: 10 });
   }
 
   async halt(...nodes) {
