@@ -58,6 +58,7 @@ export class Kubernetes {
     const env = { ...process.env, UV_THREADPOOL_SIZE: '16' };
     const child = spawn(process.execPath, ['dist/cli/main.js', ...args], { env, stdio: 'ignore' });
     this.roles.push(child);
+    child.on('exit', (code) => code !== null && console.error(`unilrc ${args.join(' ')} ended with ${code}`));
     return must(child.pid);
   }
 

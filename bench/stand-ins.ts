@@ -2,10 +2,11 @@
 import { kubeStore } from '../src/cli/connect.js';
 import { totalOf } from '../src/crds/pool-status.js';
 import { ErasureNode } from '../src/crds/node.js';
+import type { Store } from '../src/crds/store.js';
 import { ListSet } from '../src/pool/list-set.js';
 import { GOSSIP, KEEP_CATALOG, SURVEY } from '../src/pool/protocol.js';
 import { register } from '../src/repair-agent/registration.js';
-import { mapLimited } from '../src/system/limits.js';
+import { mapLimited, Semaphore } from '../src/system/limits.js';
 import { newId, realSystem } from '../src/system/system.js';
 import { followIdentity } from '../src/wire/identity.js';
 import { addressOf } from '../src/wire/network.js';
@@ -14,9 +15,24 @@ import { TlsNetwork } from '../src/wire/tls.js';
 
 const LEASE_MS = 30_000;
 
+/** Each agent keeps a connection. These share four, or they would make a new one for nearly every call. */
+function inTurns(store: Store): Store {
+  const turns = new Semaphore(4);
+  return {
+    get: (...args) => turns.run(() => store.get(...args)),
+    list: (...args) => turns.run(() => store.list(...args)),
+    create: (...args) => turns.run(() => store.create(...args)),
+    replace: (...args) => turns.run(() => store.replace(...args)),
+    replaceStatus: (...args) => turns.run(() => store.replaceStatus(...args)),
+    remove: (...args) => turns.run(() => store.remove(...args)),
+    watch: (...args) => store.watch(...args),
+  };
+}
+
 export async function withStandIns<T>(nodes: readonly string[], use: () => Promise<T>): Promise<T> {
   const system = realSystem();
-  const { store, close } = await kubeStore(system, { namespace: 'unilrc-system', output: 'text' });
+  const { store: shared, close } = await kubeStore(system, { namespace: 'unilrc-system', output: 'text' });
+  const store = inTurns(shared);
   const identity = followIdentity(store);
   const network = new TlsNetwork(await identity.current);
   const seen = store.watch(ErasureNode, () => undefined);
