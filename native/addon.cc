@@ -5,6 +5,8 @@
 #include <memory>
 #include <string>
 
+#include "checksum.h"
+#include "files.h"
 #include "program.h"
 #include "streams.h"
 #include "syscalls.h"
@@ -180,9 +182,8 @@ Napi::Value PageChecksums(const Napi::CallbackInfo& info) {
 
 Napi::Value Crc32c(const Napi::CallbackInfo& info) {
   const auto data = Bytes(info[0]);
-  uint32_t crc;
-  SupportedKernels()[0]->checksum(&data.data, 1, data.length, &crc);
-  return Napi::Number::New(info.Env(), crc);
+  const uint32_t before = info[1].As<Napi::Number>().Uint32Value();
+  return Napi::Number::New(info.Env(), ExtendChecksum(*SupportedKernels()[0], before, data.data, data.length));
 }
 
 Napi::Object Init(Napi::Env env, Napi::Object exports) {
@@ -194,6 +195,7 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("runOffLoop", Napi::Function::New(env, RunOffLoop));
   exports.Set("pageChecksums", Napi::Function::New(env, PageChecksums));
   exports.Set("crc32c", Napi::Function::New(env, Crc32c));
+  ExportFiles(env, exports);
   ExportStreams(env, exports);
   ExportSyscalls(env, exports);
   return exports;

@@ -24,8 +24,8 @@ struct Pass {
   const uint8_t* tables;  // one for each coefficient: all targets of a source, then the next source
   size_t length;
   bool add;
-  const uint8_t* const* upcoming;  // pages to draw into the cache meanwhile
-  size_t upcoming_count;
+  const uint8_t* const* upcoming;  // pages that `multiply` draws into the cache meanwhile
+  size_t upcoming_count;  // 0 where the sources have been read before
 };
 
 struct Kernel {
@@ -35,7 +35,8 @@ struct Kernel {
   void (*make_table)(uint8_t coefficient, uint8_t* table);
   void (*multiply)(const Pass&);
   void (*sum)(const Pass&);  // one target, every coefficient 1
-  void (*sum_and_checksum)(const Pass&, uint32_t* out);  // and the checksum of each source; may be null
+  // As `sum`, with the checksum of each source; may be null. A `destination` gets the sum too, and its checksum comes last.
+  void (*sum_and_checksum)(const Pass&, uint8_t* destination, uint32_t* out);
   void (*checksum)(const uint8_t* const* pages, size_t count, size_t length, uint32_t* out);
   void (*copy_uncached)(uint8_t* to, const uint8_t* from, size_t length);
   void (*finish_copies)();

@@ -8,6 +8,9 @@
 namespace unilrc {
 namespace {
 
+// How far ahead a loop that does little but read asks for its own sources. Whole pages would crowd each other out.
+constexpr size_t kNearBytes = 512;
+
 inline void Prefetch(const Pass& pass, size_t offset, size_t bytes) {
   for (size_t p = 0; p < pass.upcoming_count; p++) {
     for (size_t line = 0; line < bytes; line += 64) {
@@ -60,8 +63,10 @@ void Sum(const Pass& given) {
     for (size_t v = 0; v < kVectors; v++) {
       sums[v] = pass.add ? L::Load(target + offset + v * L::kBytes) : L::Zero();
     }
-    Prefetch(pass, offset, kStrideBytes);
     for (size_t s = 0; s < pass.source_count; s++) {
+      for (size_t line = 0; pass.upcoming_count > 0 && line < kStrideBytes; line += 64) {
+        __builtin_prefetch(pass.sources[s] + offset + line + kNearBytes, 0, 3);
+      }
       for (size_t v = 0; v < kVectors; v++) {
         sums[v] = L::Xor(sums[v], L::Load(pass.sources[s] + offset + v * L::kBytes));
       }
@@ -70,34 +75,44 @@ void Sum(const Pass& given) {
   }
 }
 
+template <class L>
+uint64_t CrcLine(uint64_t crc, const uint8_t* line) {
+#pragma GCC unroll 8
+  for (size_t i = 0; i < 64; i += 8) {
+    uint64_t word;
+    __builtin_memcpy(&word, line + i, 8);
+    crc = L::CrcWord(crc, word);
+  }
+  return crc;
+}
+
 // Checksums that are taken after the sum would leave the memory idle for as long as they take.
 template <class L, size_t Sources = kMostChecksummedSources>
-void SumAndChecksum(const Pass& given, uint32_t* out) {
+void SumAndChecksum(const Pass& given, uint8_t* destination, uint32_t* out) {
   if constexpr (Sources > 1) {
-    if (given.source_count < Sources) return SumAndChecksum<L, Sources - 1>(given, out);
+    if (given.source_count < Sources) return SumAndChecksum<L, Sources - 1>(given, destination, out);
   }
   const Pass pass = given;
   uint8_t* const target = pass.targets[0];
-  uint64_t crc[Sources];
-  for (size_t s = 0; s < Sources; s++) crc[s] = ~0u;
+  uint64_t crc[Sources + 1];
+  for (size_t s = 0; s <= Sources; s++) crc[s] = ~0u;
   for (size_t line = 0; line < pass.length; line += 64) {
-    Prefetch(pass, line, 64);
     typename L::Vector sums[64 / L::kBytes];
     for (size_t v = 0; v < 64 / L::kBytes; v++) sums[v] = pass.add ? L::Load(target + line + v * L::kBytes) : L::Zero();
 #pragma GCC unroll 8
     for (size_t s = 0; s < Sources; s++) {
       const uint8_t* const source = pass.sources[s] + line;
       for (size_t v = 0; v < 64 / L::kBytes; v++) sums[v] = L::Xor(sums[v], L::Load(source + v * L::kBytes));
-#pragma GCC unroll 8
-      for (size_t i = 0; i < 64; i += 8) {
-        uint64_t word;
-        __builtin_memcpy(&word, source + i, 8);
-        crc[s] = L::CrcWord(crc[s], word);
-      }
+      crc[s] = CrcLine<L>(crc[s], source);
+      __builtin_prefetch(source + kNearBytes, 0, 3);
     }
     for (size_t v = 0; v < 64 / L::kBytes; v++) L::Store(target + line + v * L::kBytes, sums[v]);
+    if (destination == nullptr) continue;
+    __builtin_prefetch(destination + line + kNearBytes, 1, 3);
+    for (size_t v = 0; v < 64 / L::kBytes; v++) L::Store(destination + line + v * L::kBytes, sums[v]);
+    crc[Sources] = CrcLine<L>(crc[Sources], target + line);
   }
-  for (size_t s = 0; s < Sources; s++) out[s] = ~static_cast<uint32_t>(crc[s]);
+  for (size_t s = 0; s <= Sources; s++) out[s] = ~static_cast<uint32_t>(crc[s]);
 }
 
 // The CRC instruction takes three cycles but can start every cycle, so pages go side by side.

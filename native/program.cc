@@ -148,6 +148,8 @@ void Program::Run(uint8_t* const* blocks, size_t length, uint32_t* checksums) co
       record(named);
     };
 
+    // The last piece of a plain XOR can deliver its one output as it goes.
+    bool delivered = false;
     for (const Piece& piece : pieces_) {
       const size_t ahead = offset + (piece.upcoming_on_next_page ? kPageBytes : 0);
       const size_t upcoming_count = ahead + kPageBytes <= length ? piece.upcoming.size() : 0;
@@ -157,13 +159,16 @@ void Program::Run(uint8_t* const* blocks, size_t length, uint32_t* checksums) co
       const Pass pass{sources, piece.sources.size(), targets,  piece.targets.size(), piece.tables.data(),
                       bytes,   piece.add,            upcoming, upcoming_count};
       if (checksums != nullptr && piece.may_checksum && bytes == kPageBytes) {
-        kernel_.sum_and_checksum(pass, sums);
+        delivered = &piece == &pieces_.back() && summed_last_ == piece.targets;
+        kernel_.sum_and_checksum(pass, delivered ? blocks[piece.targets[0]] + offset : nullptr, sums);
         record(piece.sources);
+        if (delivered) checksums[piece.targets[0] * page_count + page] = sums[piece.sources.size()];
       } else {
         RunPiece(piece, pass, bytes);
         checksum(piece.first_read);
       }
     }
+    if (delivered) continue;
     checksum(summed_last_);
     for (uint32_t block : outputs_) {
       const uint8_t* from = scratch + scratch_page_[block] * kScratchStride;
@@ -175,19 +180,6 @@ void Program::Run(uint8_t* const* blocks, size_t length, uint32_t* checksums) co
     }
   }
   if (uncached) kernel_.finish_copies();
-}
-
-void ChecksumPages(const Kernel& kernel, const uint8_t* data, size_t length, uint32_t* out) {
-  constexpr size_t kBatch = 48;
-  const uint8_t* pages[kBatch];
-  while (length > 0) {
-    const size_t bytes = std::min(length, kPageBytes), count = std::min(kBatch, length / bytes);
-    for (size_t p = 0; p < count; p++) pages[p] = data + p * bytes;
-    kernel.checksum(pages, count, bytes, out);
-    data += count * bytes;
-    length -= count * bytes;
-    out += count;
-  }
 }
 
 }  // namespace unilrc

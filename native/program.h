@@ -54,6 +54,4 @@ class Program {
   std::vector<Piece> pieces_;
 };
 
-void ChecksumPages(const Kernel& kernel, const uint8_t* data, size_t length, uint32_t* out);
-
 }  // namespace unilrc

@@ -67,7 +67,12 @@ ssize_t Socket::Read(char* into, size_t most) {
   if (tls_) {
     outbox.clear();
     try {
-      count = tls_->Read(into, most);
+      // A call gives one record at most.
+      for (ssize_t more = 1; more > 0 && static_cast<size_t>(count) < most;) {
+        more = tls_->Read(into + count, most - count);
+        if (more < 0) ended_ = true;
+        count += std::max<ssize_t>(more, 0);
+      }
     } catch (...) {
       SendOutbox();  // the alert that tells the other side why
       throw;

@@ -29,7 +29,7 @@ const KERNEL_FLAGS = {
  * @param {{cxx: string, arch: string, mains: string[], output: string, flags: string[]}} target
  */
 export async function compile({ cxx, arch, mains, output, flags }) {
-  const units = { field: [], kernels: [], program: [], scalar: [], ...KERNEL_FLAGS[arch] };
+  const units = { checksum: [], field: [], kernels: [], program: [], scalar: [], ...KERNEL_FLAGS[arch] };
   const sources = [
     ...mains.map((main) => [main]),
     ...Object.entries(units).map(([name, own]) => [join(root, 'native', `${name}.cc`), ...own]),
@@ -69,7 +69,7 @@ async function buildAddon() {
   const stampFile = `${output}.stamp`;
   if (fs.existsSync(output) && fs.existsSync(stampFile) && fs.readFileSync(stampFile, 'utf8') === stamp) return;
   console.error('Compiling the native codec...');
-  const mains = ['addon.cc', 'socket.cc', 'streams.cc', 'syscalls.cc', 'tls.cc'].map((name) =>
+  const mains = ['addon.cc', 'files.cc', 'socket.cc', 'streams.cc', 'syscalls.cc', 'tls.cc'].map((name) =>
     join(root, 'native', name),
   );
   await compile({ cxx: compiler, arch: process.arch, mains, output, flags });

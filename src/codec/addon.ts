@@ -19,7 +19,7 @@ interface Addon {
   run(program: Compiled, blocks: readonly Uint8Array[], checksums?: Uint32Array): void;
   runOffLoop(program: Compiled, blocks: readonly Uint8Array[], checksums?: Uint32Array): Promise<void>;
   pageChecksums(kernel: string, data: Uint8Array): Uint32Array;
-  crc32c(data: Uint8Array): number;
+  crc32c(data: Uint8Array, before: number): number;
 }
 
 export const addon = native as Addon;

@@ -5,7 +5,11 @@ export const PAGE_BYTES = 4096;
 
 export const pagesIn = (bytes: number): number => Math.ceil(bytes / PAGE_BYTES);
 
-export const crc32c = (data: Uint8Array): number => addon.crc32c(data);
+export const crc32c = (data: Uint8Array): number => addon.crc32c(data, 0);
+
+/** Of the parts end to end. */
+export const crc32cOfAll = (parts: readonly Uint8Array[]): number =>
+  parts.reduce((before, part) => addon.crc32c(part, before), 0);
 
 const usualKernel = chooseKernel();
 

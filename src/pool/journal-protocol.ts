@@ -1,6 +1,6 @@
 // What a member of a volume's journal can be asked, and the entries that it keeps without reading them.
 import * as z from 'zod';
-import { crc32c } from '../codec/checksum.js';
+import { crc32c, crc32cOfAll } from '../codec/checksum.js';
 import { id, natural } from '../crds/kind.js';
 import { stamp } from '../crds/volume.js';
 import { method, nothing } from '../wire/method.js';
@@ -32,13 +32,17 @@ export const PIECE_BYTES = 4 << 20;
 /** A checksum of the rest, the length of the payload, and the entry's index. */
 export const ENTRY_HEAD_BYTES = 16;
 
-export function encodeEntry(index: number, payload: readonly Uint8Array[]): Buffer {
-  const entry = Buffer.concat([Buffer.alloc(ENTRY_HEAD_BYTES), ...payload]);
-  entry.writeUInt32LE(entry.length - ENTRY_HEAD_BYTES, 4);
-  entry.writeUIntLE(index, 8, 6);
-  entry.writeUInt32LE(crc32c(entry.subarray(4)), 0);
-  return entry;
+/** What goes before the payload. */
+export function entryHead(index: number, payload: readonly Uint8Array[]): Buffer {
+  const head = Buffer.allocUnsafe(ENTRY_HEAD_BYTES).fill(0);
+  head.writeUInt32LE(lengthOf(payload), 4);
+  head.writeUIntLE(index, 8, 6);
+  head.writeUInt32LE(crc32cOfAll([head.subarray(4), ...payload]), 0);
+  return head;
 }
+
+export const encodeEntry = (index: number, payload: readonly Uint8Array[]): Buffer =>
+  Buffer.concat([entryHead(index, payload), ...payload]);
 
 /** The entries up to the first that is cut short, damaged or out of turn. */
 export function splitEntries(bytes: Buffer, first: number): Buffer[] {

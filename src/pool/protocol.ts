@@ -16,7 +16,7 @@ export type InPool = z.infer<typeof inPool>;
 
 const slot = natural.max(MAX_SLOTS - 1);
 const block = inPool.extend({ disk: id, stripe: stripeId, slot });
-const pages = natural.max(MAX_BODY_BYTES).multipleOf(PAGE_BYTES);
+const pages = natural.max(MAX_BODY_BYTES).refine((bytes) => bytes % PAGE_BYTES === 0, 'must be whole pages');
 
 /** quick: give up on a silent node. patient: wait for it. repair: wait, keep to the bandwidth limit, and count. */
 const pace = z.enum(['quick', 'patient', 'repair']);

@@ -4,7 +4,7 @@ import { UnrecoverableError } from '../codec/layout.js';
 import type { RepairPlan } from '../codec/repair-plan.js';
 import { range, sum } from '../system/collections.js';
 import { Fault, faultOf } from '../system/fault.js';
-import { free } from '../system/native.js';
+import { allocate, free } from '../system/memory.js';
 import { MAX_BODY_BYTES } from '../wire/framing.js';
 import type { Blocks, Span } from './blocks.js';
 import { describeLosses, type Losses } from './losses.js';
@@ -25,7 +25,7 @@ export interface Rebuild {
 
 export async function rebuild(blocks: Blocks, job: Rebuild): Promise<Buffer[]> {
   const { stripe, span, wanted, losses } = job;
-  const outputs = wanted.map(() => Buffer.allocUnsafe(span.length));
+  const outputs = wanted.map(() => allocate(span.length));
   // Finding the lost slots one failed plan at a time would take a time-out for each. Repair has asked already.
   let probed = blocks.pace === 'repair';
   for (let done = 0; done < span.length;) {
@@ -33,18 +33,16 @@ export async function rebuild(blocks: Blocks, job: Rebuild): Promise<Buffer[]> {
     const length = Math.min(span.length - done, stepBytes(plan));
     const part = (whole: Buffer) => whole.subarray(done, done + length);
     const piece = { offset: span.offset + done, length };
+    const lent = plan.reads.map((slot) => job.inHand?.get(slot)).map((whole) => whole && part(whole));
     const fetched = await Promise.all(
       [
-        ...plan.reads.map(async (slot) => {
-          const inHand = job.inHand?.get(slot);
-          return [inHand ? part(inHand) : await blocks.read(stripe, slot, piece)];
-        }),
+        ...plan.reads.map(async (slot, index) => [lent[index] ?? (await blocks.read(stripe, slot, piece))]),
         ...plan.sums.map((sums) => blocks.sums(stripe, sums, piece)),
       ].map((fetching) => fetching.catch((error: unknown) => blame(losses, error))),
     );
     if (fetched.every((each) => each !== undefined)) {
       await plan.program.runAsync([...fetched.flat(), ...outputs.map(part)]);
-      free(...fetched.flat().filter((_, index) => !job.inHand?.has(plan.reads[index] ?? -1)));
+      free(...fetched.flat().filter((input) => !lent.includes(input)));
       done += length;
     } else if (!probed) {
       probed = true;

@@ -25,8 +25,13 @@ export interface BlockHeader extends BlockInfo {
   readonly dataOffset: number;
 }
 
-export function headerBytes(n: number, blockBytes: number): number {
+function headerBytes(n: number, blockBytes: number): number {
   return pagesIn(OFFSET.digests + 4 * n + 4 * pagesIn(blockBytes)) * PAGE_BYTES;
+}
+
+/** By the word of its first page, which has not been checked yet. */
+export function claimedHeaderBytes(n: number, page: Buffer): number {
+  return headerBytes(n, page.length < PAGE_BYTES ? 0 : Math.min(page.readUInt32LE(OFFSET.blockBytes), MAX_BODY_BYTES));
 }
 
 function encodeLabel({ pool, family, n, stripe, slot }: BlockLabel): Buffer {
@@ -58,7 +63,7 @@ function checksumOf(header: Buffer): number {
   return crc32c(page.fill(0, OFFSET.checksum, OFFSET.checksum + 4));
 }
 
-/** `start` is the start of the file: as long as the longest header, or all there is. */
+/** `start` is the start of the file: as long as the header claims to be, or all there is. */
 export function decodeHeader(label: BlockLabel, start: Buffer): BlockHeader {
   const damaged = (what: string) => new Fault('Damaged', `the block's header ${what}`);
   if (start.length < PAGE_BYTES || start.toString('latin1', 0, MAGIC.length) !== MAGIC) throw damaged('is missing');

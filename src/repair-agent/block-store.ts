@@ -9,8 +9,7 @@ import { Lru } from '../system/collections.js';
 import { makeDirectories, replaceFile } from '../system/durable.js';
 import { Fault, ignoring, isFault } from '../system/fault.js';
 import type { System } from '../system/system.js';
-import { MAX_BODY_BYTES } from '../wire/framing.js';
-import { decodeHeader, encodeHeader, headerBytes, type BlockLabel } from './block-format.js';
+import { claimedHeaderBytes, decodeHeader, encodeHeader, type BlockLabel } from './block-format.js';
 import type { DataDisk } from './disk.js';
 import { OpenBlocks, type OpenBlock } from './open-blocks.js';
 
@@ -180,8 +179,13 @@ export class BlockStore {
   private async openBlock(block: BlockId, path: string): Promise<OpenBlock> {
     const file = await this.system.files.open(path, 'read');
     try {
-      const start = Buffer.allocUnsafe(headerBytes(this.code.n, MAX_BODY_BYTES));
-      return { file, header: decodeHeader(this.labelOf(block), start.subarray(0, await file.read(start, 0))) };
+      const readStart = async (length: number) => {
+        const start = Buffer.allocUnsafe(length);
+        return start.subarray(0, await file.read(start, 0));
+      };
+      const page = await readStart(PAGE_BYTES);
+      const length = claimedHeaderBytes(this.code.n, page);
+      return { file, header: decodeHeader(this.labelOf(block), length > PAGE_BYTES ? await readStart(length) : page) };
     } catch (error) {
       await file.close();
       throw error;

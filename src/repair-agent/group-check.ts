@@ -8,7 +8,7 @@ import type { Placement } from '../scheduler/placement.js';
 import { at } from '../system/collections.js';
 import { Fault, faultOf, ignoring, isFault } from '../system/fault.js';
 import { mapLimited, Semaphore, type Throttle } from '../system/limits.js';
-import { free } from '../system/native.js';
+import { free } from '../system/memory.js';
 import { correct } from './correct.js';
 import { locate, sight } from './locate.js';
 import type { Share } from './share.js';

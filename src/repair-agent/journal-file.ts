@@ -1,6 +1,7 @@
 // One copy of a journal: a header page, then entries. docs/formats.md has the layout.
 import { crc32c } from '../codec/checksum.js';
 import { lengthOf, splitEntries, type CopyInfo } from '../pool/journal-protocol.js';
+import { writeAndSync } from '../system/durable.js';
 import { Fault, messageOf } from '../system/fault.js';
 import type { Files, OpenFile } from '../system/files.js';
 
@@ -53,25 +54,23 @@ export class JournalFile implements CopyInfo {
   }
 
   /** Durable only after `sync`. */
-  async add(entries: readonly Buffer[], ahead: readonly Buffer[] = []): Promise<void> {
-    await this.file.write([...entries, ...ahead], ENTRIES_AT + this.bytes);
-    this.next += entries.length;
-    this.bytes += lengthOf(entries);
-    this.zeroedTo = Math.max(this.zeroedTo, this.bytes + lengthOf(ahead));
+  async add(entries: readonly Buffer[]): Promise<void> {
+    await this.file.write(entries, ENTRIES_AT + this.bytes);
+    this.count(entries);
   }
 
   /** Durable when it resolves. */
   async append(entries: readonly Buffer[]): Promise<void> {
     const length = lengthOf(entries);
-    await this.add(entries, this.bytes + length > this.zeroedTo && 8 * length < ZEROS.length ? [ZEROS] : []);
-    await this.sync();
+    const zeros = this.bytes + length > this.zeroedTo && 8 * length < ZEROS.length;
+    const failure = await writeAndSync(this.file, zeros ? [...entries, ZEROS] : entries, ENTRIES_AT + this.bytes);
+    if (failure) unsynced(failure);
+    this.count(entries);
+    if (zeros) this.zeroedTo = this.bytes + ZEROS.length;
   }
 
-  /** Whatever the cause, a second sync could succeed without having written anything. */
   sync(): Promise<void> {
-    return this.file.sync().catch((error: unknown) => {
-      throw new Fault('Damaged', `its journal could not be synced: ${messageOf(error)}`);
-    });
+    return this.file.sync().catch(unsynced);
   }
 
   /** Records that all so far is synced. It is not done with each append, which would then write in two places. */
@@ -96,6 +95,16 @@ export class JournalFile implements CopyInfo {
   close(): Promise<void> {
     return this.file.close();
   }
+
+  private count(entries: readonly Buffer[]): void {
+    this.next += entries.length;
+    this.bytes += lengthOf(entries);
+  }
+}
+
+/** Whatever the cause, a second sync could succeed without having written anything. */
+function unsynced(error: unknown): never {
+  throw new Fault('Damaged', `its journal could not be synced: ${messageOf(error)}`);
 }
 
 function decodeHeader(header: Buffer, label: string) {

@@ -6,7 +6,7 @@ import type { Placement } from '../scheduler/placement.js';
 import { at, groupBy, range, unique } from '../system/collections.js';
 import { Fault, faultOf, ignoring } from '../system/fault.js';
 import { KeyedLock, mapLimited, Semaphore } from '../system/limits.js';
-import { free } from '../system/native.js';
+import { free } from '../system/memory.js';
 import type { Gap } from './inventory.js';
 import { sight, type Sighting } from './locate.js';
 import type { Share } from './share.js';

@@ -10,7 +10,7 @@ import { blame } from '../pool/rebuild.js';
 import { sum } from '../system/collections.js';
 import { Fault, isFault } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
-import { free } from '../system/native.js';
+import { free } from '../system/memory.js';
 import { MAX_BODY_BYTES } from '../wire/framing.js';
 import type { Service } from '../wire/server.js';
 import type { JournalMember } from './journal-member.js';

@@ -1,7 +1,7 @@
 // Changes to files that a power cut leaves either done or not begun.
 import { dirname } from 'node:path';
-import { ignoring } from './fault.js';
-import type { Files } from './files.js';
+import { faultOf, ignoring, type Fault } from './fault.js';
+import type { Files, OpenFile } from './files.js';
 
 /** The caller keeps two writers from sharing a temporary path. */
 export async function replaceFile(
@@ -25,6 +25,17 @@ export async function replaceFile(
     throw error;
   }
   await files.syncDirectory(dirname(path));
+}
+
+/** Throws if the write fails. A failure of the sync is returned: after that, the file's content is not known. */
+export async function writeAndSync(
+  file: OpenFile,
+  buffers: readonly Uint8Array[],
+  position: number,
+): Promise<Fault | undefined> {
+  if (file.writeAndSync) return file.writeAndSync(buffers, position);
+  await file.write(buffers, position);
+  return file.sync().then(() => undefined, faultOf);
 }
 
 /** Makes each directory on the way from `root`, which must exist, down to `path`. */

@@ -2,9 +2,8 @@ import * as fs from 'node:fs/promises';
 import { constants } from 'node:os';
 import { dirname } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
-import { must } from './collections.js';
 import { errnoOf, Fault, messageOf, type FaultCode } from './fault.js';
-import { syscalls, tryLock } from './native.js';
+import { native, tryLock } from './native.js';
 
 /** Every failure is a Fault: NotFound, NoSpace, Unavailable or Failed. */
 export interface OpenFile {
@@ -12,6 +11,8 @@ export interface OpenFile {
   read(into: Uint8Array, position: number): Promise<number>;
   write(buffers: readonly Uint8Array[], position: number): Promise<void>;
   sync(): Promise<void>;
+  /** A quicker way to do both, where there is one. It returns a failure of the sync, and throws one of the write. */
+  readonly writeAndSync?: (buffers: readonly Uint8Array[], position: number) => Promise<Fault | undefined>;
   size(): Promise<number>;
   truncate(bytes: number): Promise<void>;
   /** False if it is locked through another opening. Closing the file, or the death of the process, unlocks it. */
@@ -38,6 +39,15 @@ export interface Files {
   space(path: string): Promise<{ capacityBytes: number; freeBytes: number }>;
 }
 
+/** native/files.cc, which says what the numbers mean. */
+const { files: quick } = native as {
+  files?: {
+    replace(temporary: string, path: string, directory: string, content: readonly Uint8Array[]): Promise<number>;
+    writeAndSync(descriptor: number, content: readonly Uint8Array[], position: number): Promise<number>;
+    readCached(descriptor: number, into: Uint8Array, position: number): number;
+  };
+};
+
 const CODES: Record<string, FaultCode> = {
   ENOENT: 'NotFound',
   ENOSPC: 'NoSpace',
@@ -56,51 +66,83 @@ function unless(...errnos: string[]): (error: unknown) => undefined {
   return (error) => (errnos.includes(errnoOf(error) ?? '') ? undefined : translate(error));
 }
 
-function wrap(handle: fs.FileHandle): OpenFile {
-  return {
-    async read(into, position) {
-      let done = syscalls.readCached?.(handle.fd, into, position) ?? 0;
-      while (done < into.length) {
-        const { bytesRead } = await handle.read(into, done, into.length - done, position + done).catch(translate);
-        if (bytesRead === 0) break;
-        done += bytesRead;
-      }
-      return done;
-    },
-    async write(buffers, position) {
-      let left = buffers.filter((buffer) => buffer.length > 0);
-      while (left.length > 0) {
-        const { bytesWritten } = await handle.writev(left, position).catch(translate);
-        position += bytesWritten;
-        let skip = bytesWritten;
-        left = left.flatMap((buffer) => {
-          const rest = buffer.subarray(Math.min(skip, buffer.length));
-          skip -= buffer.length - rest.length;
-          return rest.length > 0 ? [rest] : [];
-        });
-      }
-    },
-    sync: () => handle.datasync().catch(translate),
-    size: async () => (await handle.stat().catch(translate)).size,
-    truncate: (bytes) => handle.truncate(bytes).catch(translate),
-    tryLock: () => tryLock(handle.fd),
-    close: () => handle.close().catch(translate),
-  };
+function faultFor(errno: number, doing: string): Fault {
+  const unnamed = [errno === constants.errno.EDQUOT ? 'EDQUOT' : '', `error ${errno}`];
+  const [code = '', words = ''] = getSystemErrorMap().get(-errno) ?? unnamed;
+  return new Fault(CODES[code] ?? 'Failed', `${code}: ${words}, ${doing}`);
 }
 
-async function replace(path: string, content: readonly Uint8Array[], temporary: string): Promise<void> {
-  const errno = await must(syscalls.replace)(temporary, path, dirname(path), content);
-  if (errno === 0) return;
-  const [code, words] = getSystemErrorMap().get(-errno) ?? [
-    errno === constants.errno.EDQUOT ? 'EDQUOT' : '',
-    `error ${errno}`,
-  ];
-  throw new Fault(CODES[code] ?? 'Failed', `${code}: ${words}, writing '${path}'`);
+class RealFile implements OpenFile {
+  constructor(private readonly handle: fs.FileHandle) {}
+
+  async read(into: Uint8Array, position: number): Promise<number> {
+    const { handle } = this;
+    let done = quick?.readCached(handle.fd, into, position) ?? 0;
+    while (done < into.length) {
+      const { bytesRead } = await handle.read(into, done, into.length - done, position + done).catch(translate);
+      if (bytesRead === 0) break;
+      done += bytesRead;
+    }
+    return done;
+  }
+
+  async write(buffers: readonly Uint8Array[], position: number): Promise<void> {
+    let left = buffers.filter((buffer) => buffer.length > 0);
+    while (left.length > 0) {
+      const { bytesWritten } = await this.handle.writev(left, position).catch(translate);
+      position += bytesWritten;
+      let skip = bytesWritten;
+      left = left.flatMap((buffer) => {
+        const rest = buffer.subarray(Math.min(skip, buffer.length));
+        skip -= buffer.length - rest.length;
+        return rest.length > 0 ? [rest] : [];
+      });
+    }
+  }
+
+  get writeAndSync(): OpenFile['writeAndSync'] {
+    return (
+      quick &&
+      (async (buffers, position) => {
+        const errno = await quick.writeAndSync(this.handle.fd, buffers, position);
+        if (errno > 0) throw faultFor(errno, 'write');
+        return errno < 0 ? faultFor(-errno, 'fdatasync') : undefined;
+      })
+    );
+  }
+
+  sync(): Promise<void> {
+    return this.handle.datasync().catch(translate);
+  }
+
+  async size(): Promise<number> {
+    return (await this.handle.stat().catch(translate)).size;
+  }
+
+  truncate(bytes: number): Promise<void> {
+    return this.handle.truncate(bytes).catch(translate);
+  }
+
+  tryLock(): boolean {
+    return tryLock(this.handle.fd);
+  }
+
+  close(): Promise<void> {
+    return this.handle.close().catch(translate);
+  }
 }
 
 export const realFiles: Files = {
-  replace: syscalls.replace && replace,
-  open: (path, mode) => fs.open(path, { read: 'r', update: 'r+', create: 'w+' }[mode], 0o600).then(wrap, translate),
+  replace:
+    quick &&
+    (async (path, content, temporary) => {
+      const errno = await quick.replace(temporary, path, dirname(path), content);
+      if (errno !== 0) throw faultFor(errno, `writing '${path}'`);
+    }),
+  async open(path, mode) {
+    const handle = await fs.open(path, { read: 'r', update: 'r+', create: 'w+' }[mode], 0o600).catch(translate);
+    return new RealFile(handle);
+  },
   read: (path) => fs.readFile(path).catch(translate),
   rename: (from, to) => fs.rename(from, to).catch(translate),
   remove: (path) => fs.rm(path, { recursive: true, force: true }).catch(translate),

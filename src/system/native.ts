@@ -22,9 +22,7 @@ export const native = load();
 export const syscalls = native as {
   tryLock(descriptor: number): number;
   detach(memory: ArrayBufferLike): void;
-  // These two are on Linux alone.
-  readCached?: (descriptor: number, into: Uint8Array, position: number) => number;
-  replace?: (temporary: string, path: string, directory: string, content: readonly Uint8Array[]) => Promise<number>;
+  bytesToPage(bytes: Uint8Array): number;
 };
 
 /** The lock lasts until every copy of the descriptor is closed, so a holder's death frees it. */
@@ -32,25 +30,4 @@ export function tryLock(descriptor: number): boolean {
   const errno = syscalls.tryLock(descriptor);
   if (errno === 0 || errno === constants.errno.EWOULDBLOCK) return errno === 0;
   throw new Fault('Failed', `a file cannot be locked: ${getSystemErrorName(-errno)}`);
-}
-
-/**
- * Frees large buffers now, and leaves them empty. Left to the collector, they cost it a full pass for every
- * few MiB moved. Nothing may use them again, and no read, write or kernel call on them may be unfinished.
- */
-export function free(...buffers: readonly (Uint8Array | undefined)[]): void {
-  for (const each of buffers) {
-    // A slice may share its memory with others.
-    if (each && each.length > Buffer.poolSize && each.length === each.buffer.byteLength) detach(each.buffer);
-  }
-}
-
-/** After Node.js 20, detaching memory that is marked untransferable aborts the process, where `transfer` throws. */
-function detach(memory: ArrayBufferLike & { transfer?: (length: number) => unknown }): void {
-  try {
-    if (memory.transfer) memory.transfer(0);
-    else syscalls.detach(memory);
-  } catch {
-    // It is left to the collector.
-  }
 }

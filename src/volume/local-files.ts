@@ -6,14 +6,13 @@ import { ErasureNode } from '../crds/node.js';
 import { placementSpec } from '../crds/placement.js';
 import { ErasurePool } from '../crds/pool.js';
 import { member, origin } from '../crds/volume.js';
-import { encodeEntry, lengthOf, splitEntries } from '../pool/journal-protocol.js';
+import { entryHead, lengthOf, splitEntries } from '../pool/journal-protocol.js';
 import { RecordFormat } from '../pool/record.js';
 import { must } from '../system/collections.js';
 import { makeDirectories } from '../system/durable.js';
 import { Fault, ignoring } from '../system/fault.js';
 import type { Files, OpenFile } from '../system/files.js';
 import { Semaphore } from '../system/limits.js';
-import { free } from '../system/native.js';
 import { decodeRecord, fillRecord, type JournalRecord } from './records.js';
 import type { Segment } from './segment.js';
 
@@ -141,10 +140,10 @@ export class SegmentFile {
     this.next = undefined;
     const to = this.segment.extents.length;
     if (this.closed || to === this.saved) return;
-    const entry = [encodeEntry(this.entries, fillRecord(this.segment, this.saved, to))];
+    const record = fillRecord(this.segment, this.saved, to);
+    const entry = [entryHead(this.entries, record), ...record];
     this.file ??= await this.files.open(this.path, 'create');
     await this.file.write(entry, this.bytes);
     [this.saved, this.entries, this.bytes] = [to, this.entries + 1, this.bytes + lengthOf(entry)];
-    free(...entry);
   }
 }

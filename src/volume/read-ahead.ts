@@ -1,8 +1,9 @@
 // Reads of sealed segments. One that follows on from the last fetches on to the end of its block, for the next.
+import { PAGE_BYTES } from '../codec/checksum.js';
 import type { Blob } from '../crds/volume.js';
 import { Lru } from '../system/collections.js';
 import { faultOf, type Fault } from '../system/fault.js';
-import { free } from '../system/native.js';
+import { free } from '../system/memory.js';
 import type { BlobReader } from './blobs.js';
 
 const MAX_AHEAD_BYTES = 1 << 20;
@@ -39,7 +40,8 @@ export class ReadAhead {
     let newest = windows[0];
     if (!newest || newest.end < end) {
       const ahead = Math.min(
-        blob.bytes,
+        // A part that is cut short of a page could not be freed.
+        Math.max(end, blob.bytes - (blob.bytes % PAGE_BYTES)),
         Math.ceil(end / blob.blockBytes) * blob.blockBytes,
         end + Math.min(MAX_AHEAD_BYTES, 8 * length),
       );

@@ -4,6 +4,7 @@ import { PAGE_BYTES } from '../codec/checksum.js';
 import { natural } from '../crds/kind.js';
 import { blob, type Blob } from '../crds/volume.js';
 import { ENTRY_HEAD_BYTES } from '../pool/journal-protocol.js';
+import { sum } from '../system/collections.js';
 import { Fault } from '../system/fault.js';
 import { decodeExtents, encodeExtents, EXTENT_BYTES, type Extent } from './extents.js';
 import type { Segment } from './segment.js';
@@ -21,13 +22,14 @@ const head = z.discriminatedUnion('type', [
 
 export type JournalRecord = z.infer<typeof head> & { readonly extents: Extent[]; readonly data: Buffer };
 
-function encode(fields: z.infer<typeof head>, extents: readonly Extent[] = [], data: readonly Buffer[] = []): Buffer[] {
+function encode(fields: z.infer<typeof head>, extents: readonly Extent[] = [], data?: Buffer): Buffer[] {
   const json = Buffer.from(JSON.stringify(fields));
   const lengths = Buffer.allocUnsafe(8);
   lengths.writeUInt16LE(VERSION, 0);
   lengths.writeUInt16LE(json.length, 2);
   lengths.writeUInt32LE(extents.length, 4);
-  return [lengths, json, encodeExtents(extents), ...data];
+  const start = Buffer.concat([lengths, json, encodeExtents(extents)]);
+  return data ? [start, data] : [start];
 }
 
 export const rootRecord = (root?: Blob): Buffer[] => encode({ type: 'root', blob: root });
@@ -37,11 +39,10 @@ export const sealRecord = ({ number, extents }: Segment, stored?: Blob): Buffer[
 
 export function fillRecord(segment: Segment, from: number, to: number): Buffer[] {
   const extents = segment.extents.slice(from, to);
-  return encode(
-    { type: 'fill', segment: segment.number, from },
-    extents,
-    extents.map((extent) => segment.dataOf(extent)),
-  );
+  // The data of extents that follow each other is one run of the segment's pages.
+  const address = extents.find((extent) => extent.address > 0)?.address ?? 0;
+  const data = segment.dataOf({ address, count: sum(extents.map(dataBytesOf)) / PAGE_BYTES });
+  return encode({ type: 'fill', segment: segment.number, from }, extents, data);
 }
 
 export const dataBytesOf = ({ address, count }: Extent): number => (address > 0 ? count * PAGE_BYTES : 0);

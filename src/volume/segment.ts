@@ -83,7 +83,7 @@ export class Segment {
   }
 
   /** Valid only until the segment is released. */
-  dataOf({ address, count }: Extent): Buffer {
+  dataOf({ address, count }: Omit<Extent, 'page'>): Buffer {
     const start = (address % STRIDE) * PAGE_BYTES;
     return (address > 0 && this.memory?.subarray(start, start + count * PAGE_BYTES)) || Buffer.alloc(0);
   }

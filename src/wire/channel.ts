@@ -45,9 +45,8 @@ export class Channel {
   private stream?: Stream;
   private splitter?: Splitter;
   private readonly parts: Uint8Array[] = [];
-  /** For each part, what to call when it has been taken. */
-  private readonly waiters: ((() => void) | undefined)[] = [];
-  private queuedBytes = 0;
+  /** For each part, its length when it was sent, and what to call when it has been taken. */
+  private readonly notes: { length: number; taken?: () => void }[] = [];
   /** How much of the first part has been taken. */
   private skip = 0;
   private lastTraffic = 0;
@@ -77,12 +76,10 @@ export class Channel {
     if (!this.isFlushDue && unflushed.push(this) === 1) setImmediate(Channel.flushAll);
     this.isFlushDue = true;
     return new Promise((resolve) => {
-      for (const part of parts) {
+      parts.forEach((part, index) => {
         this.parts.push(part);
-        this.queuedBytes += part.length;
-        this.waiters.push(undefined);
-      }
-      this.waiters[this.waiters.length - 1] = resolve;
+        this.notes.push({ length: part.length, taken: index === parts.length - 1 ? resolve : undefined });
+      });
     });
   }
 
@@ -103,7 +100,7 @@ export class Channel {
     this.lastTraffic = this.traffic();
     if (this.stream) streams.close(this.stream);
     [this.stream, this.isClosed, this.parts.length] = [undefined, true, 0];
-    for (const resolve of this.waiters.splice(0)) resolve?.();
+    for (const { taken } of this.notes.splice(0)) taken?.();
     setImmediate(() => this.events.closed(reason));
   }
 
@@ -149,7 +146,7 @@ export class Channel {
 
   private flush(): void {
     // A part that has been freed is empty, and the other side would take the bytes that follow for it.
-    if (this.parts.reduce((bytes, part) => bytes + part.length, 0) !== this.queuedBytes)
+    if (this.parts.some((part, index) => part.length !== this.notes[index]?.length))
       this.close('a message was freed before it was sent');
     for (let taken = 1; this.stream && taken > 0 && this.parts.length > 0;) {
       try {
@@ -159,8 +156,8 @@ export class Channel {
       }
       let done = 0;
       for (let part; (part = this.parts[done]) && this.skip >= part.length; done++) this.skip -= part.length;
-      for (const part of this.parts.splice(0, done)) this.queuedBytes -= part.length;
-      for (const resolve of this.waiters.splice(0, done)) resolve?.();
+      this.parts.splice(0, done);
+      for (const note of this.notes.splice(0, done)) note.taken?.();
     }
   }
 }

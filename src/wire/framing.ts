@@ -1,6 +1,7 @@
 // A frame is a 12-byte prefix, a JSON header and a binary body. docs/formats.md has the layout.
 import { sum } from '../system/collections.js';
 import { Fault } from '../system/fault.js';
+import { allocate } from '../system/memory.js';
 import type { Frame } from './network.js';
 
 const MAGIC_AND_VERSION = 0x554c5201;
@@ -35,7 +36,7 @@ export class Splitter {
   private filled = 0;
 
   constructor(private readonly parser: Parser) {
-    this.piece = Buffer.allocUnsafe(parser.next().value);
+    this.piece = allocate(parser.next().value);
   }
 
   /** Reads until it gets 0. Throws whatever the parser throws, after which the stream is of no use. */
@@ -46,7 +47,7 @@ export class Splitter {
         if (count === 0) return;
         this.filled += count;
       }
-      this.piece = Buffer.allocUnsafe(this.parser.next(this.piece).value);
+      this.piece = allocate(this.parser.next(this.piece).value);
     }
   }
 }

@@ -1,7 +1,7 @@
 // The calling end of one connection. A dead or frozen peer is told from a busy one by its silence.
 import type { Clock } from '../system/clock.js';
 import { Fault, ignoring } from '../system/fault.js';
-import { BEAT_MS, PING, replyHeader } from './method.js';
+import { BEAT_MS, PING, replyIn } from './method.js';
 import type { Frame, Link, Network } from './network.js';
 
 /** Beats are counted, not time: a caller that was itself stalled must not blame the peer. */
@@ -94,14 +94,12 @@ export class Peer {
 
   private receive({ header, body }: Frame): void {
     this.count();
-    const reply = replyHeader.safeParse(header).data;
-    if (!reply) throw new Fault('Invalid', 'a reply is malformed');
-    const { id = -1 } = reply;
+    const { id, result, fault } = replyIn(header);
     const call = this.calls.get(id) ?? this.parked.get(id);
     this.calls.delete(id);
     this.parked.delete(id);
-    if (reply.fault) call?.reject(new Fault(reply.fault.code, reply.fault.message, reply.fault.slots));
-    else call?.resolve({ result: reply.result, body });
+    if (fault) call?.reject(fault);
+    else call?.resolve({ result, body });
   }
 
   private arm(idle: boolean): void {

@@ -1,8 +1,8 @@
 import { describeIssues } from '../crds/kind.js';
 import { Fault, isFault, messageOf } from '../system/fault.js';
-import { free } from '../system/native.js';
+import { free } from '../system/memory.js';
 import type { System } from '../system/system.js';
-import { BEAT_MS, PING, requestHeader, type Method } from './method.js';
+import { BEAT_MS, PING, requestIn, type Method } from './method.js';
 import type { Frame, Link, LinkEvents } from './network.js';
 
 /** Past either of these, a connection is not read until some replies have left. */
@@ -103,12 +103,12 @@ class Connection implements LinkEvents {
   }
 
   private async serve({ header, body }: Frame): Promise<void> {
-    const request = requestHeader.safeParse(header).data;
+    const request = requestIn(header);
     if (!request) {
       this.link.close();
       return;
     }
-    const parked = Number(request.parked ?? false);
+    const parked = Number(request.parked);
     this.parked += parked;
     this.requests++;
     const bodyBytes = body.length;

@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { addon } from '../../src/codec/addon.js';
+import { crc32cOfAll } from '../../src/codec/checksum.js';
 import { multiply } from '../../src/codec/field.js';
 import { crc32c, createCode, kernels, pageChecksums } from '../../src/codec/index.js';
 import { Program } from '../../src/codec/program.js';
@@ -29,6 +30,17 @@ test('the scalar kernel is the field arithmetic', () => {
 test('CRC32C gives its standard check value', () => {
   expect(crc32c(Buffer.from('123456789'))).toBe(0xe3069283);
   expect([...pageChecksums(Buffer.from('123456789'), 'scalar')]).toEqual([0xe3069283]);
+});
+
+test('the CRC32C of any length, whole or in parts, is that of the bitwise definition', () => {
+  const random = seeded('crc');
+  for (const length of [...LENGTHS, 49 * 4096 + 5]) {
+    const data = random.bytes(length);
+    let crc = ~0;
+    for (const byte of data) crc = range(8).reduce((bits) => (bits >>> 1) ^ (bits & 1 ? 0x82f63b78 : 0), crc ^ byte);
+    const cut = random.below(length + 1);
+    expect([crc32c(data), crc32cOfAll([data.subarray(0, cut), data.subarray(cut)])]).toEqual([~crc >>> 0, ~crc >>> 0]);
+  }
 });
 
 for (const kernel of ['gfni-avx512', 'gfni-avx2', 'avx2', 'neon']) {

@@ -74,7 +74,10 @@ test('a write syncs the file, renames it, then syncs the directory; a crash befo
   const files = {
     ...real.files,
     replace: undefined,
-    open: async (...args) => real.files.open(...args).then((file) => ({ ...file, sync: noted('sync', file.sync) })),
+    async open(...args) {
+      const file = await real.files.open(...args);
+      return Object.assign(file, { sync: noted('sync', file.sync.bind(file)) });
+    },
     rename: noted('rename', real.files.rename),
     syncDirectory: noted('syncDirectory', real.files.syncDirectory),
   };

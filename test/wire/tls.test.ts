@@ -5,7 +5,7 @@ import * as z from 'zod';
 import { ensureIdentity, issue, newAuthority } from '../../src/controller/certificates.js';
 import { MemoryStore } from '../../src/local/memory-store.js';
 import { realClock, sleep } from '../../src/system/clock.js';
-import { free } from '../../src/system/native.js';
+import { free } from '../../src/system/memory.js';
 import { realSystem } from '../../src/system/system.js';
 import { frameHead, parseFrames, Splitter } from '../../src/wire/framing.js';
 import { method, nothing } from '../../src/wire/method.js';

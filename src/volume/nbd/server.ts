@@ -4,7 +4,7 @@ import { lstat, stat, unlink } from 'node:fs/promises';
 import { connect, createServer } from 'node:net';
 import { dirname } from 'node:path';
 import { errnoOf, Fault, messageOf } from '../../system/fault.js';
-import { free } from '../../system/native.js';
+import { free } from '../../system/memory.js';
 import type { Log } from '../../system/system.js';
 import { Channel } from '../../wire/channel.js';
 import type { Parser } from '../../wire/framing.js';

@@ -25,15 +25,23 @@ int main() {
         std::vector<uint8_t> initial(blocks * (length + 64));
         for (auto& byte : initial) byte = random();
         const size_t skew = random();
-        const auto run = [&](const Kernel& with) {
+        const auto run = [&](const Kernel& with, const std::vector<Step>& steps) {
           auto memory = initial;
           std::vector<uint8_t*> pointers;
           for (uint32_t b = 0; b < blocks; b++) pointers.push_back(&memory[b * (length + 64) + (skew + 7 * b) % 64]);
           std::vector<uint32_t> checksums(blocks * ((length + kPageBytes - 1) / kPageBytes));
-          Program(with, blocks, {dense, dense, dense, sum}).Run(pointers.data(), length, checksums.data());
+          Program(with, blocks, steps).Run(pointers.data(), length, checksums.data());
           return std::make_pair(memory, checksums);
         };
-        if (run(*kernel) == run(kScalar)) agreed++;
+        // A plain XOR of all the other blocks takes a path of its own.
+        std::vector<Step> plain;
+        for (uint32_t s = 0; s < blocks - 1; s++) {
+          if (s % 6 == 0) plain.push_back({{}, sum.targets, {}});
+          plain.back().sources.push_back(s);
+          plain.back().coefficients.push_back(1);
+        }
+        const auto agrees = [&](const std::vector<Step>& steps) { return run(*kernel, steps) == run(kScalar, steps); };
+        if (agrees({dense, dense, dense, sum}) && agrees(plain)) agreed++;
         else printf("%s differs at %zu bytes and %u targets\n", kernel->name, length, targets);
       }
     }
