@@ -12,11 +12,14 @@ import { sight, type Sighting } from './locate.js';
 import type { Share } from './share.js';
 
 const STRIPES_AT_ONCE = 4;
+/** More than the losses of any stripe. */
+const LIVE_RANK = 1000;
 
 export class Repairer {
   private readonly stripes = new KeyedLock();
   /** Also bounds the decodes that other agents ask for. */
   private readonly decodes = new Semaphore(STRIPES_AT_ONCE);
+  private readonly gently = new Semaphore(1);
 
   constructor(private readonly share: Share) {}
 
@@ -38,15 +41,18 @@ export class Repairer {
         0,
         danger - groupsOf(own).filter((slot) => placement.source(setOf(placement, sighting.stripe), slot)).length,
       );
-      return { own, sighting, rank: (live ? 1000 : 0) + sighting.losses.size + elsewhere };
+      return { own, sighting, rank: (live ? LIVE_RANK : 0) + sighting.losses.size + elsewhere };
     });
     const failures = new Map<StripeId, Fault>();
     await mapLimited(
       ranked.sort((a, b) => b.rank - a.rank),
       STRIPES_AT_ONCE,
-      async ({ own, sighting }) => {
+      async ({ own, sighting, rank }) => {
         if (!goOn()) return;
-        await this.fillStripe(placement, own, sighting).catch((error: unknown) =>
+        const fill = () => this.fillStripe(placement, own, sighting);
+        // A stripe that lacks one block is far from lost, so it does not crowd the volumes out.
+        const makesWay = rank % LIVE_RANK <= 1 && this.share.isServing;
+        await (makesWay ? this.gently.run(fill) : fill()).catch((error: unknown) =>
           failures.set(sighting.stripe, faultOf(error)),
         );
       },

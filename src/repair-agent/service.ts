@@ -46,6 +46,7 @@ export function serveBlocks(service: Service, pools: Pools): void {
 
   service.on(protocol.WRITE, async (request, data) => {
     const { share } = keeperFor(pools, request, true);
+    if (request.purpose === 'data') share.noteClient();
     await share.write(request.disk, request, request.digests, data, request.purpose);
     if (request.purpose === 'repair') await share.incoming.take(data.length);
     return {};
@@ -53,6 +54,7 @@ export function serveBlocks(service: Service, pools: Pools): void {
   service.onWithBody(protocol.READ, (request) =>
     reading(request, async (share) => {
       const store = share.store(request.disk);
+      if (request.pace === 'quick') share.noteClient();
       if (request.pace === 'repair') {
         await store.describe(request);
         await share.outgoing.take(request.length);
@@ -106,9 +108,10 @@ export function serveJournals(service: Service, pools: Pools): void {
   const done = () => ({});
   service.on(journal.FENCE, (request) => use(request, (member) => member.fence(request.run)));
   service.on(journal.PROBE, (request) => use(request, (member) => member.probe(request.run)).then(done));
-  service.on(journal.APPEND, (request, body) =>
-    use(request, (member) => member.append(request.run, request.index, body)).then(done),
-  );
+  service.on(journal.APPEND, (request, body) => {
+    keeperFor(pools, request).share.noteClient();
+    return use(request, (member) => member.append(request.run, request.index, body)).then(done);
+  });
   service.on(journal.REPLACE, (request, body) =>
     use(request, (member) => member.replace(request.run, request, body)).then(done),
   );

@@ -55,6 +55,7 @@ export class Share {
   /** How many blocks this process has rebuilt or moved here. */
   rebuiltBlocks = 0;
   scrubState?: ScrubState;
+  private servedAtMs = -Infinity;
   private readonly repairPeers: Peers;
   private readonly disks = new Map<string, { blocks: BlockStore; files: PoolFiles; journals: Journals }>();
 
@@ -91,6 +92,15 @@ export class Share {
 
   get catalog(): CatalogHead | undefined {
     return this.newestCatalog()?.catalog;
+  }
+
+  /** Whether a client has asked for anything in the last second. */
+  get isServing(): boolean {
+    return this.host.system.clock.now() - this.servedAtMs < 1000;
+  }
+
+  noteClient(): void {
+    this.servedAtMs = this.host.system.clock.now();
   }
 
   zoneOf(node: string | undefined): string | undefined {
