@@ -9,9 +9,11 @@ import { ErasurePool } from '../../src/crds/pool.js';
 import { Controller } from '../../src/controller/controller.js';
 import { deleteObject } from '../../src/pool/objects.js';
 import { putObject } from '../../src/pool/put.js';
-import { sourceOf, TestCluster, TIMING } from '../support/cluster.js';
+import { TestCluster, TIMING } from '../support/cluster.js';
+import { sourceOf } from '../support/pools.js';
 import { blockFiles, eventually, expectSameBytes } from '../support/scratch.js';
 import { seeded } from '../support/seeded.js';
+import { simulate } from '../support/simulated-pool.js';
 
 const content = seeded('controller').bytes(2 << 20);
 
@@ -24,7 +26,7 @@ async function filled(sizes, rest) {
 const events = (cluster) =>
   cluster.writes.filter(({ kind }) => kind === 'Event').map(({ resource }) => resource.reason);
 
-test('a pool that is short of nodes says so, becomes Ready when they arrive, and then writes nothing', async () => {
+test('a pool that is short of nodes says so, and becomes Ready when they arrive', async () => {
   const cluster = await TestCluster.start([4, 4, 3], { zones: 3 }, {}, false);
   await eventually(() => cluster.condition('Ready')).toMatchObject({
     status: 'False',
@@ -40,11 +42,17 @@ test('a pool that is short of nodes says so, becomes Ready when they arrive, and
     survives: { nodes: 4, zones: 1 },
   });
   expect(events(cluster)).toEqual(expect.arrayContaining(['NotEnoughNodes', 'Ready']));
-  await setTimeout(1500);
-  cluster.writes.length = 0;
-  await setTimeout(3000);
-  expect(cluster.writes.filter(({ kind }) => kind !== 'Lease')).toEqual([]);
 });
+
+test('a pool at rest writes nothing but Leases', () =>
+  simulate({ sizes: [4, 4, 4] }, async (pool) => {
+    await pool.put('file', content);
+    await pool.sleep(60_000);
+    const written = new Set();
+    pool.store.onCall = (_, verb, { kind }) => void (/^(get|list)$/.test(verb) || written.add(kind));
+    await pool.sleep(120_000);
+    expect([...written]).toEqual(['Lease']);
+  }));
 
 test('a node that comes back with an empty disk is rebuilt at once', async () => {
   const cluster = await filled([5, 4, 4], { repair: { after: '1h' } });

@@ -6,7 +6,8 @@ import { putObject } from '../../src/pool/put.js';
 import { setOf } from '../../src/pool/stripe.js';
 import { writeStripe } from '../../src/pool/writer.js';
 import { sum } from '../../src/system/collections.js';
-import { sourceOf, TestCluster } from '../support/cluster.js';
+import { TestCluster } from '../support/cluster.js';
+import { sourceOf } from '../support/pools.js';
 import { blockFiles, eventually, expectSameBytes } from '../support/scratch.js';
 import { seeded } from '../support/seeded.js';
 

@@ -15,19 +15,10 @@ import { putObject } from '../../src/pool/put.js';
 import { Agent } from '../../src/repair-agent/agent.js';
 import { realSystem } from '../../src/system/system.js';
 import { TlsNetwork } from '../../src/wire/tls.js';
-import { nodeNames, specFor, ZONE } from './pools.js';
+import { nodeNames, sourceOf, specFor, ZONE } from './pools.js';
 import { eventually, scratch } from './scratch.js';
 
 export const TIMING = { passMs: 100, settleMs: 1200, firstWaitMs: 5000, surveyMs: 1000, abandonMs: 4500 };
-
-export function sourceOf(content) {
-  let offset = 0;
-  return async (into) => {
-    const copied = content.copy(into, 0, offset);
-    offset += copied;
-    return copied;
-  };
-}
 
 export class TestCluster {
   root = scratch();

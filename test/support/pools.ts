@@ -22,3 +22,12 @@ export const offersFor = (sizes, capacityOf = () => 1e12) =>
 
 export const poolYaml = (spec, name = 'main') =>
   `apiVersion: unilrc.dev/v1alpha1\nkind: ErasurePool\nmetadata:\n  name: ${name}\nspec: ${JSON.stringify(spec)}\n`;
+
+export function sourceOf(content) {
+  let offset = 0;
+  return async (into) => {
+    const copied = content.copy(into, 0, offset);
+    offset += copied;
+    return copied;
+  };
+}
