@@ -1,6 +1,6 @@
 // The CSI controller service. It only writes resources: the controller and the engines do the work.
 import * as z from 'zod';
-import { findPool, type ControlPlane } from '../pool/client.js';
+import type { ControlPlane } from '../pool/client.js';
 import { Fault, ignoring, isFault } from '../system/fault.js';
 import { listed, printable } from '../system/words.js';
 import { findVolume, sizeOf } from '../volume/lifecycle.js';
@@ -8,7 +8,7 @@ import { deleteSnapshot, growVolume, MAX_VOLUME_BYTES } from '../volume/requests
 import { MOUNT_LEASE_MS } from './engine-protocol.js';
 import { capability, capacityRange, expectSupported, isName, known, leastBytesFor } from './fields.js';
 import { objectionTo, parameters, resourceFor, sizeWithin, text } from './fields.js';
-import { provideSnapshot, provideVolume, removeVolume } from './provisioning.js';
+import { poolFor, provideSnapshot, provideVolume, removeVolume } from './provisioning.js';
 import { capabilities, handler, Refusal, type Handlers } from './rpc.js';
 import { Turns } from './turns.js';
 
@@ -71,8 +71,10 @@ export function controllerService(plane: ControlPlane): Handlers {
     ValidateVolumeCapabilities: handler(
       z.object({ volume_id: text, volume_capabilities: someCapabilities }),
       async ({ volume_id: id, volume_capabilities: wanted }) => {
-        await findVolume(store, known('volume', id));
-        const message = objectionTo(...wanted);
+        const size = sizeOf(await findVolume(store, known('volume', id)));
+        const least = Math.max(...wanted.map(leastBytesFor));
+        const shortfall = size < least && `it has ${size} bytes, and that filesystem needs ${least}`;
+        const message = objectionTo(...wanted) ?? shortfall;
         return message ? { message } : { confirmed: { volume_capabilities: wanted } };
       },
     ),
@@ -80,7 +82,7 @@ export function controllerService(plane: ControlPlane): Handlers {
     GetCapacity: handler(
       z.object({ volume_capabilities: z.array(capability).default([]), parameters }),
       async (request) => {
-        const pool = await findPool(store, poolIn(request.parameters)).catch(ignoring('NotFound'));
+        const pool = await poolFor(store, poolIn(request.parameters)).catch(ignoring('NotFound'));
         const free = objectionTo(...request.volume_capabilities) ? 0 : (pool?.status?.freeBytes ?? 0);
         // Volumes are thin, so one may be larger than the room that is left.
         return { available_capacity: free, maximum_volume_size: { value: free > 0 ? MAX_VOLUME_BYTES : 0 } };
@@ -88,9 +90,10 @@ export function controllerService(plane: ControlPlane): Handlers {
     ),
 
     ControllerExpandVolume: handler(
-      z.object({ volume_id: text, capacity_range: capacityRange }),
-      ({ volume_id: id, capacity_range: range }) =>
+      z.object({ volume_id: text, capacity_range: capacityRange, volume_capability: capability.optional() }),
+      ({ volume_id: id, capacity_range: range, volume_capability: wanted }) =>
         volumes.take(id, async () => {
+          if (wanted) expectSupported(wanted);
           const size = sizeWithin(range, sizeOf(await findVolume(store, known('volume', id))));
           await growVolume(plane, id, size);
           return { capacity_bytes: size, node_expansion_required: true };

@@ -47,10 +47,10 @@ export function objectionTo(...wanted: Capability[]): string | undefined {
   for (const each of wanted) {
     const { mode } = each.access_mode;
     if (!MODES.includes(mode))
-      return `access mode ${mode} is not supported: a volume is on one node at a time, so ask for ReadWriteOnce or ReadWriteOncePod`;
+      return `access mode ${mode} is not supported: a volume is on one node, so ask for ReadWriteOnce or ReadWriteOncePod`;
     const type = filesystemOf(each);
     if (type !== undefined && !isFilesystem(type))
-      return `filesystem '${printable(type)}' is not supported; ask for ext4, xfs, or volumeMode Block`;
+      return `filesystem '${printable(type).slice(0, 16)}' is not supported; ask for ext4, xfs, or volumeMode Block`;
   }
   return undefined;
 }

@@ -1,5 +1,6 @@
 // Volumes and snapshots as the CSI driver asks for them. All state is in the resources, so any step can be repeated.
 import { FINALIZER } from '../crds/kind.js';
+import type { Store } from '../crds/store.js';
 import { ErasureSnapshot, ErasureVolume, type SnapshotResource, type VolumeResource } from '../crds/volume.js';
 import { findPool, type ControlPlane } from '../pool/client.js';
 import { poll } from '../system/clock.js';
@@ -29,6 +30,13 @@ const snapshotFor = ({ name, source, snapshot }: Order) => (source ? clonePrefix
 
 const isSettled = (resource?: { status?: { phase: string } }) => (resource?.status?.phase ?? 'Pending') !== 'Pending';
 
+export function poolFor(store: Store, name?: string): ReturnType<typeof findPool> {
+  return findPool(store, name).catch((error: unknown) => {
+    if (!isFault(error, 'Invalid')) throw error;
+    throw new Fault('Invalid', error.message.replace('--pool', 'parameters.pool in the StorageClass'));
+  });
+}
+
 export async function provideVolume(plane: ControlPlane, order: Order): Promise<VolumeResource> {
   const { store, system } = plane;
   const { name, source } = order;
@@ -57,7 +65,7 @@ export async function provideVolume(plane: ControlPlane, order: Order): Promise<
 async function createVolume(plane: ControlPlane, order: Order): Promise<VolumeResource> {
   const { name, range, leastBytes } = order;
   const origin = await originOf(plane, order);
-  const { metadata, status } = await findPool(plane.store, order.pool ?? origin?.pool).catch((error: unknown) => {
+  const { metadata, status } = await poolFor(plane.store, order.pool ?? origin?.pool).catch((error: unknown) => {
     throw isFault(error, 'NotFound') ? new Fault('Invalid', error.message) : error;
   });
   if (origin && origin.pool !== metadata.name)
@@ -90,7 +98,9 @@ function expectMatch(volume: VolumeResource, order: Order): void {
   const { name, range, pool = volume.spec.pool } = order;
   if (!isVisible(volume)) throw new Fault('Conflict', `an earlier volume ${name} is still being deleted`);
   const size = sizeOf(volume);
-  const fits = size >= range.required_bytes && size <= (range.limit_bytes || Infinity);
+  // A copy has the filesystem of its source, whatever its size.
+  const least = Math.max(range.required_bytes, snapshotFor(order) ? 0 : order.leastBytes);
+  const fits = size >= least && size <= (range.limit_bytes || Infinity);
   if (fits && pool === volume.spec.pool && snapshotFor(order) === volume.spec.snapshot) return;
   const what = `${size} bytes in pool ${volume.spec.pool}`;
   throw new Refusal('ALREADY_EXISTS', `there is a volume ${name} already, with another size, pool or source: ${what}`);

@@ -66,7 +66,7 @@ function identity(): Handlers {
 export const csiDefinitions = () =>
   loadSync(inPackage('proto/csi.proto'), { keepCase: true, longs: Number, enums: String });
 
-export async function serveCsi(path: string, services: Record<string, Handlers>, log: Log): Promise<void> {
+export async function serveCsi(path: string, services: Record<string, Handlers>, log: Log): Promise<grpc.Server> {
   await clearSocketPath(path);
   const server = new grpc.Server();
   const definitions = csiDefinitions();
@@ -80,6 +80,7 @@ export async function serveCsi(path: string, services: Record<string, Handlers>,
       else resolve();
     });
   });
+  return server;
 }
 
 /** Requests are not logged, since mount flags may hold secrets. */

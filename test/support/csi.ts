@@ -16,7 +16,7 @@ export const capability = (type, mode = 'SINGLE_NODE_WRITER') => ({
 });
 
 /** Each call has a connection of its own, and fails with the name of its code. */
-const caller = (service, socket) => (method, request) =>
+export const caller = (service, socket) => (method, request) =>
   new Promise((resolve, reject) => {
     const client = new csi.v1[service](`unix:${socket}`, grpc.credentials.createInsecure(), {
       'grpc.use_local_subchannel_pool': 1,
