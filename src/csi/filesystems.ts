@@ -2,6 +2,7 @@
 import type { FileHandle } from 'node:fs/promises';
 import { Fault, messageOf } from '../system/fault.js';
 import { run } from './programs.js';
+import { Refusal } from './rpc.js';
 
 interface Filesystem {
   readonly leastBytes: number;
@@ -58,11 +59,18 @@ export async function ensureFilesystem(
   const found = (await run('blkid', ['-p', '-s', 'TYPE', '-o', 'value', device.path], [0, 2])).trim();
   if (found === type) return;
   const content = found || 'data that is no known filesystem';
-  throw new Fault('Invalid', `it holds ${content}, and ${type} was asked for; it is left as it is`);
+  throw new Refusal('FAILED_PRECONDITION', `it holds ${content}, and ${type} was asked for; it is left as it is`);
+}
+
+/** Mount flags may hold secrets, and mount quotes them when it cannot parse them. */
+function withoutValues(output: string, options: string): string {
+  const values = [...(options.match(/=(?:"[^"]*"|[^,])+/g) ?? [])].sort((a, b) => b.length - a.length);
+  return values.reduce((text, value) => text.replaceAll(value, '=***'), output);
 }
 
 export async function mountFilesystem(device: string, type: FilesystemType, path: string, flags: readonly string[]) {
   await FILESYSTEMS[type].check(device);
   const options = ['defaults', ...FILESYSTEMS[type].mountFlags, ...flags].join(',');
-  await run('mount', ['-t', type, '-o', options, '--source', device, '--target', path]);
+  const args = ['-t', type, '-o', options, '--source', device, '--target', path];
+  await run('mount', args, [0], (output) => withoutValues(output, options));
 }

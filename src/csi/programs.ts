@@ -2,16 +2,30 @@
 import { execFile } from 'node:child_process';
 import { errnoOf, Fault, messageOf } from '../system/fault.js';
 
-/** There is no shell, so arguments stay text. Resolves with the output if the exit code is one of `accepted`. */
-export function run(program: string, args: readonly string[], accepted = [0]): Promise<string> {
-  return new Promise((resolve, reject) => {
+/**
+ * There is no shell, so arguments stay text. Resolves with the output if the exit code is one of `accepted`.
+ * Otherwise the fault quotes the output, as `conceal` leaves it.
+ */
+export function run(
+  program: string,
+  args: readonly string[],
+  accepted = [0],
+  conceal = (output: string) => output,
+): Promise<string> {
+  return new Promise<string>((resolve, reject) => {
     execFile(program, args, { env: { ...process.env, LC_ALL: 'C' }, maxBuffer: 16 << 20 }, (error, stdout, stderr) => {
       const code = error ? (error.code ?? error.signal) : 0;
       if (typeof code === 'number' && accepted.includes(code)) resolve(stdout);
       else
-        reject(new Fault('Failed', `${program} ended with ${String(code)}: ${(stderr + stdout).trim().slice(0, 800)}`));
+        reject(
+          new Error(
+            `${program} ended with ${String(code)}: ${conceal(stderr + stdout)
+              .trim()
+              .slice(0, 800)}`,
+          ),
+        );
     });
-  });
+  }).catch(failed);
 }
 
 /** For `.catch()`: turns these errors into undefined, and any other into a Fault. */

@@ -144,7 +144,8 @@ export class Stager {
 
   private async mount({ volume, path, capability }: Staging, loop: Loop, type: FilesystemType, attached: Attached) {
     await ensureFilesystem(loop, type, attached.formatting).catch((error: unknown) => {
-      throw new Fault(faultOf(error).code, `volume ${volume} cannot be mounted: ${faultOf(error).message}`);
+      const message = `volume ${volume} cannot be mounted: ${faultOf(error).message}`;
+      throw error instanceof Refusal ? new Refusal(error.status, message) : new Fault(faultOf(error).code, message);
     });
     if (attached.formatting) await askEngine(this.runDirectory, 'formatted', volume);
     const point = mountPointIn(path);
