@@ -13,16 +13,15 @@ export const text = z.string('is required').min(1, 'is required');
 
 export const path = text.refine((given) => isAbsolute(given) && !given.includes('\0'), 'must be an absolute path');
 
+const mountFlags = z
+  .array(z.string().refine((flag) => !flag.includes('\0'), 'must have no NUL'))
+  .refine((flags) => Buffer.byteLength(flags.join('')) <= 4096, 'must have at most 4 KiB');
+
 export const capability = z
   .object(
     {
       block: z.object({}).optional(),
-      mount: z
-        .object({
-          fs_type: z.string().optional(),
-          mount_flags: z.array(z.string().refine((flag) => !flag.includes('\0'), 'must have no NUL')).optional(),
-        })
-        .optional(),
+      mount: z.object({ fs_type: z.string().optional(), mount_flags: mountFlags.optional() }).optional(),
       access_mode: z.object({ mode: z.union([z.string(), z.number()]).default('UNKNOWN') }, 'is required'),
     },
     'is required',

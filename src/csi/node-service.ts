@@ -4,7 +4,7 @@ import * as z from 'zod';
 import { Fault } from '../system/fault.js';
 import type { System } from '../system/system.js';
 import type { Loop } from './devices.js';
-import { capability, capacityRange, expectSupported, path, text } from './fields.js';
+import { capability, capacityRange, expectSupported, objectionTo, path, sizeWithin, text } from './fields.js';
 import { isFilesystem } from './filesystems.js';
 import { mountAt } from './mounts.js';
 import { failed } from './programs.js';
@@ -25,10 +25,14 @@ const published = z.object({ volume_id: text, volume_path: text });
 const expansion = published.extend({
   capacity_range: capacityRange.prefault({}),
   staging_target_path: path.optional(),
+  volume_capability: capability.optional(),
 });
 
 function stagingOf(request: Omit<z.infer<typeof publication>, 'target_path' | 'readonly'>): Staging {
-  expectSupported(request.volume_capability);
+  if (request.volume_capability.access_mode.mode === 'UNKNOWN')
+    throw new Fault('Invalid', 'volume_capability.access_mode.mode: is required');
+  const objection = objectionTo(request.volume_capability);
+  if (objection) throw new Refusal('FAILED_PRECONDITION', objection);
   if (!request.staging_target_path) throw new Refusal('FAILED_PRECONDITION', 'staging_target_path: is required');
   return { volume: request.volume_id, path: request.staging_target_path, capability: request.volume_capability };
 }
@@ -90,6 +94,9 @@ export function nodeService(system: System, node: string, runDirectory: string):
       withDevice(request, async (loop, where) => ({ usage: await usageOf(loop, where) })),
     ),
     NodeExpandVolume: handler(expansion, (request) => {
+      if (request.volume_capability) expectSupported(request.volume_capability);
+      // This refuses a range that no volume fits, which would otherwise be waited for.
+      sizeWithin(request.capacity_range, 0);
       const grow = async (loop: Loop, given: string) => {
         // The pod may have it read-only.
         const where = (await stager.locate(loop, request.staging_target_path ?? given)) ?? given;

@@ -31,6 +31,9 @@ const CODES: Partial<Record<FaultCode, Code>> = {
   NoSpace: 'RESOURCE_EXHAUSTED',
 };
 
+/** It travels in a header, and a call whose header is too large is never answered. */
+const MAX_MESSAGE_BYTES = 1200;
+
 export type Handler = (request: unknown) => Promise<unknown>;
 export type Handlers = Record<string, Handler>;
 
@@ -89,8 +92,9 @@ function adapt(method: string, handle: Handler, log: Log): grpc.handleUnaryCall<
     const fail = (error: unknown) => {
       const fault = faultOf(error);
       const code = fault instanceof Refusal ? fault.status : (CODES[fault.code] ?? 'INTERNAL');
-      log.warn({ method, code }, fault.message);
-      answer({ code: grpc.status[code], details: fault.message });
+      const details = Buffer.from(fault.message).toString('utf8', 0, MAX_MESSAGE_BYTES);
+      log.warn({ method, code }, details);
+      answer({ code: grpc.status[code], details });
     };
     void handle(request).then((reply) => answer(null, reply), fail);
   };

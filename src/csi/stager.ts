@@ -111,6 +111,11 @@ export class Stager {
   async unpublish(target: string): Promise<void> {
     await unmount(target);
     const stats = await fs.lstat(target).catch(unless('ENOENT'));
+    if (stats?.isFile() && stats.size > 0)
+      throw new Refusal(
+        'FAILED_PRECONDITION',
+        `${target} is a file that this driver did not make; it is left as it is`,
+      );
     if (stats) await (stats.isDirectory() ? fs.rmdir(target) : fs.unlink(target)).catch(failed);
   }
 
