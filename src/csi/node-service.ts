@@ -6,7 +6,7 @@ import type { System } from '../system/system.js';
 import type { Loop } from './devices.js';
 import { capability, capacityRange, expectSupported, objectionTo, path, sizeWithin, text } from './fields.js';
 import { isFilesystem } from './filesystems.js';
-import { mountAt } from './mounts.js';
+import { mountAt, type Mount } from './mounts.js';
 import { failed } from './programs.js';
 import { capabilities, constant, handler, Refusal, type Handlers } from './rpc.js';
 import { Stager, type Staging } from './stager.js';
@@ -20,11 +20,10 @@ const publication = staging.extend({
   readonly: z.boolean().default(false),
 });
 
-const published = z.object({ volume_id: text, volume_path: text });
+const published = z.object({ volume_id: text, volume_path: text, staging_target_path: path.optional() });
 
 const expansion = published.extend({
   capacity_range: capacityRange.prefault({}),
-  staging_target_path: path.optional(),
   volume_capability: capability.optional(),
 });
 
@@ -45,25 +44,26 @@ export function nodeService(system: System, node: string, runDirectory: string):
 
   async function withDevice(
     request: z.infer<typeof published>,
-    use: (loop: Loop, where: string) => Promise<object>,
+    use: (loop: Loop, mount?: Mount) => Promise<object>,
   ): Promise<object> {
     const { volume_id: volume, volume_path: target } = request;
-    const mount = await mountAt(target);
     const loop = await stager.devices.open(volume);
     try {
-      const where = loop && (await stager.locate(loop, target));
-      if (loop && where) return await use(loop, where);
-      const hint = mount ? '; its device has died or it was taken elsewhere, so its pod must be deleted' : '';
+      const mount = loop && (await stager.locate(loop, target));
+      // Staging a raw device mounts nothing.
+      if (loop && (mount || target === request.staging_target_path)) return await use(loop, mount);
+      const hint = (await mountAt(target))
+        ? '; its device has died or it was taken elsewhere, so its pod must be deleted'
+        : '';
       throw new Fault('NotFound', `volume ${volume} is not at ${target}${hint}`);
     } finally {
       await loop?.handle.close();
     }
   }
 
-  async function usageOf(loop: Loop, target: string): Promise<object[]> {
-    if (!isFilesystem((await mountAt(target))?.type))
-      return [{ unit: 'BYTES', total: await stager.devices.sizeOf(loop) }];
-    const { bsize, blocks, bfree, bavail, files, ffree } = await statfs(target).catch(failed);
+  async function usageOf(loop: Loop, mount?: Mount): Promise<object[]> {
+    if (!mount || !isFilesystem(mount.type)) return [{ unit: 'BYTES', total: await stager.devices.sizeOf(loop) }];
+    const { bsize, blocks, bfree, bavail, files, ffree } = await statfs(mount.path).catch(failed);
     return [
       { unit: 'BYTES', total: blocks * bsize, used: (blocks - bfree) * bsize, available: bavail * bsize },
       { unit: 'INODES', total: files, used: files - ffree, available: ffree },
@@ -91,15 +91,15 @@ export function nodeService(system: System, node: string, runDirectory: string):
       stager.unpublish(request.target_path),
     ),
     NodeGetVolumeStats: handler(published, (request) =>
-      withDevice(request, async (loop, where) => ({ usage: await usageOf(loop, where) })),
+      withDevice(request, async (loop, mount) => ({ usage: await usageOf(loop, mount) })),
     ),
     NodeExpandVolume: handler(expansion, (request) => {
       if (request.volume_capability) expectSupported(request.volume_capability);
       // This refuses a range that no volume fits, which would otherwise be waited for.
       sizeWithin(request.capacity_range, 0);
-      const grow = async (loop: Loop, given: string) => {
+      const grow = async (loop: Loop, given?: Mount) => {
         // The pod may have it read-only.
-        const where = (await stager.locate(loop, request.staging_target_path ?? given)) ?? given;
+        const where = (await stager.locate(loop, request.staging_target_path ?? request.volume_path)) ?? given;
         return {
           capacity_bytes: await stager.grow(request.volume_id, loop, where, request.capacity_range.required_bytes),
         };

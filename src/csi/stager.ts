@@ -8,7 +8,7 @@ import { Devices, type Loop } from './devices.js';
 import { askEngine, type Attached } from './engine-protocol.js';
 import { filesystemOf, isName, known, type Capability } from './fields.js';
 import { ensureFilesystem, FILESYSTEMS, isFilesystem, mountFilesystem, type FilesystemType } from './filesystems.js';
-import { mountAt, unmount, type Mount } from './mounts.js';
+import { mountAt, mountsAt, unmount, type Mount } from './mounts.js';
 import { failed, run, unless } from './programs.js';
 import { Refusal } from './rpc.js';
 
@@ -20,6 +20,29 @@ export interface Staging {
 
 /** Removing this directory also ends the copies of its mount that other containers took when they started. */
 const mountPointIn = (staging: string) => join(staging, 'volume');
+
+/** In use only while the volume is being published read-only. */
+const readOnlyPointIn = (staging: string) => join(staging, 'read-only');
+
+const bind = (source: string, target: string) => run('mount', ['--bind', '--', source, target]);
+
+const makeReadOnly = (path: string) => run('mount', ['-o', 'remount,bind,ro', '--', path]);
+
+async function removePoint(point: string): Promise<void> {
+  await unmount(point);
+  await fs.rmdir(point).catch(unless('ENOENT'));
+}
+
+/** A new mount propagates to the kubelet with its flags, and a later change of them does not. */
+async function bindReadOnly(staging: string, target: string): Promise<void> {
+  const point = readOnlyPointIn(staging);
+  await removePoint(point);
+  await fs.mkdir(point, 0o750).catch(failed);
+  await bind(mountPointIn(staging), point);
+  await makeReadOnly(point);
+  await bind(point, target);
+  await removePoint(point);
+}
 
 /** Whether the mount is of the device's filesystem, or of the device itself. */
 const leadsTo = (loop: Loop, mount?: Mount): boolean =>
@@ -100,11 +123,12 @@ export class Stager {
         await unmount(target);
         const making = capability.block ? fs.writeFile(target, '', { flag: 'wx' }) : fs.mkdir(target, 0o750);
         await making.catch(unless('EEXIST'));
-        await run('mount', ['--bind', '--', capability.block ? loop.path : mountPointIn(path), target]);
-      } else if (mounted?.readOnly && !readOnly && !capability.mount?.mount_flags?.includes('ro')) {
+        if (capability.block) await bind(loop.path, target);
+        else await (readOnly ? bindReadOnly(path, target) : bind(mountPointIn(path), target));
+      } else if (mounted?.readOnly && !readOnly && !(await mountAt(mountPointIn(path)))?.readOnly) {
         throw new Refusal('ALREADY_EXISTS', `volume ${volume} is published at ${target} as read-only`);
       }
-      if (readOnly) await run('mount', ['-o', 'remount,bind,ro', '--', target]);
+      if (readOnly) await makeReadOnly(target);
     });
   }
 
@@ -120,20 +144,18 @@ export class Stager {
   }
 
   /** Grows the device to the volume's size, and its filesystem with it. */
-  async grow(volume: string, loop: Loop, path: string, leastBytes: number): Promise<number> {
+  async grow(volume: string, loop: Loop, mount: Mount | undefined, leastBytes: number): Promise<number> {
     const { size } = must(await askEngine(this.runDirectory, 'describe', volume));
     if (size < leastBytes)
       throw new Fault('Unavailable', `volume ${volume} has ${size} bytes so far, not ${leastBytes}`);
     await this.devices.grow(loop, size);
-    const { type } = (await mountAt(path)) ?? {};
-    if (isFilesystem(type)) await FILESYSTEMS[type].grow(loop.path, path);
+    if (mount && isFilesystem(mount.type)) await FILESYSTEMS[mount.type].grow(loop.path, mount.path);
     return size;
   }
 
   /** Where the device is to be found under a path that it was published or staged at, if it is. */
-  async locate(loop: Loop, path: string): Promise<string | undefined> {
-    for (const each of [path, mountPointIn(path)]) if (leadsTo(loop, await mountAt(each))) return each;
-    return undefined;
+  async locate(loop: Loop, path: string): Promise<Mount | undefined> {
+    return (await mountsAt(path, mountPointIn(path))).find((mount) => leadsTo(loop, mount));
   }
 
   private async publishedAt(loop: Loop): Promise<string | undefined> {
@@ -159,7 +181,7 @@ export class Stager {
   }
 
   private async clear(staging: string): Promise<void> {
-    await unmount(mountPointIn(staging));
-    await fs.rmdir(mountPointIn(staging)).catch(unless('ENOENT'));
+    await removePoint(readOnlyPointIn(staging));
+    await removePoint(mountPointIn(staging));
   }
 }
