@@ -14,7 +14,7 @@ import { isVisible } from '../volume/lifecycle.js';
 import { clearSocketPath } from '../volume/nbd/server.js';
 import { homeOf, openVolume } from '../volume/open.js';
 import { Attachment, type Site } from './attachment.js';
-import { engineCall, engineSocket, exportPath } from './engine-protocol.js';
+import { engineCall, engineSocket, exportPath, isName } from './engine-protocol.js';
 import type { Attached, EngineCall, EngineReply } from './engine-protocol.js';
 import { Turns } from './turns.js';
 
@@ -136,7 +136,7 @@ export class EngineHost {
   private async sweep(): Promise<void> {
     const { cluster, run, options } = this.site;
     for (const name of await cluster.system.files.list(options.state.directory)) {
-      if (!resourceName.safeParse(name).success) continue;
+      if (!isName(name)) continue;
       const letGo = async () => {
         const tokens = await this.tokensIn(join(options.state.directory, name));
         const exported = await cluster.system.files.list(join(run, 'exports'));

@@ -17,6 +17,8 @@ export const engineSocket = (run: string): string => join(run, 'engine.sock');
 /** It has the NBD socket of one ownership, and is removed when that ownership is over. */
 export const exportPath = (run: string, token: string): string => join(run, 'exports', token);
 
+export const isName = (given: string): boolean => resourceName.safeParse(given).success;
+
 export const engineCall = z.object({
   /** `mount` and `attach` both take the volume, for a filesystem and as a raw device. */
   action: z.enum(['mount', 'attach', 'formatted', 'describe', 'release']),

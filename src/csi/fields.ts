@@ -2,10 +2,10 @@
 import { createHash } from 'node:crypto';
 import { isAbsolute } from 'node:path';
 import * as z from 'zod';
-import { resourceName } from '../crds/kind.js';
 import { Fault } from '../system/fault.js';
 import { printable } from '../system/words.js';
 import { MAX_VOLUME_BYTES } from '../volume/requests.js';
+import { isName } from './engine-protocol.js';
 import { FILESYSTEMS, isFilesystem } from './filesystems.js';
 import { Refusal } from './rpc.js';
 
@@ -74,8 +74,6 @@ export function sizeWithin({ required_bytes: required, limit_bytes: limit }: Cap
 }
 
 export const digest = (given: string): string => createHash('sha256').update(given).digest('hex').slice(0, 32);
-
-export const isName = (given: string): boolean => resourceName.safeParse(given).success;
 
 /** The resource for a name that a caller chose, which may be any text. It is the volume's or snapshot's id too. */
 export const resourceFor = (name: string): string =>

@@ -30,12 +30,10 @@ export function run(
 
 /** For `.catch()`: turns these errors into undefined, and any other into a Fault. */
 export function unless(...errnos: string[]): (error: unknown) => undefined {
-  return (error) => {
-    if (errnos.includes(errnoOf(error) ?? '')) return undefined;
-    throw new Fault('Failed', messageOf(error));
-  };
+  return (error) => (errnos.includes(errnoOf(error) ?? '') ? undefined : failed(error));
 }
 
+/** Never NotFound or NoSpace, which a caller would take to be said of the volume. */
 export function failed(error: unknown): never {
   throw new Fault('Failed', messageOf(error));
 }
