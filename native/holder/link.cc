@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include <cstring>
+#include <utility>
 
 #include "posix.h"
 
@@ -28,6 +29,20 @@ uint64_t Get(const char* from, int width) {
   uint64_t value = 0;
   while (width-- > 0) value = value << 8 | static_cast<uint8_t>(*from++);
   return value;
+}
+
+std::vector<char> Encode(const Request& request, uint64_t cookie, const char* payload) {
+  const size_t payload_bytes = payload ? request.length : 0;
+  std::vector<char> message;
+  message.reserve(kRequestBytes + payload_bytes);
+  Put(message, 4, kRequestMagic);
+  Put(message, 2, 0);
+  Put(message, 2, static_cast<uint16_t>(request.command));
+  Put(message, 8, cookie);
+  Put(message, 8, request.offset);
+  Put(message, 4, request.length);
+  message.insert(message.end(), payload, payload + payload_bytes);
+  return message;
 }
 
 bool Negotiate(int socket) {
@@ -57,21 +72,12 @@ Link::Link(std::string name, std::string place, Answer answer)
       inbox_(2 * (kReplyBytes + kMaxTransferBytes)) {}
 
 void Link::Submit(const Request& request, const char* payload) {
-  const size_t payload_bytes = payload ? request.length : 0;
-  std::vector<char> message;
-  message.reserve(kRequestBytes + payload_bytes);
-  Put(message, 4, kRequestMagic);
-  Put(message, 2, 0);
-  Put(message, 2, static_cast<uint16_t>(request.command));
-  Put(message, 8, next_cookie_);
-  Put(message, 8, request.offset);
-  Put(message, 4, request.length);
-  message.insert(message.end(), payload, payload + payload_bytes);
-  pending_.emplace(next_cookie_++, Pending{request, std::move(message)});
+  const uint64_t cookie = next_cookie_++;
+  pending_.emplace(cookie, Pending{request, Encode(request, cookie, payload)});
 }
 
 pollfd Link::Interest() const {
-  return {socket_, static_cast<short>(POLLIN | (first_unsent_ < next_cookie_ ? POLLOUT : 0)), 0};
+  return {socket_, static_cast<short>(POLLIN | (!leaving_ && first_unsent_ < next_cookie_ ? POLLOUT : 0)), 0};
 }
 
 int Link::TimeoutMs() const { return socket_ < 0 && !pending_.empty() ? kRetryMs : -1; }
@@ -79,7 +85,7 @@ int Link::TimeoutMs() const { return socket_ < 0 && !pending_.empty() ? kRetryMs
 void Link::Advance(short happened) {
   if (socket_ >= 0 && (happened & ~POLLOUT) && !Receive()) Drop();
   if (socket_ < 0 && !ended_ && !pending_.empty()) Connect();
-  if (socket_ >= 0 && !Send()) Drop();
+  if (socket_ >= 0 && !leaving_ && !Send()) Leave();
   if (!ended_) return;
   for (const auto& [cookie, pending] : pending_) answer_(pending.request, EIO, nullptr);
   pending_.clear();
@@ -110,10 +116,20 @@ void Link::Connect() {
   }
 }
 
+// Sends no more, and leaves it to the server to close, which it does when it has finished with what it was sent.
+void Link::Leave() {
+  if (socket_ < 0 || std::exchange(leaving_, true)) return;
+  const auto farewell = Encode({0, Command::kDisconnect, 0, 0}, next_cookie_, nullptr);
+  // Halfway through a write it would be taken for data. The end of the stream says as much.
+  if (sent_bytes_ == 0) send(socket_, farewell.data(), farewell.size(), MSG_NOSIGNAL | MSG_DONTWAIT);
+  shutdown(socket_, SHUT_WR);
+}
+
 // There is no time-out: a slow server could still carry out a write after its resent copy had been overwritten.
 void Link::Drop() {
   close(socket_);
   socket_ = -1;
+  leaving_ = false;
   Log("warn", "device " + name_ + " is waiting for its engine");
 }
 
@@ -152,7 +168,11 @@ bool Link::Receive() {
     const auto found = pending_.find(Get(reply + 8, 8));
     if (Get(reply, 4) != kReplyMagic || found == pending_.end() || found->first >= first_unsent_) return false;
     // The engine is stopping, and the next will be asked.
-    if (error == kShutdown) return false;
+    if (error == kShutdown) {
+      Leave();
+      used += kReplyBytes;
+      continue;
+    }
     const Request& request = found->second.request;
     const size_t bytes = kReplyBytes + (request.command == Command::kRead && error == 0 ? request.length : 0);
     if (inbox_bytes_ - used < bytes) break;

@@ -14,7 +14,7 @@ namespace unilrc {
 
 constexpr uint32_t kMaxTransferBytes = 1 << 20;
 
-enum class Command : uint16_t { kRead = 0, kWrite = 1, kFlush = 3, kZero = 6 };
+enum class Command : uint16_t { kRead = 0, kWrite = 1, kDisconnect = 2, kFlush = 3, kZero = 6 };
 
 struct Request {
   uint64_t tag;
@@ -30,6 +30,7 @@ class Link {
 
   // The server listens on `socket` in the directory `place`. Once that directory is gone, every request fails.
   Link(std::string name, std::string place, Answer answer);
+  ~Link() { Leave(); }
 
   void Submit(const Request& request, const char* payload);
 
@@ -45,6 +46,7 @@ class Link {
   };
 
   void Connect();
+  void Leave();
   void Drop();
   bool Send();
   bool Receive();
@@ -52,6 +54,7 @@ class Link {
   const std::string name_, place_;
   const Answer answer_;
   int socket_ = -1;
+  bool leaving_ = false;
   bool ended_ = false;
   std::chrono::steady_clock::time_point retry_at_;
   // By cookie, and so in the order they came.

@@ -1,6 +1,13 @@
-// A bare NBD client, written from the specification, that can also send what a real one would not.
+// A bare NBD client, written from the specification, that can also send what a real one would not,
+// and a server of plain memory to aim it at.
 import { once } from 'node:events';
 import { connect } from 'node:net';
+import { join } from 'node:path';
+import { onTestFinished } from 'vitest';
+import { Fault } from '../../src/system/fault.js';
+import { silentLog } from '../../src/system/system.js';
+import { serveNbd } from '../../src/volume/nbd/server.js';
+import { scratch } from './scratch.js';
 
 export const be = (width, value) =>
   Buffer.from(
@@ -9,6 +16,20 @@ export const be = (width, value) =>
       .padStart(2 * width, '0'),
     'hex',
   );
+
+export const optionBytes = (option, data = Buffer.alloc(0)) =>
+  Buffer.concat([Buffer.from('IHAVEOPT'), be(4, option), be(4, data.length), data]);
+
+export const requestBytes = (command, offset, length, { flags = 0, cookie = 0, payload = Buffer.alloc(0) } = {}) =>
+  Buffer.concat([
+    be(4, 0x25609513),
+    be(2, flags),
+    be(2, command),
+    be(8, cookie),
+    be(8, offset),
+    be(4, length),
+    payload,
+  ]);
 
 export class NbdClient {
   buffered = Buffer.alloc(0);
@@ -23,6 +44,13 @@ export class NbdClient {
     await once(socket, 'connect');
     await client.take(18);
     socket.write(be(4, 3));
+    return client;
+  }
+
+  /** Past the handshake, with nothing taking its replies apart. */
+  static async raw(path) {
+    const client = await NbdClient.greet(path);
+    await client.option(7, Buffer.alloc(6));
     return client;
   }
 
@@ -50,7 +78,7 @@ export class NbdClient {
   }
 
   async option(option, data) {
-    this.socket.write(Buffer.concat([Buffer.from('IHAVEOPT'), be(4, option), be(4, data.length), data]));
+    this.socket.write(optionBytes(option, data));
     const replies = [];
     do {
       const head = await this.take(20);
@@ -73,17 +101,7 @@ export class NbdClient {
   send(command, offset, length, payload = Buffer.alloc(0), flags = 0) {
     if (this.failure) return Promise.reject(this.failure);
     const cookie = ++this.cookie;
-    this.socket.write(
-      Buffer.concat([
-        be(4, 0x25609513),
-        be(2, flags),
-        be(2, command),
-        be(8, cookie),
-        be(8, offset),
-        be(4, length),
-        payload,
-      ]),
-    );
+    this.socket.write(requestBytes(command, offset, length, { flags, cookie, payload }));
     return new Promise((resolve, reject) =>
       this.calls.set(cookie, { resolve, reject, length: command === 0 ? length : 0 }),
     );
@@ -101,4 +119,57 @@ export class NbdClient {
       parts.push(await this.read(offset, Math.min(1 << 20, this.size - offset)));
     return Buffer.concat(parts);
   }
+}
+
+/** Each call is noted in `calls`, and then waits for whatever `before` returns. */
+function memoryDevice(size) {
+  const content = Buffer.alloc(size);
+  const operation =
+    (name, act) =>
+    async (offset = 0, argument = 0) => {
+      const call = { name, offset, length: argument.length ?? argument };
+      if (offset + call.length > size) throw new Fault('Invalid', 'the range is past the end');
+      device.calls.push(call);
+      await device.before?.(call);
+      return act(offset, argument);
+    };
+  const device = {
+    size,
+    content,
+    calls: [],
+    read: operation('read', (offset, length) => Buffer.from(content.subarray(offset, offset + length))),
+    write: operation('write', (offset, data) => content.set(data, offset)),
+    zero: operation('zero', (offset, length) => void content.fill(0, offset, offset + length)),
+    flush: operation('flush', () => undefined),
+    allocation: operation('allocation', (_, length) => [{ length, zero: false }]),
+  };
+  return device;
+}
+
+/** Serves the export `v`. Time passes only by `expire`, which fires every timer that is set. */
+export async function serveMemory(size) {
+  const [path, device, timers] = [join(scratch(), 'socket'), memoryDevice(size), new Set()];
+  const after = (_, call) => (timers.add(call), () => timers.delete(call));
+  const server = await serveNbd(path, 'v', device, silentLog, { after });
+  onTestFinished(() => server.close());
+  const expire = () => [...timers].forEach((call) => timers.delete(call) && call());
+  const bystander = await NbdClient.open(path);
+  /** The server is in this process, so a few round trips give it turns enough to do all that it can. */
+  const settle = async () => {
+    for (let trip = 0; trip < 4; trip++) await bystander.send(42, 0, 0).catch(() => undefined);
+  };
+  /** How many more connections it would take. */
+  const vacancies = async () => {
+    await settle();
+    const tried = await Promise.allSettled(Array.from({ length: 40 }, () => NbdClient.greet(path)));
+    const admitted = tried.filter(({ value }) => value).map(({ value }) => value.close());
+    await settle();
+    return admitted.length;
+  };
+  return { path, device, bystander, expire, settle, vacancies };
+}
+
+export function gate() {
+  let open;
+  return { opened: new Promise((resolve) => (open = resolve)), open };
 }

@@ -7,7 +7,7 @@ import { createVolume } from '../../src/cli/volumes.js';
 import { clearSocketPath, serveNbd } from '../../src/volume/nbd/server.js';
 import { openVolume } from '../../src/volume/open.js';
 import { TestCluster } from '../support/cluster.js';
-import { be, NbdClient } from '../support/nbd-client.js';
+import { be, gate, NbdClient, requestBytes, serveMemory } from '../support/nbd-client.js';
 import { expectSameBytes } from '../support/scratch.js';
 import { seeded } from '../support/seeded.js';
 
@@ -66,4 +66,86 @@ test('a bad request gets an error and changes nothing; small writes to one page,
   expect(engine.parts.log.journalOnlyBytes).toBe(0);
   await client.write(0, Buffer.from('fua'), 1);
   expect(engine.parts.log.journalOnlyBytes).toBeGreaterThan(0);
+});
+
+const DISCONNECT = requestBytes(2, 0, 0);
+
+test('a client that stalls in the handshake loses its place, and one that is idle after it does not', async () => {
+  const { path, bystander, expire, vacancies } = await serveMemory(512);
+  await NbdClient.greet(path);
+  expect(await vacancies()).toBe(30);
+  expire();
+  expect(await vacancies()).toBe(31);
+  await bystander.flush();
+});
+
+test.each([
+  ['a malformed request', (socket) => socket.write(Buffer.alloc(28))],
+  ['a disconnect', (socket) => socket.write(DISCONNECT)],
+  ['the end of its stream', (socket) => socket.end()],
+])('a client that reads no replies after %s loses its place', async (_, finish) => {
+  const { path, expire, vacancies } = await serveMemory(4 << 20);
+  const { socket } = await NbdClient.raw(path);
+  socket.pause().write(requestBytes(0, 0, 4 << 20));
+  finish(socket);
+  expect(await vacancies()).toBe(30);
+  expire();
+  expect(await vacancies()).toBe(31);
+});
+
+test('a client that has disconnected gets its replies, however long the volume takes', async () => {
+  const { path, device, expire, settle } = await serveMemory(512);
+  const [client, outage] = [await NbdClient.open(path), gate()];
+  device.before = () => outage.opened;
+  const flushed = client.flush();
+  client.socket.write(DISCONNECT);
+  await settle();
+  expire();
+  outage.open();
+  await flushed;
+});
+
+/** The volume answers only the first of a client's 300 writes, which shows the server that the client is gone. */
+async function abandonWrites(...last) {
+  const served = await serveMemory(512);
+  const [client, first, rest] = [await NbdClient.raw(served.path), gate(), gate()];
+  served.device.before = ({ offset }) => (offset === 0 ? first : rest).opened;
+  const writes = Array.from({ length: 300 }, (_, offset) => requestBytes(1, offset, 1, { payload: be(1, 1) }));
+  client.socket.write(Buffer.concat([...writes, ...last]));
+  await served.settle();
+  client.close();
+  first.open();
+  await served.settle();
+  return { ...served, resume: () => (rest.open(), served.settle()) };
+}
+
+test('a connection that has broken keeps its place while the volume has requests of it', async () => {
+  const { vacancies, resume } = await abandonWrites();
+  expect(await vacancies()).toBe(30);
+  await resume();
+  expect(await vacancies()).toBe(31);
+});
+
+test("a write that was still queued when its connection broke does not land on a later client's", async () => {
+  const { device, bystander, resume } = await abandonWrites();
+  device.before = undefined;
+  await bystander.write(299, be(1, 2));
+  await resume();
+  expect(device.content[299]).toBe(2);
+});
+
+test('writes that came before a disconnect all land, though nobody hears the replies', async () => {
+  const { device, resume } = await abandonWrites(DISCONNECT);
+  await resume();
+  expectSameBytes(device.content.subarray(0, 300), Buffer.alloc(300, 1));
+});
+
+test('a structured read that is too long gets the error that asks for shorter ones', async () => {
+  const { path } = await serveMemory(33 << 20);
+  const client = await NbdClient.greet(path);
+  await client.option(8, Buffer.alloc(0));
+  await client.option(7, Buffer.alloc(6));
+  client.socket.write(requestBytes(0, 0, 33 << 20));
+  const reply = await client.take(24);
+  expect([reply.readUInt16BE(6), reply.readUInt32BE(20)]).toEqual([2 ** 15 + 1, 75]);
 });

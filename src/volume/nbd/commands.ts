@@ -43,6 +43,11 @@ function chunk({ cookie }: Request, type: number, ...body: Buffer[]): Buffer[] {
   return [fields([4, MAGIC.structuredReply], [2, CHUNK_DONE], [2, type], [8, cookie], [4, length]), ...body];
 }
 
+function errorChunk(request: Request, errno: number, text: string): Buffer[] {
+  const message = Buffer.from(text.slice(0, 1000));
+  return chunk(request, CHUNK.error, fields([4, errno], [2, message.length]), message);
+}
+
 export async function reply(
   device: BlockDevice,
   session: Session,
@@ -55,9 +60,7 @@ export async function reply(
     const fault = faultOf(error);
     onFault(fault);
     const errno = ERRNOS[fault.code] ?? ERRNO.io;
-    if (!session.structured) return [simple(request, errno)];
-    const message = Buffer.from(fault.message.slice(0, 1000));
-    return chunk(request, CHUNK.error, fields([4, errno], [2, message.length]), message);
+    return session.structured ? errorChunk(request, errno, fault.message) : [simple(request, errno)];
   }
 }
 
@@ -91,7 +94,12 @@ async function perform(device: BlockDevice, session: Session, request: Request):
 
 async function read(device: BlockDevice, { structured }: Session, request: Request): Promise<Buffer[]> {
   const { offset, length } = request;
-  if (length > MAX_PAYLOAD_BYTES) throw new Fault('Invalid', `a read has at most ${MAX_PAYLOAD_BYTES} bytes`);
+  if (length > MAX_PAYLOAD_BYTES) {
+    const message = `a read has at most ${MAX_PAYLOAD_BYTES} bytes`;
+    // With structured replies it is no mistake to ask, and this error tells the client to ask for less.
+    if (structured) return errorChunk(request, ERRNO.overflow, message);
+    throw new Fault('Invalid', message);
+  }
   const data = await device.read(offset, length);
   if (!structured) return [simple(request), data];
   return length > 0 ? chunk(request, CHUNK.data, fields([8, offset]), data) : chunk(request, CHUNK.none);

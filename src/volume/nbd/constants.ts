@@ -52,7 +52,7 @@ export const COMMAND_FLAG = { fua: 1, noHole: 2, dontFragment: 4, reqOne: 8, fas
 export const CHUNK = { none: 0, data: 1, blockStatus: 5, error: 2 ** 15 + 1 };
 export const CHUNK_DONE = 1;
 
-export const ERRNO = { io: 5, invalid: 22, noSpace: 28, shutdown: 108 };
+export const ERRNO = { io: 5, invalid: 22, noSpace: 28, overflow: 75, shutdown: 108 };
 
 export const ALLOCATION = { name: 'base:allocation', id: 1, holeAndZero: 3 };
 

@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { lstat, stat, unlink } from 'node:fs/promises';
 import { connect, createServer } from 'node:net';
 import { dirname } from 'node:path';
+import { realClock, type Clock } from '../../system/clock.js';
 import { errnoOf, Fault, messageOf } from '../../system/fault.js';
 import { free } from '../../system/memory.js';
 import type { Log } from '../../system/system.js';
@@ -17,6 +18,8 @@ import { negotiate, type Session } from './handshake.js';
 const MAX_REQUESTS = 256;
 const MAX_BYTES = 16 << 20;
 const MAX_CONNECTIONS = 32;
+/** For the whole handshake, and for each reply to be read once no more requests are taken. */
+const PATIENCE_MS = 10_000;
 const NOTHING = Buffer.alloc(0);
 const MAX_PATH_BYTES = process.platform === 'linux' ? 107 : 103;
 
@@ -42,6 +45,7 @@ export async function serveNbd(
   name: string,
   device: BlockDevice,
   log: Log,
+  clock: Clock = realClock,
 ): Promise<{ close(): Promise<void> }> {
   const connections = new Set<Connection>();
   let lastComplaint = '';
@@ -53,9 +57,9 @@ export async function serveNbd(
       socket.destroy();
       return;
     }
-    const connection = new Connection(name, device, onFault, () => MAX_BYTES / Math.max(1, connections.size));
+    const connection = new Connection(name, device, clock, onFault, () => MAX_BYTES / Math.max(1, connections.size));
     connections.add(connection);
-    void connection.closed.then(() => connections.delete(connection));
+    void connection.idle.then(() => connections.delete(connection));
     connection.channel.adopt(socket, connection.parse());
   });
   // Whoever can connect can read and write the whole volume.
@@ -79,14 +83,23 @@ export async function serveNbd(
 class Connection {
   readonly channel: Channel;
   readonly closed: Promise<void>;
+  /** It has closed, and the device is done with its requests. Until then they take memory. */
+  readonly idle: Promise<void>;
   private requests = 0;
+  /** How many of the requests the device has. The rest have replies that wait to be read. */
+  private working = 0;
   private bytes = 0;
   private readonly backlog: [Session, Request][] = [];
   private finishing = false;
+  private hasLeft = false;
+  private isClosed = false;
+  private cancelDeadline?: () => void;
+  private onServed?: () => void;
 
   constructor(
     private readonly name: string,
     private readonly device: BlockDevice,
+    private readonly clock: Clock,
     private readonly onFault: (fault: Fault) => void,
     private readonly shareOfBytes: () => number,
   ) {
@@ -97,6 +110,7 @@ class Connection {
       this.finish();
     };
     this.channel = new Channel({ ended, closed: () => closed() });
+    this.idle = this.closed.then(() => this.windUp());
   }
 
   /** Takes no more requests, and closes once those that it has are answered. */
@@ -106,16 +120,19 @@ class Connection {
   }
 
   *parse(): Parser {
+    this.setDeadline(true);
     const session = yield* negotiate({
       name: this.name,
       size: () => this.device.size,
       send: (...buffers) => void this.channel.send(buffers),
     });
+    this.setDeadline(false);
     for (;;) {
       const head = yield 28;
       if (head.readUInt32BE(0) !== MAGIC.request) throw new Fault('Invalid', 'a request is malformed');
       const [flags, command, length] = [head.readUInt16BE(4), head.readUInt16BE(6), head.readUInt32BE(24)];
-      if (command === COMMAND.disconnect) throw new Fault('Stopped', 'the client left');
+      this.hasLeft = command === COMMAND.disconnect;
+      if (this.hasLeft) throw new Fault('Stopped', 'the client left');
       const request = {
         flags,
         command,
@@ -136,18 +153,38 @@ class Connection {
     const hasRoom = () => this.requests < MAX_REQUESTS && this.bytes < this.shareOfBytes();
     for (let next; hasRoom() && (next = this.backlog.shift());) void this.serve(...next);
     this.channel.hold(this.finishing || !hasRoom());
-    if (this.finishing && this.requests === 0) void this.channel.send([NOTHING]).then(() => this.channel.close());
+    if (!this.finishing) return;
+    this.setDeadline(this.working === 0);
+    if (this.requests === 0) void this.channel.send([NOTHING]).then(() => this.channel.close());
+  }
+
+  private setDeadline(waitsForClient: boolean): void {
+    this.cancelDeadline?.();
+    if (waitsForClient && !this.isClosed)
+      this.cancelDeadline = this.clock.after(PATIENCE_MS, () => this.channel.close());
+  }
+
+  private async windUp(): Promise<void> {
+    this.isClosed = true;
+    this.setDeadline(false);
+    // A client that broke off may be back, and a write that began now would land on its newer ones.
+    if (!this.hasLeft) this.backlog.length = 0;
+    while (this.requests > 0) await new Promise<void>((resolve) => (this.onServed = resolve));
   }
 
   private async serve(session: Session, request: Request): Promise<void> {
     const bytes = request.command <= COMMAND.write ? request.length : 0;
     this.requests++;
     this.bytes += bytes;
+    this.working++;
     const answer = await reply(this.device, session, request, this.onFault);
+    this.working--;
+    if (this.finishing) this.drain();
     await this.channel.send(answer);
     free(request.payload, ...answer);
     this.requests--;
     this.bytes -= bytes;
+    this.onServed?.();
     this.drain();
   }
 }
