@@ -1,6 +1,6 @@
 // YAML and JSON files, as people really save them.
 import { createReadStream } from 'node:fs';
-import { isNode, LineCounter, parseAllDocuments } from 'yaml';
+import { isMap, isNode, isScalar, LineCounter, parseAllDocuments, type Document } from 'yaml';
 import { Fault, isFault, messageOf } from '../system/fault.js';
 import { inBytes } from '../system/words.js';
 import { cannot } from './user-files.js';
@@ -52,16 +52,21 @@ function decode(bytes: Buffer): string {
 
 /** Every object in the text: in one document or several, alone or in a List. */
 export function itemsIn(text: string, name: string): Item[] {
-  // Several JSON documents in a row are what appending kubectl's output makes.
-  const json = parseJson(`[${text.replace(/^}\s*{/gm, '},{')}]`);
-  if (Array.isArray(json)) return json.flatMap((value) => unpack(value, () => name));
+  // Several JSON documents in a row are what jq prints, and what appending kubectl's output makes.
+  const joined = `[${text.replace(/^}(?=\s*{)|}(?=[ \t]*\n\s*{)/gm, '},')}]`;
+  const json = parseJson(joined);
+  if (Array.isArray(json)) return unpack(json, (path) => `${name}, line ${lineInJson(joined, path)}`);
 
+  // Text that is copied from a web page has no-break spaces where YAML needs plain ones.
+  const yaml = text.includes('\u00A0')
+    ? text.replace(/^[-\u00A0 ]*(?:[\w./-]+:[\u00A0 ]+)?/gm, (start) => start.replaceAll('\u00A0', ' '))
+    : text;
   const lineCounter = new LineCounter();
-  return parseAllDocuments(text, { lineCounter, merge: true }).flatMap((document) => {
+  return parseAllDocuments(yaml, { lineCounter, merge: true }).flatMap((document) => {
     const [error] = document.errors;
     if (error) throw new Fault('Invalid', `${name} is not valid YAML: ${error.message.replace(/:?\n[^]*/, '')}`);
     const where = (path: readonly PropertyKey[]): string => {
-      const node = document.getIn(path, true);
+      const node = nodeAt(document, path);
       if (isNode(node) && node.range) return `${name}, line ${lineCounter.linePos(node.range[0]).line}`;
       return path.length > 0 ? where(path.slice(0, -1)) : name;
     };
@@ -71,6 +76,32 @@ export function itemsIn(text: string, name: string): Item[] {
       throw new Fault('Invalid', `${name} is not valid YAML: ${messageOf(cause)}`);
     }
   });
+}
+
+/** For a field it is the key, since the value may begin on a later line. */
+function nodeAt(document: Document, path: readonly PropertyKey[]): unknown {
+  const parent = document.getIn(path.slice(0, -1), true);
+  const field = isMap(parent) ? parent.items.find(({ key }) => isScalar(key) && key.value === path.at(-1)) : undefined;
+  return field?.key ?? document.getIn(path, true);
+}
+
+/** The text must be valid JSON. The YAML parser knows lines, but is too slow for a large cluster's nodes. */
+function lineInJson(text: string, path: readonly PropertyKey[]): number {
+  const here: PropertyKey[] = [];
+  let [line, found, foundDepth] = [1, 1, 0];
+  for (const [token, key, colon] of text.matchAll(/("[^"\\]*(?:\\.[^"\\]*)*")([ \t]*:)?|[^ \t]/g)) {
+    const last = here.at(-1);
+    if (token === '\n') line++;
+    else if (token === '}' || token === ']') here.pop();
+    else if (token === ',') here.splice(-1, 1, typeof last === 'number' ? last + 1 : '');
+    else {
+      if (key && colon) here.splice(-1, 1, String(JSON.parse(key)));
+      if (here.length > foundDepth && here.every((step, depth) => step === path[depth]))
+        [found, foundDepth] = [line, here.length];
+      if (token === '{' || token === '[') here.push(token === '[' ? 0 : '');
+    }
+  }
+  return found;
 }
 
 function parseJson(text: string): unknown {

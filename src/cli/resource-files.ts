@@ -13,22 +13,48 @@ const MAX_POOL_BYTES = 2 << 20;
 const MAX_NODES_BYTES = 128 << 20;
 const MAX_NODES = 5000;
 
+const METADATA_FIELDS = `name generateName namespace labels annotations finalizers ownerReferences uid resourceVersion
+  generation creationTimestamp deletionTimestamp deletionGracePeriodSeconds managedFields selfLink`.split(/\s+/);
+
+/** Whether it differs only in case and punctuation, and by one letter or a swap of two. */
+function isSlipOf(right: string, given: string): boolean {
+  const plain = (word: string) => word.normalize('NFKC').toLowerCase().replace(/\W/g, '');
+  const [a, b] = [plain(right), plain(given)];
+  let at = 0;
+  while (at < a.length && a[at] === b[at]) at++;
+  const [x, y] = [a.slice(at), b.slice(at)];
+  const swapped = y.charAt(1) + y.charAt(0) + y.slice(2);
+  return given !== right && (x === swapped || [x, x.slice(1)].some((rest) => rest === y || rest === y.slice(1)));
+}
+
+/** Other kinds are passed over, and so would a node or a pool be whose kind is misspelt. */
+function refuseMisspeltKind({ value, where }: Item, kind: string): void {
+  const given = typeof value.kind === 'string' ? value.kind : '';
+  if (isSlipOf(kind, given))
+    throw new Fault('Invalid', `${where(['kind'])}: unknown kind '${given}'; did you mean ${kind}?`);
+  const lacking = given === '' ? 'kind' : given.endsWith('List') && 'items';
+  const key = lacking && Object.keys(value).find((each) => isSlipOf(lacking, each));
+  if (key) throw new Fault('Invalid', `${where([key])}: unknown field ${key}; did you mean ${lacking}?`);
+}
+
 async function itemsOfKind(path: string, maxBytes: number, kind: string, hint = ''): Promise<Item[]> {
   const items = itemsIn(await readText(path, maxBytes), nameOf(path));
+  for (const item of items) refuseMisspeltKind(item, kind);
   const found = items.filter(({ value }) => value.kind === kind);
   if (found.length > 0) return found;
   const others = unique(
     items.map(({ value }) => (typeof value.kind === 'string' && value.kind) || 'a document with no kind'),
   );
-  throw new Fault(
-    'Invalid',
-    `${nameOf(path)} has no ${kind}${others.length > 0 ? `, only ${listed(others)}` : ''}${hint}`,
-  );
+  const last = items.at(-1);
+  const only = last ? `, only ${listed(others)} (${last.where(['kind'])})` : '';
+  throw new Fault('Invalid', `${nameOf(path)} has no ${kind}${only}${hint}`);
 }
 
 /** A field with nothing after its colon is one that was left out, as it is to the API server. */
 function withoutNulls(value: unknown, depth = 0): unknown {
-  if (!isRecord(value) || depth > 4) return value;
+  if (depth > 4) return value;
+  if (Array.isArray(value)) return value.map((each) => withoutNulls(each, depth + 1));
+  if (!isRecord(value)) return value;
   return Object.fromEntries(
     Object.entries(value).flatMap(([key, each]) => (each === null ? [] : [[key, withoutNulls(each, depth + 1)]])),
   );
@@ -37,29 +63,45 @@ function withoutNulls(value: unknown, depth = 0): unknown {
 function parse<T extends Resource>(kind: Kind<T>, { value, where }: Item): T {
   const parsed = kind.schema.safeParse(withoutNulls(value), {
     error: ({ input }) => (input === undefined ? 'is required' : undefined),
+    reportInput: true,
   });
   if (parsed.success) return parsed.data;
-  const lines = parsed.error.issues
-    .slice(0, 5)
-    .map(({ path, message }) => `${where(path)}: ${path.join('.')}: ${message}`);
+  const lines = parsed.error.issues.slice(0, 5).map(({ path, message, input }) => {
+    const got =
+      typeof input === 'string' && !message.includes('; got ') ? `; got ${JSON.stringify(input.slice(0, 80))}` : '';
+    return `${where(path)}: ${path.join('.')}: ${message}${got}`;
+  });
   throw new Fault('Invalid', lines.join('\n'));
 }
 
-/** A misspelt field would otherwise get its default without a word. */
-function refuseUnknownFields(item: Item, schema: Schema, value: unknown, path: PropertyKey[]): void {
-  const { items, properties } = schema;
+function fieldsOf(kind: Kind): Schema {
+  const metadata = { properties: Object.fromEntries(METADATA_FIELDS.map((field) => [field, {}])) };
+  return { properties: { ...schemaOf(kind).properties, metadata } };
+}
+
+/** Each field that the schema lacks, with those that it has in that place. */
+function* unknownFields(
+  { items, properties }: Schema,
+  value: unknown,
+  path: PropertyKey[] = [],
+): Generator<{ key: string; path: PropertyKey[]; known: string[] }> {
   if (Array.isArray(value) && items)
-    value.forEach((each, index) => refuseUnknownFields(item, items, each, [...path, index]));
+    for (const [index, each] of value.entries()) yield* unknownFields(items, each, [...path, index]);
   if (!isRecord(value) || !properties) return;
   for (const [key, each] of Object.entries(value)) {
     const field = Object.hasOwn(properties, key) ? properties[key] : undefined;
-    const own = [...path, key];
-    if (!field)
-      throw new Fault(
-        'Invalid',
-        `${item.where(own)}: unknown field ${own.join('.')}; there are ${Object.keys(properties).join(', ')}`,
-      );
-    refuseUnknownFields(item, field, each, own);
+    if (field) yield* unknownFields(field, each, [...path, key]);
+    else yield { key, path: [...path, key], known: Object.keys(properties) };
+  }
+}
+
+/** A misspelt field would otherwise get its default without a word. */
+function refuseUnknownFields({ value, where }: Item, schema: Schema, which: 'all' | 'slips'): void {
+  for (const { key, path, known } of unknownFields(schema, value)) {
+    const meant = known.find((field) => isSlipOf(field, key));
+    if (!meant && which === 'slips') continue;
+    const hint = meant ? `did you mean ${meant}?` : `there are ${known.join(', ')}`;
+    throw new Fault('Invalid', `${where(path)}: unknown field ${path.join('.')}; ${hint}`);
   }
 }
 
@@ -70,12 +112,12 @@ export async function readPool(path: string, name?: string): Promise<Pool> {
   const names = listed(items.map(nameIn));
   if (!item) throw new Fault('Invalid', `${nameOf(path)} has no pool named '${name ?? ''}', only ${names}`);
   if (other) throw new Fault('Invalid', `${nameOf(path)} has several pools (${names}); choose one with --pool`);
+  const wanted = { ...item, value: { ...item.value, status: undefined } };
+  refuseUnknownFields(wanted, fieldsOf(ErasurePool), 'all');
   if (item.value.apiVersion !== ErasurePool.apiVersion) {
     throw new Fault('Invalid', `${item.where(['apiVersion'])}: apiVersion must be ${ErasurePool.apiVersion}`);
   }
-  const value = { ...item.value, status: undefined };
-  refuseUnknownFields(item, schemaOf(ErasurePool), value, []);
-  const { metadata, spec } = parse(ErasurePool, { ...item, value });
+  const { metadata, spec } = parse(ErasurePool, wanted);
   return { metadata: { name: metadata.name }, spec };
 }
 
@@ -89,7 +131,10 @@ export async function readNodes(path: string): Promise<ClusterNode[]> {
   if (items.length > MAX_NODES)
     throw new Fault('Invalid', `${nameOf(path)} has ${items.length} nodes, and the limit is ${MAX_NODES}`);
   const nodes = new Map<string, ClusterNode>();
+  const fields = fieldsOf(Node);
   for (const item of items) {
+    // A node has many fields that are not read.
+    refuseUnknownFields(item, fields, 'slips');
     const node = parse(Node, item);
     const { name, labels } = node.metadata;
     if (!sameContent((nodes.get(name) ?? node).metadata.labels, labels)) {

@@ -42,7 +42,7 @@ export function quantity(least: string, most: string, description: string) {
 
 const notADuration = {
   error: ({ input }: { input?: unknown }) =>
-    `must be a duration such as 30s, 10m or 1h30m; got ${JSON.stringify(input)}`,
+    `must be a duration such as 30s, 10m or 1h30m; got ${JSON.stringify(input)}${input === 0 ? ', so write 0s' : ''}`,
 };
 
 export const duration = z.string(notADuration).max(32).regex(DURATION, notADuration);

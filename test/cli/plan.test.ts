@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { stringify } from 'yaml';
+import { parse, stringify } from 'yaml';
 import { planOn } from '../../src/cli/dry-run.js';
 import { readNodes, readPool } from '../../src/cli/resource-files.js';
 import { suggestFor } from '../../src/cli/suggest.js';
@@ -29,6 +29,9 @@ const FORMS = {
   'UTF-16': (text) => Buffer.from(`\uFEFF${text}`, 'utf16le'),
   'big-endian UTF-16 with no BOM': (text) => Buffer.from(text, 'utf16le').swap16(),
   'Windows-1252': (text) => Buffer.from(text, 'latin1'),
+  'the no-break spaces of a web page': (text) => text.replaceAll(' ', '\u00A0').replace(/^#.*/, ''),
+  JSON: (text) => JSON.stringify(parse(text), null, '\t'),
+  'a JSON object on each line': (text) => `{"kind":"Namespace"}\n${JSON.stringify(parse(text))}\n`,
   'other documents around it': (text) => `---\nkind: Namespace\n---\n${text}---\n`,
 };
 
@@ -47,6 +50,7 @@ test.each([
   [poolYaml({}), /spec.code: is required/],
   [poolYaml({ code: { zones: 3 }, blockSize: '1MB' }), /blockSize.*1MB/],
   [`${POOL}---\n${poolYaml({ code: { zones: 3 } }, 'other')}`, /several pools \(main, other\)/],
+  [poolYaml({ code: { zones: 3 }, scrub: { every: 0 } }), /scrub.every.*write 0s/],
   ['kind: [', /not valid YAML/],
   ['', /has no ErasurePool/],
   [Buffer.alloc(3 << 20, '#'), /larger than the limit of 2 MiB/],
@@ -55,6 +59,44 @@ test.each([
     code: 'Invalid',
     message: expect.stringMatching(message),
   });
+});
+
+const RULES = { matchExpressions: [{ key: 'disk', operator: 'Exists' }] };
+const FULL = { ...parse(POOL), spec: { code: { zones: 3 }, repair: { after: '10m' }, nodeSelector: RULES } };
+const TAINTED = nodesOf([2]).map((node) => ({ ...node, spec: { taints: [{ key: 'a', effect: 'NoSchedule' }] } }));
+const NODES = { kind: 'List', items: TAINTED };
+
+test.each([
+  ['repair', 'repiar', readPool],
+  ['after', 'later', readPool],
+  ['10m', '10min', readPool],
+  ['Exists', 'exists', readPool],
+  ['name', 'nmae', readPool],
+  ['apiVersion', 'apiversion', readPool],
+  ['kind', 'Kind', readPool],
+  ['ErasurePool', 'ErasurPool', readPool],
+  ['ErasurePool', 'StoragePool', readPool],
+  ['Node', 'NODE', readNodes],
+  ['kind', 'knd', readNodes],
+  ['items', 'item', readNodes],
+  ['labels', 'lables', readNodes],
+  ['taints', 'taint', readNodes],
+])('%s written as %s is named with its line, in YAML and in JSON', async (right, wrong, read) => {
+  const content = read === readPool ? FULL : NODES;
+  const first = { kind: 'ConfigMap', data: { '"}{': ['[', {}] } };
+  const asJson = (value) => JSON.stringify(value, null, 2);
+  const asYaml = (value) => stringify(value, { aliasDuplicateObjects: false });
+  for (const clean of [`${asYaml(first)}---\n${asYaml(content)}`, `${asJson(first)}\n${asJson(content)}`]) {
+    const at = clean.lastIndexOf(right);
+    const line = clean.slice(0, at).split('\n').length;
+    const text = clean.slice(0, at) + wrong + clean.slice(at + right.length);
+    await expect(read(saved(text))).rejects.toThrow(new RegExp(`${wrong}.*line ${line}\\b|line ${line}:.*${wrong}`));
+  }
+});
+
+test('a field with no value is one that was left out, in a list too', async () => {
+  const text = stringify(FULL);
+  expect(await readPool(saved(text.replace(/( +)operator.*/, '$&\n$1values:')))).toEqual(await readPool(saved(text)));
 });
 
 test('nodes that would run no agent are left out, and named', async () => {
