@@ -49,6 +49,8 @@ export function statusOf(pool: Pool, findings: Findings, now: string): PoolStatu
     const last = pool.status?.conditions?.find((each) => each.type === type && each.status === status);
     return { type, status, reason, message, observedGeneration, lastTransitionTime: last?.lastTransitionTime ?? now };
   });
+  // Other controllers may add conditions of their own.
+  conditions.push(...(pool.status?.conditions?.filter(({ type }) => !Object.hasOwn(verdicts, type)) ?? []));
   const base = { ...pool.status, code: dimensionsOf(pool.spec.code).name, observedGeneration, conditions };
   if (!figures) return base;
 

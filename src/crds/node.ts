@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import * as z from 'zod';
 import { customKind, GROUP, id, metadata, natural, time } from './kind.js';
 import { repairCounters } from './pool-status.js';
@@ -56,7 +57,11 @@ export const ErasureNode = customKind('ErasureNode', {
   ],
 });
 
-export const agentLeaseName = (node: string): string => `agent.${node}`;
+/** A node's name may take up all the 253 characters that a Lease's name has. */
+export function agentLeaseName(node: string): string {
+  const name = `agent.${node}`;
+  return name.length <= 253 ? name : `agent.${createHash('sha256').update(node).digest('hex')}`;
+}
 
 /** On an ErasureNode: `true`, or the ids of the disks to empty, with commas between. */
 export const EVACUATE = `${GROUP}/evacuate`;

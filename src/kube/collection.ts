@@ -1,7 +1,7 @@
 import * as z from 'zod';
-import { describeIssues, type Kind, type Resource } from '../crds/kind.js';
+import { describeIssues, GROUP, type Kind, type Resource } from '../crds/kind.js';
 import { Fault, isFault } from '../system/fault.js';
-import type { Api } from './api.js';
+import { UnknownPath, type Api } from './api.js';
 
 /** What every object has, whether or not the rest is valid. */
 export const envelope = z.looseObject({
@@ -13,6 +13,17 @@ const page = z.object({
   metadata: z.object({ resourceVersion: z.string(), continue: z.string().optional() }),
   items: z.array(envelope),
 });
+
+const isObject = (value: unknown): value is Record<string, unknown> => typeof value === 'object' && value !== null;
+
+/** Puts back what parsing dropped. A write replaces the whole resource, and would erase the fields of a newer CRD. */
+function restoreUnknown(parsed: unknown, raw: unknown): void {
+  if (!isObject(parsed) || !isObject(raw) || (Array.isArray(raw) && !isObject(raw[0]))) return;
+  for (const [key, value] of Object.entries(raw)) {
+    if (key in parsed) restoreUnknown(parsed[key], value);
+    else parsed[key] = value;
+  }
+}
 
 /** The resources of one kind, as the API server addresses them. */
 export class Collection<T extends Resource> {
@@ -42,8 +53,13 @@ export class Collection<T extends Resource> {
     // Bulky, and kept by the server when a write leaves it out.
     delete raw?.metadata.managedFields;
     const parsed = this.kind.schema.safeParse(raw);
-    if (parsed.success) return parsed.data;
-    throw new Fault('Invalid', `${this.kind.kind} ${raw?.metadata.name ?? ''}: ${describeIssues(parsed.error)}`);
+    if (!parsed.success)
+      throw new Fault('Invalid', `${this.kind.kind} ${raw?.metadata.name ?? ''}: ${describeIssues(parsed.error)}`);
+    if (this.kind.apiVersion.startsWith(`${GROUP}/`)) {
+      const { spec, status }: Resource & { spec?: unknown; status?: unknown } = parsed.data;
+      restoreUnknown([spec, status], [raw?.spec, raw?.status]);
+    }
+    return parsed.data;
   }
 
   /** Hands over each object, and returns the version to watch from. */
@@ -51,7 +67,7 @@ export class Collection<T extends Resource> {
     for (let token = ''; ;) {
       const path = this.query(name, { limit: '250', continue: token });
       const reply = await this.api.call('GET', path, undefined, stopping).catch((error: unknown) => {
-        if (!isFault(error, 'NotFound')) throw error;
+        if (!isFault(error, 'NotFound') && !(error instanceof UnknownPath)) throw error;
         throw new Fault(
           'NotFound',
           `the cluster has no ${this.kind.kind} type; install unilrc, or its manifests/crds.yaml`,
