@@ -6,13 +6,12 @@ import { findCredentials } from '../kube/credentials.js';
 import { KubeStore } from '../kube/store.js';
 import { Directory } from '../local/directory.js';
 import { findPool, openPool, type Cluster, type ControlPlane, type PoolClient } from '../pool/client.js';
-import { sleep } from '../system/clock.js';
-import { Fault, ignoring } from '../system/fault.js';
+import { Fault } from '../system/fault.js';
 import { realSystem, type System } from '../system/system.js';
-import { followIdentity, IDENTITY_SECRET, identityIn } from '../wire/identity.js';
-import { TlsNetwork } from '../wire/tls.js';
+import { IDENTITY_SECRET, identityIn } from '../wire/identity.js';
+import { TlsNetwork, type Identity } from '../wire/tls.js';
 import type { Globals } from './arguments.js';
-import type { IdentityCache } from './node-state.js';
+import { newestIdentity, type IdentityCache } from './node-state.js';
 
 export async function kubeStore(
   system: System,
@@ -21,6 +20,14 @@ export async function kubeStore(
   const credentials = await findCredentials(globals);
   const api = new Api(credentials);
   return { server: credentials.server, store: new KubeStore(system, api, globals.namespace), close: () => api.close() };
+}
+
+async function readIdentity(store: Store, { pool, namespace }: Globals): Promise<Identity> {
+  const identity = identityIn((await store.get(Secret, IDENTITY_SECRET))?.data);
+  if (identity) return identity;
+  await findPool(store, pool);
+  const where = `namespace ${namespace} has no Secret ${IDENTITY_SECRET}`;
+  throw new Fault('NotFound', `${where}; start the controller, or name its namespace with --namespace`);
 }
 
 export async function withCluster<T>(
@@ -36,21 +43,10 @@ export async function withCluster<T>(
   const { store, server, close } = await kubeStore(system, globals);
   try {
     const cache = await cacheFor?.(server);
-    const reading = store.get(Secret, IDENTITY_SECRET);
-    const secret = await (cache?.last
-      ? Promise.race([reading.catch(ignoring('Unreachable')), sleep(system.clock, 1000)])
-      : reading);
-    const first = identityIn(secret?.data) ?? cache?.last;
-    if (!first) {
-      await findPool(store, globals.pool);
-      const where = `namespace ${globals.namespace} has no Secret ${IDENTITY_SECRET}`;
-      throw new Fault('NotFound', `${where}; start the controller, or name its namespace with --namespace`);
-    }
-    await cache?.keep(first);
-    let current = () => first;
-    const identity = followIdentity(store);
-    void identity.current.then((latest) => (current = latest));
-    return await use({ system, store, network: new TlsNetwork(() => current()) }).finally(() => identity.stop());
+    const read = cache?.last ? undefined : await readIdentity(store, globals);
+    if (read) await cache?.keep(read);
+    const identity = await newestIdentity(system, store, cache, read);
+    return await use({ system, store, network: new TlsNetwork(identity.current) }).finally(() => identity.stop());
   } finally {
     close();
   }

@@ -44,12 +44,24 @@ export async function identityCache({ files }: System, directory: string): Promi
   return { last, keep: (identity) => writing.run(() => keep(identity)) };
 }
 
-/** The installation's newest certificate. It is waited for only if none has been kept. */
+/** Follows the installation's certificate, and keeps each new one. Unless one was just read, it waits for the first. */
+export async function newestIdentity(
+  { clock }: System,
+  store: Store,
+  cache?: IdentityCache,
+  justRead?: Identity,
+): Promise<{ current: () => Identity; stop(): Promise<void> }> {
+  let latest = justRead ?? cache?.last;
+  const following = followIdentity(store, (identity) => {
+    latest = identity;
+    void cache?.keep(identity).catch(ignoring());
+  });
+  // The kept one serves if the API server is slow to answer.
+  if (latest && !justRead) await Promise.race([following.current, sleep(clock, 1000)]);
+  const first = latest ?? (await following.current)();
+  return { current: () => latest ?? first, stop: () => following.stop() };
+}
+
 export async function lastingIdentity(system: System, store: Store, directory: string): Promise<() => Identity> {
-  const cache = await identityCache(system, directory);
-  let latest = cache.last;
-  const { current } = followIdentity(store, (identity) => void cache.keep((latest = identity)).catch(ignoring()));
-  if (cache.last) await Promise.race([current, sleep(system.clock, 1000)]);
-  const first = latest ?? (await current)();
-  return () => latest ?? first;
+  return (await newestIdentity(system, store, await identityCache(system, directory))).current;
 }
