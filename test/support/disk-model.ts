@@ -1,4 +1,4 @@
-import { expect } from 'vitest';
+import assert from 'node:assert/strict';
 
 const PAGE = 4096;
 
@@ -28,20 +28,35 @@ export class DiskModel {
     return () => pages.forEach((page) => this.pending.delete(page));
   }
 
+  /** Takes back a write that is in flight, and that was refused. */
+  refuse(offset, length) {
+    for (let page = Math.floor(offset / PAGE); page * PAGE < offset + length; page++) {
+      this.pending.get(page).copy(this.page(page));
+      this.pending.delete(page);
+    }
+  }
+
   /** Returns the function to call when the flush is acknowledged. */
   flush() {
-    const covered = [...this.history].map(([page, all]) => [page, all.length - Number(this.pending.has(page))]);
-    return () => covered.forEach(([page, count]) => this.history.get(page)?.splice(0, count));
+    const covered = new Set([...this.history.values()].flat());
+    for (const before of this.pending.values()) covered.delete(before);
+    return () => {
+      for (const [page, all] of this.history) {
+        const left = all.filter((content) => !covered.has(content));
+        if (left.length > 0) this.history.set(page, left);
+        else this.history.delete(page);
+      }
+    };
   }
 
   /** Checks what was read after a crash, and takes it as the truth from here on. */
   settle(actual, keepsAcknowledged) {
-    expect(actual.length).toBe(this.bytes.length);
+    assert.equal(actual.length, this.bytes.length);
     for (let page = 0; page * PAGE < actual.length; page++) {
       const older = keepsAcknowledged ? [this.pending.get(page) ?? []].flat() : (this.history.get(page) ?? []);
       const content = actual.subarray(page * PAGE, (page + 1) * PAGE);
       if (![this.page(page), ...older].some((allowed) => allowed.equals(content))) {
-        expect.fail(`page ${page} lacks a write that was ${keepsAcknowledged ? 'acknowledged' : 'flushed'}`);
+        assert.fail(`page ${page} lacks a write that was ${keepsAcknowledged ? 'acknowledged' : 'flushed'}`);
       }
     }
     actual.copy(this.bytes);

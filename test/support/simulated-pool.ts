@@ -1,32 +1,33 @@
 // The real controller, agents and engine, in a simulation.
-import { expect } from 'vitest';
+import assert from 'node:assert/strict';
 import { createVolume } from '../../src/cli/volumes.js';
 import { Controller } from '../../src/controller/controller.js';
 import { Node } from '../../src/crds/core.js';
+import { annotated } from '../../src/crds/kind.js';
 import { ErasurePool } from '../../src/crds/pool.js';
+import { update } from '../../src/crds/store.js';
 import { ErasureVolume } from '../../src/crds/volume.js';
 import { MemoryStore } from '../../src/local/memory-store.js';
 import { openPool } from '../../src/pool/client.js';
 import { inspectPool } from '../../src/pool/inspect.js';
+import { getObject } from '../../src/pool/objects.js';
+import { putObject } from '../../src/pool/put.js';
 import { Agent } from '../../src/repair-agent/agent.js';
 import { poll } from '../../src/system/clock.js';
 import { openVolume } from '../../src/volume/open.js';
-import { nodeNames, specFor, ZONE } from './pools.js';
+import { nodeNames, sourceOf, specFor, ZONE } from './pools.js';
+import { API_HOST } from './simulated-store.js';
 import { Process, Simulation } from './simulation.js';
-import { annotated } from '../../src/crds/kind.js';
-import { update } from '../../src/crds/store.js';
-import { getObject } from '../../src/pool/objects.js';
-import { putObject } from '../../src/pool/put.js';
-import { sourceOf } from './cluster.js';
 
 const TIMING = { passMs: 1000, settleMs: 2000, firstWaitMs: 10_000, surveyMs: 15_000, abandonMs: 60_000 };
 export const LEASE_MS = 6000;
 
-class SimulatedPool extends Simulation {
+export class SimulatedPool extends Simulation {
+  agentLeaseMs = 30_000;
   agents = new Map();
   nodes = [];
   processes = [];
-  store = new MemoryStore(new Process(this, 'etcd').system);
+  store = new MemoryStore(new Process(this, API_HOST).system);
   user = this.spawn('user');
 
   spawn(host) {
@@ -43,8 +44,13 @@ class SimulatedPool extends Simulation {
 
   lead() {
     this.controller?.kill();
-    this.controller = this.spawn('controller');
-    new Controller(this.controller, TIMING);
+    this.controller = this.startController('controller');
+  }
+
+  startController(host) {
+    const process = this.spawn(host);
+    new Controller(process, TIMING);
+    return process;
   }
 
   async connect() {
@@ -62,7 +68,7 @@ class SimulatedPool extends Simulation {
   async loseKubernetes(nodes = this.nodes) {
     for (const process of this.processes) process.kill();
     for (const host of this.disks.keys()) this.cutPower(host);
-    this.store = new MemoryStore(new Process(this, 'etcd').system);
+    this.store = new MemoryStore(new Process(this, API_HOST).system);
     [this.user, this.nodes] = [this.spawn('user'), []];
     for (const { name, zone } of nodes) await this.add(name, zone);
     this.lead();
@@ -75,7 +81,7 @@ class SimulatedPool extends Simulation {
       this.agents.set(node, process);
       await process.system.files.makeDirectory('/disk');
       await process.system.files.syncDirectory('/');
-      await Agent.start(process, { node, disks: ['/disk'], host: node, port: 1, leaseMs: 30_000 });
+      await Agent.start(process, { node, disks: ['/disk'], host: node, port: 1, leaseMs: this.agentLeaseMs });
     }
   }
 
@@ -132,7 +138,7 @@ class SimulatedPool extends Simulation {
 
   async until(holds, forMs = 300_000) {
     const held = await poll(this.user.system.clock, { everyMs: 500, forMs }, async () => Boolean(await holds()));
-    expect(held, `${holds}\n${this.logs.slice(-8).join('\n')}`).toBe(true);
+    if (!held) assert.fail(`it never held that ${holds}\n${this.logs.slice(-8).join('\n')}`);
   }
 
   healed() {

@@ -1,0 +1,69 @@
+// Judges a pool by looking at its disks, and not by asking its agents.
+import { pageChecksums } from '../../src/codec/checksum.js';
+import { ErasureObject } from '../../src/crds/object.js';
+import { ErasurePlacement } from '../../src/crds/placement.js';
+import { ErasureSnapshot, ErasureVolume } from '../../src/crds/volume.js';
+import { bytesIn, setOf } from '../../src/pool/stripe.js';
+import { decodeHeader } from '../../src/repair-agent/block-format.js';
+import { Placement } from '../../src/scheduler/placement.js';
+import { range } from '../../src/system/collections.js';
+import { BlobReader } from '../../src/volume/blobs.js';
+import { blobsOf, readManifest } from '../../src/volume/manifest.js';
+
+/** Every stripe that an object, the open volume, a snapshot or a clone's origin leads to. */
+async function neededStripes(world, { k }) {
+  const { store, tenant, client } = world;
+  const roots = [
+    tenant.engine?.checkpointer.root,
+    ...(await store.list(ErasureSnapshot)).map(({ status }) => status?.checkpoint),
+    ...(await store.list(ErasureVolume)).map(({ status }) => status?.origin?.checkpoint),
+  ].filter(Boolean);
+  const blobs = (await store.list(ErasureObject)).flatMap(({ spec: { id: owner, root } }) =>
+    root ? [{ owner, run: root.run, seq: 0, bytes: root.size, blockBytes: root.blockBytes }] : [],
+  );
+  for (const root of roots) blobs.push(root, ...blobsOf(await readManifest(new BlobReader(client.agents), root)));
+  return blobs.flatMap(({ owner, run, seq, bytes, blockBytes }) =>
+    range(Math.ceil(bytes / (k * blockBytes))).map((index) => ({ owner, run, seq: seq + index })),
+  );
+}
+
+function isSound({ data, length }, label) {
+  try {
+    const { checksums, dataOffset, blockBytes } = decodeHeader(label, data.subarray(0, length));
+    const content = data.subarray(dataOffset, length);
+    return content.length === blockBytes && bytesIn(pageChecksums(content)).equals(checksums);
+  } catch {
+    return false;
+  }
+}
+
+/** What keeps the disks from holding a sound block for each slot of each needed stripe, and no other block. */
+export async function flawsOf(world) {
+  const placement = new Placement((await world.store.get(ErasurePlacement, 'main')).spec);
+  const { code, poolId: pool } = placement;
+  const needed = await neededStripes(world, code);
+  const present = new Map(world.files(/\/blocks\//).map(({ node, path, file }) => [`${node}:${path}`, file]));
+  const leaked = new Set(present.keys());
+  const flaws = placement.moves.length > 0 ? ['slots are moving'] : [];
+  for (const stripe of needed) {
+    for (const slot of range(code.n)) {
+      const { owner, run, seq } = stripe;
+      const { node } = placement.holder(setOf(placement, stripe), slot);
+      const place = `${node}:/disk/pools/${pool}/blocks/${owner}/${run}-${seq >> 10}/${seq}.${slot}`;
+      if (!present.has(place)) flaws.push(`${place} is missing`);
+      else if (!isSound(present.get(place), { pool, family: code.family, n: code.n, stripe, slot }))
+        flaws.push(`${place} is damaged`);
+      leaked.delete(place);
+    }
+  }
+  return [...flaws, ...[...leaked].map((place) => `${place} is leaked`)];
+}
+
+/** Whether each member of the open volume's journal answers its owner, and has a copy. */
+export function isJournalWhole(world) {
+  const { sets, caller } = world.tenant.engine.parts.journal;
+  const copies = world.files(/\/journals\/.*\/copy$/);
+  const holds = ({ member, lost, trouble }) =>
+    !lost && !trouble && copies.some(({ node, path }) => node === caller.nodeOf(member) && path.includes(member.id));
+  return sets.length === 1 && sets[0].every(holds);
+}

@@ -1,0 +1,142 @@
+// A volume's life: its owners come and go in every way, and none may lose what the last one promised.
+import assert from 'node:assert/strict';
+import { deleteVolume } from '../../src/cli/volumes.js';
+import { ErasureVolume } from '../../src/crds/volume.js';
+import { faultOf, ignoring, isFault } from '../../src/system/fault.js';
+import { DiskModel } from '../support/disk-model.js';
+import { LEASE_MS } from '../support/simulated-pool.js';
+import { Load } from './load.js';
+import { Snapshots } from './snapshots.js';
+
+const PHASES = ['write', 'journal.append', 'journal.append', 'journal.replace', 'journal.fence', 'publish'];
+
+export class Tenant {
+  name = 'v';
+  hosts = 0;
+  /** Owners that were replaced while they ran: what they acknowledge from now on, their successor must have had. */
+  deposed = [];
+  /** Whether the next owner must have every acknowledged write, and not only the flushed ones. */
+  keepsAcknowledged = false;
+
+  constructor(world) {
+    this.world = world;
+    this.model = new DiskModel(world.shape.volumeBytes);
+    this.snapshots = new Snapshots(world, this);
+  }
+
+  get host() {
+    return `h${this.hosts}`;
+  }
+
+  /** Tries until it can, as a kubelet does. Some tries are killed half way. */
+  async open(options = {}) {
+    const { world } = this;
+    for (let attempt = 0; ; attempt++) {
+      const process = (this.opening = world.spawn(this.host));
+      const killed = attempt < 2 && world.random.below(4) === 0 ? [world.atMessage(process, PHASES, 6, 3000)] : [];
+      const opened = world.open(this.name, this.host, options, process).catch(faultOf);
+      const engine = await Promise.race([opened, process.death, ...killed]);
+      if (engine && !isFault(engine) && process.alive) return (this.engine = engine);
+      process.kill();
+      world.note(`${this.name} was not opened: ${engine?.message ?? 'killed'}`);
+      world.count(engine ? 'openings refused' : 'openings killed');
+      assert.ok(attempt < 100, `${this.name} cannot be opened: ${engine?.message}`);
+      await world.sleep(engine ? 1500 : 0);
+    }
+  }
+
+  /** Opens the volume, checks all of it, and loads it. */
+  async start(options) {
+    const { world, model } = this;
+    let found;
+    while (!found) {
+      const { device, process } = await this.open(options);
+      found = await Promise.race([device.read(0, model.bytes.length), process.death]);
+    }
+    if (this.load?.isReplaced) {
+      this.deposed.push({ load: this.load, found });
+      this.model = new DiskModel(found.length);
+      found.copy(this.model.bytes);
+    } else model.settle(found, this.keepsAcknowledged);
+    this.keepsAcknowledged = true;
+    this.snapshots.saw(0, found.length, this.model);
+    this.resume();
+    world.count('openings checked');
+  }
+
+  resume() {
+    this.load = new Load(this.world, this.engine, this.model, (...change) => this.snapshots.saw(...change));
+    this.world.mustNotFail(this.load.done);
+  }
+
+  loseHost() {
+    this.opening.kill();
+    this.world.cutPower(this.host);
+    this.keepsAcknowledged = false;
+  }
+
+  async handOver() {
+    const { world, engine } = this;
+    const { random } = world;
+    const how = random.pick(['restart', 'restart', 'reboot', 'move', 'steal', 'steal', 'release']);
+    if (random.below(3) === 0) engine.checkpointer.checkpoint().catch(ignoring());
+    // Most crashes come at a message, so in the middle of a seal, a checkpoint or a change of members.
+    if (how === 'release') await this.release(random.below(2) === 0);
+    else await world.atMessage(engine.process, PHASES, 12, 2000);
+    world.count(`owner: ${how}`);
+    if (how === 'restart') engine.process.kill();
+    else if (how === 'steal') this.depose();
+    else if (how !== 'release') this.loseHost();
+    if (how === 'move') this.hosts++;
+    await this.start({ force: how === 'steal' });
+  }
+
+  /** The owner goes on, perhaps unable to hear that it has been replaced. */
+  depose() {
+    const { world, engine, load } = this;
+    load.isReplaced = true;
+    world.strand(engine.process);
+    this.hosts++;
+  }
+
+  /** A release that fails or is killed leaves the volume as a crash does. */
+  async release(mayBeKilled) {
+    const { world, engine, load } = this;
+    const { process } = engine;
+    load.isOn = false;
+    await world.within(5000, undefined, () => load.waiting === 0);
+    if (load.waiting === 0) {
+      const acknowledge = this.model.flush();
+      const killed = mayBeKilled ? [world.atMessage(process, PHASES, 30, world.random.below(100))] : [];
+      if (await Promise.race([engine.release().then(() => true, ignoring()), process.death, ...killed])) acknowledge();
+    }
+    process.kill();
+  }
+
+  /** Each deposed owner has had the time to acknowledge whatever it could. */
+  checkDeposed() {
+    for (const { load, found } of this.deposed.splice(0)) {
+      load.engine.process.kill();
+      load.model.settle(found, false);
+    }
+  }
+
+  /** Goes on as a clone of a snapshot, and deletes the original. */
+  async branch() {
+    const { world, snapshots } = this;
+    const snapshot = snapshots.ready().at(-1);
+    if (!snapshot) return;
+    await this.release(false);
+    const [original, clone] = [this.name, `of-${snapshot.name}-${world.nowMs.toFixed(0)}`];
+    await world.create(clone, this.model.bytes.length, snapshot.name);
+    await deleteVolume(world.user, original, LEASE_MS);
+    assert.equal(await world.store.get(ErasureVolume, original), undefined);
+    this.name = clone;
+    const found = await (await this.open()).device.read(0, this.model.bytes.length);
+    snapshots.check(snapshot, found);
+    this.model = new DiskModel(found.length);
+    found.copy(this.model.bytes);
+    this.resume();
+    world.count('clones that outlived their origin');
+  }
+}

@@ -1,0 +1,96 @@
+// A simulated pool with the means to strike it at chosen moments, and to mend it.
+import assert from 'node:assert/strict';
+import { SimulatedPool } from '../support/simulated-pool.js';
+import { API_HOST } from '../support/simulated-store.js';
+import { pickShape } from './shape.js';
+
+/** Where a journal's header says how much of it is synced, and where its entries start. */
+const [SYNCED_AT, ENTRIES_AT] = [72, 4096];
+
+export class World extends SimulatedPool {
+  agentLeaseMs = 9000;
+  shape = pickShape(this.random);
+  /** How often each thing happened. */
+  counts = {};
+  /** Controllers that have been replaced, and do not know it. */
+  rivals = [];
+  needsScrub = false;
+  /** When a block was last rebuilt or moved. */
+  repairedAtMs = -Infinity;
+  traps = new Set();
+  failure = new Promise((_, reject) => (this.fail = reject));
+
+  count(what) {
+    this.counts[what] = (this.counts[what] ?? 0) + 1;
+  }
+
+  mustNotFail = (work) => void work.catch(this.fail);
+
+  hosts = () => [...new Set([API_HOST, 'client', this.tenant.host, this.controller.host, ...this.agents.keys()])];
+
+  onFrame = (from, _, header) => {
+    if (header.pace === 'repair' || header.params?.pace === 'repair') this.repairedAtMs = this.nowMs;
+    for (const trap of this.traps) trap(from, header);
+  };
+
+  /** Resolves at one of the next few such messages of a process, or of any, or else when the time is up. */
+  atMessage(process, methods, few, withinMs) {
+    const wanted = this.random.pick(methods);
+    let skip = this.random.below(few);
+    return new Promise((resolve) => {
+      const spring = () => void (this.traps.delete(trap), resolve());
+      const trap = (from, { method }) => (process ?? from) === from && method === wanted && skip-- === 0 && spring();
+      this.traps.add(trap);
+      this.after(withinMs, spring);
+    });
+  }
+
+  /** Waits for something to hold. Where there is a complaint, it must. */
+  async within(ms, complaint, holds, everyMs = 100) {
+    for (const endMs = this.nowMs + ms; !(await holds()); await this.sleep(everyMs))
+      if (this.nowMs > endMs) return assert.ok(!complaint, typeof complaint === 'function' ? complaint() : complaint);
+  }
+
+  /** A machine that loses power closes no connection. */
+  darken(node) {
+    if (this.random.below(2) === 0) for (const host of this.hosts()) if (host !== node) this.routes.cut(node, host);
+    this.cutPower(node);
+  }
+
+  /** An agent that cannot start, or is killed while it does, stays down. */
+  async revive(node) {
+    if (this.agents.get(node).alive) return;
+    this.routes.mend(node);
+    const booting = this.boot(node);
+    const process = this.agents.get(node);
+    await Promise.race([booting.catch(() => process.kill()), process.death]);
+  }
+
+  /** Leaves a replaced owner running: frozen for a while, cut off from the API server or from some nodes, or not at all. */
+  strand(process) {
+    const { random, routes } = this;
+    const how = random.pick(['frozen', 'uninformed', 'uninformed', 'cut off', 'free']);
+    if (how === 'frozen') {
+      process.freeze();
+      this.after(random.below(5000), () => process.thaw());
+    }
+    if (how !== 'free') routes.cut(API_HOST, process.host);
+    if (how === 'cut off') for (const { name } of this.nodes) if (random.below(2) === 0) routes.cut(process.host, name);
+  }
+
+  /** How much of a file holds anything. Past the limit, that leaves out what a journal cannot tell from a torn append. */
+  usedLength(path, { data, length }) {
+    if (!path.endsWith('/copy') || length <= ENTRIES_AT) return length;
+    const end = this.isPastLimit ? ENTRIES_AT + data.readUIntLE(SYNCED_AT, 6) : data.findLastIndex(Boolean) + 1;
+    return Math.max(1, Math.min(length, end));
+  }
+
+  async mend() {
+    Object.assign(this.store, { down: false, onCall: undefined, isStale: undefined });
+    for (const disk of this.disks.values()) disk.mend();
+    for (const rival of this.rivals) rival.kill();
+    for (const agent of this.agents.values()) agent.thaw();
+    this.routes.mend();
+    await Promise.all(this.nodes.map(({ name }) => this.revive(name)));
+  }
+}

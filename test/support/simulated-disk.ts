@@ -1,0 +1,209 @@
+// A host's files as its kernel shows them, and what a power cut would leave of them.
+import { dirname } from 'node:path';
+import { Fault } from '../../src/system/fault.js';
+
+const [PAGE, SECTOR] = [4096, 512];
+const ZEROS = Buffer.alloc(PAGE);
+const ROOMY = 2 ** 40;
+export const NEVER = new Promise(() => undefined);
+
+class File {
+  data = Buffer.alloc(0);
+  length = 0;
+  syncedLength = 0;
+  /** By page: what the disk holds, where the cache may differ. */
+  onDisk = new Map();
+  dirty = new Set();
+
+  write(bytes, position) {
+    const end = position + bytes.length;
+    for (let page = Math.floor(position / PAGE); page * PAGE < end; page++) {
+      const old = () => Buffer.concat([this.data.subarray(page * PAGE, this.length)], PAGE);
+      if (!this.onDisk.has(page)) this.onDisk.set(page, page * PAGE < this.length ? old() : ZEROS);
+      this.dirty.add(page);
+    }
+    this.resize(Math.max(this.length, end));
+    bytes.copy(this.data, position);
+  }
+
+  resize(length) {
+    if (length > this.data.length) this.data = Buffer.concat([this.data], Math.max(length, 2 * this.data.length));
+    this.data.fill(0, Math.min(this.length, length), length);
+    [this.length, this.syncedLength] = [length, Math.min(this.syncedLength, length)];
+  }
+
+  sync() {
+    for (const page of this.dirty) this.onDisk.delete(page);
+    this.dirty.clear();
+    this.syncedLength = this.length;
+  }
+
+  /** As on Linux, the pages stay in the cache as if they had been written, and no later sync writes them. */
+  failSync() {
+    this.dirty.clear();
+  }
+
+  /** What was not synced is dropped, kept, or torn: any of its sectors, and any length. */
+  cutPower(random) {
+    if (this.onDisk.size === 0 && this.length === this.syncedLength) return;
+    const keptInFour = random.pick([0, 0, 2, 3, 4]);
+    for (const [page, old] of this.onDisk) {
+      for (let offset = 0; offset < PAGE && page * PAGE + offset < this.length; offset += SECTOR) {
+        const isKept = this.dirty.has(page) && random.below(4) < keptInFour;
+        if (!isKept) old.copy(this.data, page * PAGE + offset, offset, offset + SECTOR);
+      }
+    }
+    const grown = this.length - this.syncedLength;
+    this.length = this.syncedLength += random.pick([0, grown, random.below(grown + 1)]);
+    [this.onDisk, this.dirty] = [new Map(), new Set()];
+  }
+}
+
+class Directory {
+  entries = new Map();
+  synced = new Map();
+  unsynced = [];
+
+  /** One step, which gives each name a file or, with none, removes it. */
+  change(...changes) {
+    this.unsynced.push(changes);
+    this.apply(changes);
+  }
+
+  apply(changes) {
+    for (const [name, node] of changes) {
+      if (node) this.entries.set(name, node);
+      else this.entries.delete(name);
+    }
+  }
+
+  sync() {
+    [this.synced, this.unsynced] = [new Map(this.entries), []];
+  }
+
+  /** Of the steps since the last sync, the first few may have reached the disk. */
+  cutPower(random) {
+    this.entries = new Map(this.synced);
+    const kept = this.unsynced.length && random.below(2) * random.below(this.unsynced.length + 1);
+    for (const changes of this.unsynced.slice(0, kept)) this.apply(changes);
+    this.sync();
+    for (const child of this.entries.values()) child.cutPower(random);
+  }
+}
+
+export class Disk {
+  capacityBytes = ROOMY;
+  boot = 0;
+  /** Calls whose names match this fail with an I/O error, one time in `failsOneIn`. */
+  failing;
+  failsOneIn = 1;
+  /** No file can grow, whatever the disk says of its free space. */
+  isFull = false;
+  syncMs = 3;
+  root = new Directory();
+
+  find(path) {
+    let node = this.root;
+    for (const name of path.split('/')) if (name) node = node?.entries?.get(name);
+    return node;
+  }
+
+  *walk(node = this.root, path = '') {
+    for (const [name, child] of node.entries) {
+      if (child.entries) yield* this.walk(child, `${path}/${name}`);
+      else yield [`${path}/${name}`, child];
+    }
+  }
+
+  get usedBytes() {
+    let bytes = 0;
+    for (const [, file] of this.walk()) bytes += file.length;
+    return bytes;
+  }
+
+  cutPower(random) {
+    this.boot++;
+    this.root.cutPower(random);
+  }
+
+  mend() {
+    Object.assign(this, { capacityBytes: ROOMY, failing: undefined, failsOneIn: 1, isFull: false, syncMs: 3 });
+  }
+}
+
+function found(node, path) {
+  if (!node) throw new Fault('NotFound', `there is no ${path}`);
+  return node;
+}
+
+/** A call that takes time, that the disk may fail, and that a dead process never sees the end of. */
+function callOf(process, name, method, onFailure) {
+  const { simulation, host } = process;
+  const [isSync, isChange] = [/sync/.test(name), /write|rename/.test(name)];
+  return async (...args) => {
+    if (isSync || isChange) await process.pause(isSync ? simulation.disk(host).syncMs : 0.2);
+    if (!process.alive) return NEVER;
+    const { failing, failsOneIn } = simulation.disk(host);
+    if (!failing?.test(name) || simulation.random.below(failsOneIn) > 0) return method(...args);
+    onFailure?.();
+    throw new Fault('Failed', `EIO: i/o error, ${name}`);
+  };
+}
+
+function handleOf(process, file) {
+  let mine = false;
+  const write = (buffers, position) => {
+    const bytes = Buffer.concat(buffers);
+    const room = process.simulation.disk(process.host).isFull ? Math.max(0, file.length - position) : Infinity;
+    if (room > 0) file.write(bytes.subarray(0, room), position);
+    if (room < bytes.length) throw new Fault('NoSpace', 'ENOSPC: no space left on device, write');
+  };
+  const read = (into, position) => (position < file.length ? file.data.copy(into, 0, position, file.length) : 0);
+  return {
+    read: callOf(process, 'read', read),
+    write: callOf(process, 'write', write),
+    sync: callOf(process, 'sync', file.sync.bind(file), () => file.failSync()),
+    size: callOf(process, 'size', () => file.length),
+    truncate: callOf(process, 'truncate', (length) => file.resize(length)),
+    close: callOf(process, 'close', () => {
+      if (mine) file.locked = mine = !process.locks.delete(file);
+    }),
+    tryLock: () => !file.locked && (process.locks.add(file), (mine = file.locked = true)),
+  };
+}
+
+export function filesOf(process) {
+  const disk = () => process.simulation.disk(process.host);
+  const nameOf = (path) => path.slice(path.lastIndexOf('/') + 1);
+  const parentOf = (path) => found(disk().find(dirname(path)), path);
+  const remove = (path) => void (disk().find(path) && parentOf(path).change([nameOf(path)]));
+  const methods = {
+    open(path, mode) {
+      if (mode === 'create' && !disk().find(path)) parentOf(path).change([nameOf(path), new File()]);
+      const file = found(disk().find(path), path);
+      if (mode === 'create') file.resize(0);
+      return handleOf(process, file);
+    },
+    read(path) {
+      const { data, length } = found(disk().find(path), path);
+      return Buffer.from(data.subarray(0, length));
+    },
+    rename(from, to) {
+      const [source, target] = [parentOf(from), parentOf(to)];
+      const [leaving, arriving] = [[nameOf(from)], [nameOf(to), found(disk().find(from), from)]];
+      if (source === target) return source.change(leaving, arriving);
+      source.change(leaving);
+      target.change(arriving);
+    },
+    remove,
+    removeIfEmpty: (path) => void (disk().find(path)?.entries.size === 0 && remove(path)),
+    makeDirectory: (path) => void (disk().find(path) ?? parentOf(path).change([nameOf(path), new Directory()])),
+    syncDirectory: (path) => found(disk().find(path), path).sync(),
+    list: (path) => [...(disk().find(path)?.entries.keys() ?? [])],
+    space() {
+      const { capacityBytes } = disk();
+      return { capacityBytes, freeBytes: capacityBytes - (capacityBytes < ROOMY ? disk().usedBytes : 0) };
+    },
+  };
+  return Object.fromEntries(Object.entries(methods).map(([name, method]) => [name, callOf(process, name, method)]));
+}
