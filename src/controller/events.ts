@@ -73,7 +73,7 @@ export function newsOfPlacement(before: Placement, after: Placement): News[] {
       : [{ type: 'Normal', reason: 'DiskAdopted', message: `Disk ${id} of ${last} is now on ${node}.` }];
   });
   if (moves.length === 0) return adopted.slice(0, 8);
-  const from = names(moves.map(({ set, slot }) => before.holder(set, slot).node));
+  const from = names(moves.map((move) => move.from.node));
   const to = names(moves.map(({ set, slot }) => after.holder(set, slot).node));
   const message = `Moving ${count(moves.length, 'slot')} from ${from} to ${to}.`;
   return [...adopted.slice(0, 8), { type: 'Normal', reason: 'SlotsMoved', message }];

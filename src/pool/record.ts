@@ -54,7 +54,7 @@ export class RecordFormat<T> {
   }
 }
 
-function parseJson(body: Buffer): unknown {
+export function parseJson(body: Buffer): unknown {
   try {
     return JSON.parse(body.toString());
   } catch {

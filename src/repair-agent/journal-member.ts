@@ -26,11 +26,18 @@ export class JournalMember {
 
   async fence(run: string): Promise<CopyInfo> {
     await this.admit(run);
-    // What is in memory says nothing of what the disk has lost since.
-    await this.state?.copy.mark();
+    await this.unload();
     await this.close();
     const { run: writer, first, next, bytes } = await this.admit(run);
     return { run: writer, first, next, bytes };
+  }
+
+  /** The next call reads and checks every entry. What is in memory says nothing of what the disk has lost since. */
+  async unload(): Promise<void> {
+    const copy = this.state?.copy;
+    await copy?.mark();
+    this.state = undefined;
+    await copy?.close().catch(ignoring());
   }
 
   async probe(run: string): Promise<void> {

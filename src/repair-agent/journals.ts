@@ -6,7 +6,7 @@ import type { MemberCall } from '../pool/journal-protocol.js';
 import type { ListSet } from '../pool/list-set.js';
 import { isClosed, isDropped } from '../pool/live-list.js';
 import { ensure } from '../system/collections.js';
-import { Fault, ignoring, isFault } from '../system/fault.js';
+import { Fault, faultOf, ignoring, isFault } from '../system/fault.js';
 import type { Files } from '../system/files.js';
 import { KeyedLock } from '../system/limits.js';
 import type { DataDisk } from './disk.js';
@@ -39,11 +39,18 @@ export class Journals {
       try {
         return await work(ensure(this.members, path, make));
       } catch (error) {
-        if (isFault(error, 'Failed', 'Damaged')) this.failed.set(path, new Fault('Damaged', error.message));
-        if (!isFault(error, 'Fenced', 'Conflict', 'Invalid')) await this.forget(path);
+        await this.noteFailure(path, error);
         throw error;
       }
     });
+  }
+
+  /** Has each open member checked when its owner next probes it, so that a damaged one is replaced. */
+  doubt(): void {
+    for (const path of this.members.keys()) {
+      const unload = async () => this.members.get(path)?.unload();
+      void this.lock.run(path, () => unload().catch((error: unknown) => this.noteFailure(path, faultOf(error))));
+    }
   }
 
   /** Removes the members that have been dropped, and returns how many are left. */
@@ -79,6 +86,11 @@ export class Journals {
 
   private isDropped(volume: string, member: string): boolean {
     return isDropped(this.lists.get(volume), member);
+  }
+
+  private async noteFailure(path: string, error: unknown): Promise<void> {
+    if (isFault(error, 'Failed', 'Damaged')) this.failed.set(path, new Fault('Damaged', error.message));
+    if (!isFault(error, 'Fenced', 'Conflict', 'Invalid')) await this.forget(path);
   }
 
   private async forget(path: string): Promise<void> {

@@ -122,6 +122,7 @@ export class Scrubber {
     [this.walk, this.batch, this.savedAtMs] = [undefined, [], clock.now()];
     // Files that are gone show only when the directories are listed.
     share.doubt();
+    share.doubtJournals();
   }
 
   private finish(state: ScrubState): void {

@@ -124,6 +124,10 @@ export class Share {
     this.onChange();
   }
 
+  doubtJournals(): void {
+    for (const { journals } of this.disks.values()) journals.doubt();
+  }
+
   detach(disk: DataDisk): void {
     this.disks.get(disk.id)?.blocks.close();
     this.disks.get(disk.id)?.journals.close();

@@ -1,4 +1,5 @@
 // A checkpoint's manifest: which volume it is, its map's tables, its segments and its snapshots.
+import { constants } from 'node:buffer';
 import { promisify } from 'node:util';
 import { deflate, deflateSync, inflateSync } from 'node:zlib';
 import * as z from 'zod';
@@ -6,6 +7,7 @@ import { id, natural } from '../crds/kind.js';
 import { blob, type Blob } from '../crds/volume.js';
 import { RecordFormat } from '../pool/record.js';
 import { at, chunked, ensure } from '../system/collections.js';
+import { Fault, messageOf } from '../system/fault.js';
 import type { BlobReader } from './blobs.js';
 import type { Sealed } from './segment.js';
 import { unite, type StripeRanges } from './stripe-ranges.js';
@@ -31,6 +33,8 @@ export interface Manifest {
 
 /** Number, index among `runs`, seq, bytes, block bytes, pages and live pages. */
 const COLUMNS = 7;
+
+const WHAT = "the volume's checkpoint";
 
 const FORMAT = new RecordFormat(
   'checkpoint',
@@ -65,14 +69,19 @@ export async function encodeManifest({ volume, nextSegment, tables, segments, sn
   return text.length < 256 << 10 ? deflateSync(text) : promisify(deflate)(text, { level: 1 });
 }
 
+function inflated(bytes: Buffer): Buffer {
+  try {
+    return inflateSync(bytes, { maxOutputLength: constants.MAX_STRING_LENGTH });
+  } catch (error) {
+    throw new Fault('Damaged', `${WHAT} is damaged: ${messageOf(error)}`);
+  }
+}
+
 export async function readManifest(blobs: BlobReader, root: Blob): Promise<Manifest> {
-  const {
-    runs,
-    segments: rows,
-    snapshots,
-    ...rest
-  } = FORMAT.decode(inflateSync(await blobs.read(root)), "the volume's checkpoint");
+  const { runs, segments: rows, snapshots, ...rest } = FORMAT.decode(inflated(await blobs.read(root)), WHAT);
   const segments = chunked(rows, COLUMNS).map((row): [number, Counted] => {
+    const isSound = row.length === COLUMNS && row.slice(0, -1).every((each) => Number.isSafeInteger(each) && each >= 0);
+    if (!isSound || at(row, 1) >= runs.length) throw new Fault('Damaged', `${WHAT} has a malformed segment`);
     const [owner, run] = at(runs, at(row, 1));
     const own = { owner, run, seq: at(row, 2), bytes: at(row, 3), blockBytes: at(row, 4) };
     return [at(row, 0), { blob: own, pages: at(row, 5), live: at(row, 6) }];

@@ -4,6 +4,7 @@ import { PAGE_BYTES } from '../codec/checksum.js';
 import { natural } from '../crds/kind.js';
 import { blob, type Blob } from '../crds/volume.js';
 import { ENTRY_HEAD_BYTES } from '../pool/journal-protocol.js';
+import { parseJson } from '../pool/record.js';
 import { sum } from '../system/collections.js';
 import { Fault } from '../system/fault.js';
 import { decodeExtents, encodeExtents, EXTENT_BYTES, type Extent } from './extents.js';
@@ -47,9 +48,12 @@ export function fillRecord(segment: Segment, from: number, to: number): Buffer[]
 
 export const dataBytesOf = ({ address, count }: Extent): number => (address > 0 ? count * PAGE_BYTES : 0);
 
+const malformed = () => new Fault('Damaged', 'a record of the journal is malformed');
+
 /** The entry has passed its checksum. */
 export function decodeRecord(entry: Buffer): JournalRecord {
   const payload = entry.subarray(ENTRY_HEAD_BYTES);
+  if (payload.length < 8) throw malformed();
   const version = payload.readUInt16LE(0);
   if (version > VERSION)
     throw new Fault(
@@ -58,6 +62,9 @@ export function decodeRecord(entry: Buffer): JournalRecord {
     );
   const extentsAt = 8 + payload.readUInt16LE(2);
   const dataAt = extentsAt + payload.readUInt32LE(4) * EXTENT_BYTES;
-  const fields = head.parse(JSON.parse(payload.toString('utf8', 8, extentsAt)));
-  return { ...fields, extents: decodeExtents(payload.subarray(extentsAt, dataAt)), data: payload.subarray(dataAt) };
+  const fields = head.safeParse(parseJson(payload.subarray(8, extentsAt))).data;
+  if (!fields || dataAt > payload.length) throw malformed();
+  const [extents, data] = [decodeExtents(payload.subarray(extentsAt, dataAt)), payload.subarray(dataAt)];
+  if (data.length !== (fields.type === 'fill' ? sum(extents.map(dataBytesOf)) : 0)) throw malformed();
+  return { ...fields, extents, data };
 }

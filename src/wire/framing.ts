@@ -52,12 +52,14 @@ export class Splitter {
   }
 }
 
-export function* parseFrames(deliver: (frame: Frame) => void): Parser {
+/** `announce` is told the length of each frame before memory is taken for it. */
+export function* parseFrames(deliver: (frame: Frame) => void, announce?: (bytes: number) => void): Parser {
   for (;;) {
     const prefix = yield PREFIX_BYTES;
     if (prefix.readUInt32BE(0) !== MAGIC_AND_VERSION)
       throw new Fault('Invalid', 'the peer speaks another protocol or version');
     checkLengths(prefix.readUInt32BE(4), prefix.readUInt32BE(8));
+    announce?.(prefix.readUInt32BE(4) + prefix.readUInt32BE(8));
     const header = parseHeader(yield prefix.readUInt32BE(4));
     deliver({ header, body: yield prefix.readUInt32BE(8) });
   }

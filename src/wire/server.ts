@@ -8,6 +8,8 @@ import type { Frame, Link, LinkEvents } from './network.js';
 /** Past either of these, a connection is not read until some replies have left. */
 const MAX_REQUESTS = 256;
 const MAX_REQUEST_BYTES = 32 << 20;
+/** A connection that has taken none of its replies for this long is closed, which frees them. */
+const STALL_MS = 60_000;
 
 export interface Answer<R> {
   result: R;
@@ -63,6 +65,7 @@ class Connection implements LinkEvents {
   private owesBeat = false;
   private beatInFlight = false;
   private cancelBeat?: () => void;
+  private moved = { traffic: 0, atMs: 0 };
   private open = true;
 
   constructor(
@@ -94,9 +97,12 @@ class Connection implements LinkEvents {
 
   private beat(): void {
     this.cancelBeat = undefined;
-    if (!this.owesBeat && this.requests === this.parked) return;
+    if (!this.open || (!this.owesBeat && this.requests === this.parked)) return;
     this.owesBeat = false;
     this.cancelBeat = this.system.clock.after(BEAT_MS, () => this.beat());
+    const [traffic, atMs] = [this.link.traffic(), this.system.clock.now()];
+    if (!this.beatInFlight || traffic !== this.moved.traffic) this.moved = { traffic, atMs };
+    if (atMs - this.moved.atMs > STALL_MS) this.link.close();
     if (this.beatInFlight) return;
     this.beatInFlight = true;
     void this.link.send({}).then(() => (this.beatInFlight = false));

@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
 import { errnoOf, Fault, faultOf, messageOf } from '../system/fault.js';
+import { Allowance } from './allowance.js';
 import { Channel, streams, type TlsContext } from './channel.js';
 import { frameHead, parseFrames } from './framing.js';
 import { splitAddress, type Link, type LinkEvents, type Listener, type Network } from './network.js';
@@ -18,6 +19,9 @@ export const PEER_NAME = 'unilrc';
 
 const MAX_CONNECTIONS = 8192;
 const HANDSHAKE_MS = 10_000;
+/** What a server's connections may have between them: unfinished handshakes, and large frames that are arriving. */
+const LIMITS = { handshakes: 2048, arrivingBytes: 512 << 20 };
+const LARGE_FRAME_BYTES = 8192;
 
 class TlsLink implements Link {
   readonly channel: Channel;
@@ -26,6 +30,7 @@ class TlsLink implements Link {
   constructor(
     public events: LinkEvents | undefined,
     own: { secured?: () => void; closed(): void },
+    private readonly arriving?: Allowance,
   ) {
     this.channel = new Channel({
       secured: own.secured,
@@ -33,13 +38,22 @@ class TlsLink implements Link {
       ended: (fault) => this.channel.close(fault?.message),
       closed: (reason) => {
         own.closed();
+        arriving?.give(this);
         this.events?.closed(reason);
       },
     });
   }
 
   adopt(socket: Socket, contextOf: () => TlsContext, serverName?: string): void {
-    const parser = parseFrames((frame) => this.events?.frame(frame));
+    const parser = parseFrames(
+      (frame) => {
+        this.arriving?.give(this);
+        this.events?.frame(frame);
+      },
+      (bytes) => {
+        if (bytes > LARGE_FRAME_BYTES) this.arriving?.take(this, bytes);
+      },
+    );
     try {
       this.channel.adopt(socket, parser, contextOf(), serverName);
     } catch (error) {
@@ -69,7 +83,10 @@ class TlsLink implements Link {
 export class TlsNetwork implements Network {
   private cached?: { identity: Identity; context: TlsContext };
 
-  constructor(private readonly identity: () => Identity) {}
+  constructor(
+    private readonly identity: () => Identity,
+    private readonly limits: Partial<typeof LIMITS> = {},
+  ) {}
 
   connect(address: string, events: LinkEvents): Link {
     const socket = connect({ ...splitAddress(address), noDelay: true }).pause();
@@ -84,6 +101,8 @@ export class TlsNetwork implements Network {
   async listen(host: string, port: number, accept: (link: Link) => LinkEvents): Promise<Listener> {
     this.context();
     const links = new Set<Link>();
+    const { handshakes, arrivingBytes } = { ...LIMITS, ...this.limits };
+    const [strangers, arriving] = [new Allowance(handshakes), new Allowance(arrivingBytes)];
     const options = { pauseOnConnect: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: 60_000 };
     const server = createServer(options, (socket) => {
       if (links.size >= MAX_CONNECTIONS) {
@@ -91,17 +110,21 @@ export class TlsNetwork implements Network {
         return;
       }
       const timer = setTimeout(() => link.close(), HANDSHAKE_MS);
-      const link: TlsLink = new TlsLink(undefined, {
-        secured() {
-          clearTimeout(timer);
-          link.events = accept(link);
-        },
-        closed() {
-          clearTimeout(timer);
-          links.delete(link);
-        },
-      });
+      const endHandshake = () => {
+        clearTimeout(timer);
+        strangers.give(link);
+      };
+      const secured = () => {
+        endHandshake();
+        link.events = accept(link);
+      };
+      const closed = () => {
+        endHandshake();
+        links.delete(link);
+      };
+      const link: TlsLink = new TlsLink(undefined, { secured, closed }, arriving);
       links.add(link);
+      strangers.take(link, 1);
       link.adopt(socket, this.context);
     });
     await once(server.listen(port, host), 'listening').catch((error: unknown) => {

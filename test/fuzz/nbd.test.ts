@@ -1,4 +1,4 @@
-// Whatever a client sends, or fails to read, costs only its own connection. UNILRC_FUZZ multiplies the cases.
+// Whatever a client sends, or fails to read, costs only its own connection.
 // An error that is no Fault escapes the server, and so fails the run.
 import { once } from 'node:events';
 import { connect } from 'node:net';
@@ -6,10 +6,9 @@ import { expect, test } from 'vitest';
 import { be, gate, NbdClient, optionBytes, requestBytes, serveMemory } from '../support/nbd-client.js';
 import { expectSameBytes } from '../support/scratch.js';
 import { seeded } from '../support/seeded.js';
+import { FACTOR, TIMEOUT_MS } from './mutation.js';
 
-const FACTOR = Number(process.env.UNILRC_FUZZ ?? 1);
 const [STREAMS, CROWDS] = [300 * FACTOR, 4 * FACTOR];
-const TIMEOUT_MS = 120_000 * FACTOR;
 const [SIZE, MIB] = [16 << 10, 1 << 20];
 const [READ, WRITE, DISCONNECT, FLUSH, TRIM, ZERO, STATUS] = [0, 1, 2, 3, 4, 6, 7];
 const [EINVAL, ENOSPC, EOVERFLOW] = [22, 28, 75];

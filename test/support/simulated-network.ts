@@ -71,8 +71,8 @@ class End {
   async send(header, body = []) {
     const { owner, other } = this;
     if (!this.open || !other || !owner.alive) return;
-    if (owner.simulation.onFrame(owner, this.address, header) === 'drop') return this.close();
     const frame = { header: JSON.parse(JSON.stringify(header)), body: Buffer.concat(body) };
+    if (owner.simulation.onFrame(owner, this.address, header, frame.body) === 'drop') return this.close();
     for (const side of [this, other]) side.bytes += frame.body.length;
     this.toOther(({ events }) => (events.heard(), events.frame(frame)));
   }

@@ -17,7 +17,7 @@ export class Simulation {
   routes = new Routes();
   disks = new Map();
   logs = [];
-  /** Given the sender, the address and the header of each frame. It may return 'drop', which also breaks the link. */
+  /** Given the sender, the address, the header and the body of each frame. 'drop' also breaks the link. */
   onFrame = () => undefined;
 
   constructor(seed) {

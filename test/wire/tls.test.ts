@@ -1,43 +1,20 @@
 import { once } from 'node:events';
 import * as tls from 'node:tls';
 import { expect, onTestFinished, test } from 'vitest';
-import * as z from 'zod';
 import { ensureIdentity, issue, newAuthority } from '../../src/controller/certificates.js';
 import { MemoryStore } from '../../src/local/memory-store.js';
-import { realClock, sleep } from '../../src/system/clock.js';
+import { realClock } from '../../src/system/clock.js';
 import { free } from '../../src/system/memory.js';
 import { realSystem } from '../../src/system/system.js';
 import { frameHead, parseFrames, Splitter } from '../../src/wire/framing.js';
-import { method, nothing } from '../../src/wire/method.js';
 import { Peers } from '../../src/wire/peers.js';
 import { Service } from '../../src/wire/server.js';
 import { TlsNetwork } from '../../src/wire/tls.js';
 import { seeded } from '../support/seeded.js';
+import { authority, daysAgo, ECHO, echo, ours, secureSocket, serve } from '../support/wire.js';
 
-const ECHO = method('echo', z.object({ delayMs: z.int() }), nothing);
-const daysAgo = (days) => ({ ...realClock, date: () => new Date(Date.now() - days * 86_400_000) });
-const authority = await newAuthority(daysAgo(500));
-const ours = await issue(realClock, authority);
 const expired = await issue(daysAgo(400), authority);
 const theirs = await issue(realClock, await newAuthority(realClock));
-
-async function serve(identity = ours) {
-  const service = new Service(realSystem());
-  const server = { calls: 0 };
-  service.onWithBody(ECHO, async ({ delayMs }, body) => {
-    server.calls++;
-    await sleep(realClock, delayMs);
-    return { result: {}, body: [body] };
-  });
-  const listener = await new TlsNetwork(() => identity).listen('127.0.0.1', 0, service.accept);
-  onTestFinished(() => listener.close());
-  return Object.assign(server, { port: listener.port });
-}
-
-function echo({ port }, identity, params = { delayMs: 0 }, options = {}) {
-  const peers = new Peers(realClock, new TlsNetwork(() => identity));
-  return peers.call(`127.0.0.1:${port}`, ECHO, params, options).finally(() => peers.close());
-}
 
 function onFrames(socket, deliver) {
   const splitter = new Splitter(parseFrames(deliver));
@@ -52,8 +29,8 @@ function onFrames(socket, deliver) {
 }
 
 /** The body of the answer, or nothing if the connection closed first. */
-function callWithNodeTls({ port }, options, body) {
-  const socket = tls.connect({ host: '127.0.0.1', port, servername: 'unilrc', ...options });
+function callWithNodeTls(server, options, body) {
+  const socket = secureSocket(server, options);
   socket.write(Buffer.concat([frameHead({ id: 1, method: 'echo', params: { delayMs: 0 } }, [body]), body]));
   return new Promise((resolve) => {
     onFrames(socket, (frame) => frame.header.id === 1 && resolve(frame.body));
@@ -161,11 +138,8 @@ test('a bad request costs that request, and a bad frame that connection', async 
   });
   const tooLong = frameHead({}, []).fill(0xff, 8, 12);
   for (const bytes of [Buffer.from('GET / HTTP/1.1\r\n\r\n'), tooLong]) {
-    const socket = tls.connect({ host: '127.0.0.1', port: server.port, servername: 'unilrc', ...ours });
-    socket
-      .on('error', () => undefined)
-      .resume()
-      .write(bytes);
+    const socket = secureSocket(server).resume();
+    socket.write(bytes);
     await once(socket, 'close');
   }
   await expect(echo(server, ours)).resolves.toBeDefined();
