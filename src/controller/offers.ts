@@ -94,8 +94,27 @@ function offerOf(observed: Observed, claim: Claim, zone: string, wanted: boolean
   const [agent, clusterNode] = [observed.agents.get(node), observed.nodes.get(node)];
   const disk = { id, node, zone, capacityBytes };
   // An evacuation has to be judged before it takes any slot away.
-  if (wanted && !fault && (hasSlots || !agent || !isEvacuated(agent, id)))
-    return [{ ...disk, state: 'up', lastResort: freeBytes === 0 || (!!clusterNode && isCordoned(clusterNode)) }];
+  const isShunned = !hasSlots && !!agent && isEvacuated(agent, id);
+  if (wanted && !fault && (!isShunned || replacesLostDisk(observed, claim))) {
+    const lastResort = isShunned || freeBytes === 0 || (!!clusterNode && isCordoned(clusterNode));
+    return [{ ...disk, state: 'up', lastResort }];
+  }
+  return waningOffer(observed, claim, disk, wanted, hasSlots);
+}
+
+/** Its node could not be evacuated, and its old disk is gone with slots that may have nowhere else to go. */
+function replacesLostDisk({ placement, agents }: Observed, { node }: Claim): boolean {
+  const present = agents.get(node)?.spec.disks.map(({ id }) => id) ?? [];
+  return [...(placement?.loads().keys() ?? [])].some((disk) => disk.node === node && !present.includes(disk.id));
+}
+
+function waningOffer(
+  observed: Observed,
+  { id, fault }: Claim,
+  disk: Omit<Offer, 'state'>,
+  wanted: boolean,
+  hasSlots: boolean,
+): Offer[] {
   const isUnwritable = fault?.reason === 'Unwritable';
   if (hasSlots)
     return [{ ...disk, state: wanted && isUnwritable && !isOverdue(observed, fault.since) ? 'held' : 'leaving' }];

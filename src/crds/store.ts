@@ -28,7 +28,9 @@ export interface Store {
 
 /** Equal as JSON, whatever the order of keys. */
 export function sameContent(a: unknown, b: unknown): boolean {
-  if (typeof a !== 'object' || typeof b !== 'object' || a === null || b === null) return a === b;
+  if (a === b || typeof a !== 'object' || typeof b !== 'object' || a === null || b === null) return a === b;
+  if (Array.isArray(a) && Array.isArray(b))
+    return a.length === b.length && a.every((each, index) => sameContent(each, b[index]));
   const [left, right] = [a as Record<string, unknown>, b as Record<string, unknown>];
   return Object.keys({ ...left, ...right }).every((key) => sameContent(left[key], right[key]));
 }

@@ -12,7 +12,8 @@ const TEMPORARY = /^unilrc-[0-9a-f]{24}$/;
 const IDENTITY = new RecordFormat('disk', 1, z.object({ id }));
 
 /** The ends of a disk that data, and then upkeep and repair, leave free. Lists and journals use the last. */
-const dataReserve = (capacityBytes: number) => Math.min(capacityBytes * 0.2, (256 << 20) + capacityBytes * 0.02);
+export const dataReserve = (capacityBytes: number): number =>
+  Math.min(capacityBytes * 0.2, (256 << 20) + capacityBytes * 0.02);
 const lastReserve = (capacityBytes: number) => dataReserve(capacityBytes) / 4;
 
 /** A directory that holds blocks. Its id is in it, so a wiped disk is a new one and a moved disk is the same. */

@@ -1,8 +1,10 @@
 // Growing, evacuating and pausing.
 import { expect, test } from 'vitest';
 import { evacuateNode } from '../../src/cli/evacuate.js';
-import { ErasureNode } from '../../src/crds/node.js';
+import { annotated } from '../../src/crds/kind.js';
+import { ErasureNode, EVACUATE } from '../../src/crds/node.js';
 import { PAUSED } from '../../src/crds/pool.js';
+import { update } from '../../src/crds/store.js';
 import { expectSameBytes } from '../support/scratch.js';
 import { bytesAt, commit, simulate } from '../support/simulated-pool.js';
 
@@ -106,4 +108,23 @@ test('a pause stops a move that is under way and those to come, and damage is st
     await pool.annotate(PAUSED, undefined);
     await pool.until(() => pool.blocksOn('z1-new').length > 190);
     await pool.healed();
+  }));
+
+test('a node that could not be evacuated is rebuilt when its disk is replaced', () =>
+  filled({ sizes: [2, 2, 2] }, async (pool) => {
+    await update(pool.store, ErasureNode, 'z0-n0', (node) => annotated(node, EVACUATE, 'true'));
+    await pool.until(async () => (await pool.poolStatus()).evacuations?.[0]?.phase === 'Refused');
+    await pool.wipe('z0-n0');
+    await pool.until(() => pool.blocksOn('z0-n0').length === 2 * STRIPES);
+  }));
+
+test('growth that takes more stripe sets is carried out', () =>
+  filled({ sizes: [2, 2, 2] }, async (pool) => {
+    const sets = async () => (await pool.inspect()).placement.sets.length;
+    const before = await sets();
+    pool.disk('z0-new').capacityBytes *= 32;
+    await pool.add('z0-new', 'z0');
+    await pool.until(() => pool.blocksOn('z0-new').length > 0);
+    await pool.healed();
+    expect(await sets()).toBeGreaterThan(before);
   }));

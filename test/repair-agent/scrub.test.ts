@@ -5,7 +5,7 @@ import { WRITE } from '../../src/pool/protocol.js';
 import { Blocks } from '../../src/pool/blocks.js';
 import { digestOf, setOf } from '../../src/pool/stripe.js';
 import { expectSameBytes } from '../support/scratch.js';
-import { simulate } from '../support/simulated-pool.js';
+import { commit, simulate } from '../support/simulated-pool.js';
 
 const STRIPE_BYTES = 6 * 32768;
 
@@ -103,4 +103,17 @@ test('with every set to 0, nothing is read', () =>
   filled({ sizes: [1, 1, 1], scrub: { every: '0' } }, async (pool) => {
     await pool.sleep(60_000);
     expect((await pool.poolStatus()).scrub).toEqual({ checkedBytes: 0, damagedBlocks: 0, inconsistentStripes: 0 });
+  }));
+
+test("a scrub has a damaged copy of an open volume's journal replaced", () =>
+  filled({}, async (pool) => {
+    await commit(await pool.open('v'), 0, 7);
+    await pool.sleep(60_000);
+    const copies = () => pool.files(/\/journals\/.*\/copy$/);
+    const [{ path, file }] = copies();
+    file.data[20] ^= 1;
+    await pool.sleep(10_000);
+    expect(copies().map((copy) => copy.path)).toContain(path);
+    await scrub(pool);
+    await pool.until(() => copies().length === 5 && copies().every((copy) => copy.path !== path));
   }));

@@ -42,7 +42,7 @@ export async function flawsOf(world) {
   const placement = new Placement((await world.store.get(ErasurePlacement, 'main')).spec);
   const { code, poolId: pool } = placement;
   const needed = await neededStripes(world, code);
-  const present = new Map(world.files(/\/blocks\//).map(({ node, path, file }) => [`${node}:${path}`, file]));
+  const present = new Map(world.poolFiles(/\/blocks\//).map(({ node, path, file }) => [`${node}:${path}`, file]));
   const leaked = new Set(present.keys());
   const flaws = placement.moves.length > 0 ? ['slots are moving'] : [];
   for (const stripe of needed) {

@@ -4,6 +4,7 @@ import { ErasureNode, EVACUATE } from '../../src/crds/node.js';
 import { annotated } from '../../src/crds/kind.js';
 import { ErasurePlacement } from '../../src/crds/placement.js';
 import { update } from '../../src/crds/store.js';
+import { dataReserve } from '../../src/repair-agent/disk.js';
 import { API_HOST } from '../support/simulated-store.js';
 
 /** These lose nothing that was synced, so they may strike any number of nodes. */
@@ -27,8 +28,10 @@ export const OUTAGES = {
   'slow disk': (world, node) => void (world.disk(node).syncMs = world.random.pick([100, 2000])),
   'full disk'(world, node) {
     const disk = world.disk(node);
+    const reserve = dataReserve(disk.capacityBytes) * world.random.pick([0, 1, 1]);
+    const room = Math.ceil(reserve + disk.usedBytes * world.random.pick([1, 1.15, 1.4]));
     if (world.random.below(2) === 0) disk.isFull = true;
-    else disk.capacityBytes = Math.ceil(disk.usedBytes * world.random.pick([1, 1.15, 1.4]));
+    else disk.foreignBytes = disk.capacityBytes - room;
   },
 };
 
@@ -49,6 +52,7 @@ export const LOSSES = {
     for (const [path, file] of world.random.sample(files, Math.min(count, files.length)))
       spoil(world, node, path, file, files);
     world.needsScrub = true;
+    world.rotten.add(node);
   },
 };
 
@@ -93,6 +97,7 @@ export const CHANGES = {
     const { zone } = world.random.pick(world.nodes);
     await world.add(`${zone}-n${world.zone(zone).length}`, zone);
   },
+  'a larger disk': (world) => void (world.disk(world.random.pick(world.nodes).name).capacityBytes *= 3),
   evacuation: (world) =>
     update(world.store, ErasureNode, world.random.pick(world.nodes).name, (node) => annotated(node, EVACUATE, 'true')),
 };

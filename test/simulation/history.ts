@@ -56,9 +56,12 @@ async function blackout(world) {
  */
 async function strikeNodes(world, victims, isStorm) {
   const { random } = world;
+  let isRepairDue = false;
   for (let step = 2 + random.below(5); step > 0; step--) {
-    await world.atMessage(undefined, MOMENTS, 30, random.pick([10, 1000, 4000]));
+    if (isRepairDue && random.below(2) === 0) await world.atMessage(undefined, ['repair'], 6, 6000);
+    else await world.atMessage(undefined, MOMENTS, 30, random.pick([10, 1000, 4000]));
     const table = random.pick([DISTURBANCES, OUTAGES, ...(isStorm ? [OUTAGES] : [LOSSES, LOSSES])]);
+    isRepairDue ||= table === LOSSES;
     if (table === DISTURBANCES) await strike(world, table);
     else {
       const struck = random.sample(victims, random.pick([1, victims.length, 1 + random.below(victims.length)]));
@@ -185,8 +188,13 @@ async function withinLimits(world) {
   for (const snapshot of tenant.snapshots.all) await tenant.snapshots.delete(snapshot);
   await deleteVolume(world.user, tenant.name, LEASE_MS);
   for (const name of archive.contents.keys()) await deleteObject(world.client, name).catch(ignoring('NotFound'));
-  const left = async () => [...world.files(/\/(blocks|journals)\//), ...(await world.store.list(ErasureVolume))];
-  await world.within(PATIENCE_MS, 'something outlived its owner', async () => (await left()).length === 0, 500);
+  let left;
+  const isEmpty = async () => {
+    const volumes = (await world.store.list(ErasureVolume)).map(({ metadata }) => metadata.name);
+    left = [...volumes, ...world.poolFiles(/\/(blocks|journals)\//).map(({ node, path }) => `${node}:${path}`)];
+    return left.length === 0;
+  };
+  await world.within(PATIENCE_MS, () => `these outlived their owner: ${left.slice(0, 6).join(', ')}`, isEmpty, 500);
 }
 
 /** More is destroyed than any code survives. Whatever can still be read must be right. */

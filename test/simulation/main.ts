@@ -1,36 +1,82 @@
-// npm run simulate -- FIRST[-LAST] [--past-limit] [--log]
+// npm run simulate -- FIRST[-LAST] [--past-limit] [--log] [--jobs N] [--bugs PATTERN]
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+import { readFileSync, rmSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
 import { parseArgs } from 'node:util';
-import { runHistory } from './history.js';
+import { build } from 'esbuild';
+import { inPackage } from '../../src/system/native.js';
+import { BUGS, planted } from './bugs.js';
 
-const flag = { type: 'boolean' };
-const { values, positionals } = parseArgs({ allowPositionals: true, options: { 'past-limit': flag, log: flag } });
+const [flag, text] = [{ type: 'boolean' }, { type: 'string' }];
+const options = { 'past-limit': flag, log: flag, jobs: text, bugs: text };
+const { values, positionals } = parseArgs({ allowPositionals: true, options });
 const [, first, last = first] =
   /^(\d+)(?:-(\d+))?$/.exec(positionals.join(' '))?.map((digits) => digits && +digits) ?? [];
-if (first === undefined) {
-  console.error('Give a seed, or a range of them such as 1-100.');
+const jobs = Number(values.jobs ?? availableParallelism());
+if (!(first <= last && jobs >= 1)) {
+  console.error('Give a seed, or a range of them such as 1-100, and at least one job.');
   process.exit(2);
 }
 
-// Most errors are faults that are handled, and taking their stacks would double the time.
-if (!values.log) Error.stackTraceLimit = 0;
-let world;
-process.on('unhandledRejection', (error) => world.fail(error));
-
-const totals = { seeds: 0, 'simulated seconds': 0 };
-const failed = [];
-for (let seed = first; seed <= last; seed++) {
-  const options = { pastLimit: values['past-limit'], onWorld: (made) => (world = made) };
-  const error = await runHistory(seed, options).then(
-    () => undefined,
-    (thrown) => thrown,
-  );
-  if (values.log) console.log(world.logs.join('\n'));
-  if (error) console.log(`seed ${seed} failed:`, values.log ? error : error.message.slice(0, 300));
-  if (error) failed.push(seed);
-  for (const [what, count] of Object.entries(world.counts)) totals[what] = (totals[what] ?? 0) + count;
-  totals.seeds++;
-  totals['simulated seconds'] += Math.round(world.nowMs / 1000);
+/** A bug goes into the bundle, and never into the source. */
+async function bundle([file, ...changes] = []) {
+  const outfile = inPackage(`build/simulation/${process.pid}.js`);
+  const plant = ({ path }) =>
+    path === inPackage(`src/${file}`)
+      ? { contents: planted(readFileSync(path, 'utf8'), changes), loader: 'ts' }
+      : undefined;
+  const plugins = [{ name: 'bug', setup: ({ onLoad }) => onLoad({ filter: /\.ts$/ }, plant) }];
+  const how = { bundle: true, platform: 'node', format: 'esm', packages: 'external', logLevel: 'error' };
+  await build({ ...how, entryPoints: [inPackage('test/simulation/seeds.ts')], outfile, plugins });
+  return outfile;
 }
-for (const [what, count] of Object.entries(totals).sort()) console.log(String(count).padStart(9), what);
-console.log(`${totals.seeds - failed.length} passed, ${failed.length} failed`);
-process.exitCode = Number(failed.length > 0);
+
+/** Goes on until `report` returns true. */
+async function runSeeds(bug, report) {
+  const program = await bundle(bug);
+  let next = first;
+  const work = async () => {
+    const child = fork(program, { execArgv: ['--max-semi-space-size=64'] });
+    const died = (code) => child.emit('error', new Error(`a job ended with ${code}`));
+    child.on('exit', died);
+    while (next <= last) {
+      const seed = next++;
+      child.send({ seed, pastLimit: values['past-limit'], log: values.log });
+      if (report(seed, ...(await once(child, 'message')))) next = Infinity;
+    }
+    child.off('exit', died).disconnect();
+  };
+  await Promise.all(Array.from({ length: Math.min(jobs, last - first + 1) }, work)).finally(() => rmSync(program));
+}
+
+async function tryEverySeed() {
+  const totals = {};
+  let failed = 0;
+  await runSeeds(undefined, (seed, { error, counts, logs }) => {
+    for (const line of logs) console.log(line);
+    if (error) console.log(`seed ${seed} failed: ${error}`);
+    else if (seed % 500 === 0) console.error(`at seed ${seed}`);
+    failed += Number(error !== undefined);
+    for (const [what, count] of Object.entries(counts)) totals[what] = (totals[what] ?? 0) + count;
+  });
+  for (const what of Object.keys(totals).sort()) console.log(String(totals[what]).padStart(9), what);
+  console.log(`${last - first + 1 - failed} passed, ${failed} failed`);
+  return failed === 0;
+}
+
+async function catchEveryBug(pattern) {
+  const names = Object.keys(BUGS).filter((name) => pattern.test(name));
+  let missed = 0;
+  for (const name of names) {
+    const failures = [];
+    await runSeeds(BUGS[name], (seed, { error }) => error && failures.push({ seed, error: error.split('\n')[0] }));
+    const [caught] = failures.sort((a, b) => a.seed - b.seed);
+    console.log(`${name}: ${caught ? `caught by seed ${caught.seed}: ${caught.error.slice(0, 100)}` : 'NOT CAUGHT'}`);
+    missed += Number(!caught);
+  }
+  return names.length > 0 && missed === 0;
+}
+
+const isWell = await (values.bugs === undefined ? tryEverySeed() : catchEveryBug(new RegExp(values.bugs)));
+process.exitCode = Number(!isWell);

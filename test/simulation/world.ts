@@ -15,6 +15,8 @@ export class World extends SimulatedPool {
   /** Controllers that have been replaced, and do not know it. */
   rivals = [];
   needsScrub = false;
+  /** The nodes that have suffered bit rot. */
+  rotten = new Set();
   /** When a block was last rebuilt or moved. */
   repairedAtMs = -Infinity;
   traps = new Set();
@@ -28,9 +30,10 @@ export class World extends SimulatedPool {
 
   hosts = () => [...new Set([API_HOST, 'client', this.tenant.host, this.controller.host, ...this.agents.keys()])];
 
-  onFrame = (from, _, header) => {
-    if (header.pace === 'repair' || header.params?.pace === 'repair') this.repairedAtMs = this.nowMs;
-    for (const trap of this.traps) trap(from, header);
+  onFrame = (from, _, { method, params }) => {
+    const isRepair = params?.pace === 'repair';
+    if (isRepair) this.repairedAtMs = this.nowMs;
+    for (const trap of this.traps) trap(from, isRepair ? 'repair' : method);
   };
 
   /** Resolves at one of the next few such messages of a process, or of any, or else when the time is up. */
@@ -39,7 +42,7 @@ export class World extends SimulatedPool {
     let skip = this.random.below(few);
     return new Promise((resolve) => {
       const spring = () => void (this.traps.delete(trap), resolve());
-      const trap = (from, { method }) => (process ?? from) === from && method === wanted && skip-- === 0 && spring();
+      const trap = (from, method) => (process ?? from) === from && method === wanted && skip-- === 0 && spring();
       this.traps.add(trap);
       this.after(withinMs, spring);
     });
@@ -83,6 +86,12 @@ export class World extends SimulatedPool {
     if (!path.endsWith('/copy') || length <= ENTRIES_AT) return length;
     const end = this.isPastLimit ? ENTRIES_AT + data.readUIntLE(SYNCED_AT, 6) : data.findLastIndex(Boolean) + 1;
     return Math.max(1, Math.min(length, end));
+  }
+
+  /** A disk that has been evacuated, and has since lost its copy of the placement, is nobody's to tidy. */
+  poolFiles(pattern) {
+    const { disks } = this.client.agents.view.placement;
+    return this.files(pattern).filter(({ node }) => !this.rotten.has(node) || disks.some((disk) => disk.node === node));
   }
 
   async mend() {

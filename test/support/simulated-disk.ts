@@ -93,6 +93,8 @@ class Directory {
 
 export class Disk {
   capacityBytes = ROOMY;
+  /** What files that are not simulated take. */
+  foreignBytes = 0;
   boot = 0;
   /** Calls whose names match this fail with an I/O error, one time in `failsOneIn`. */
   failing;
@@ -127,7 +129,7 @@ export class Disk {
   }
 
   mend() {
-    Object.assign(this, { capacityBytes: ROOMY, failing: undefined, failsOneIn: 1, isFull: false, syncMs: 3 });
+    Object.assign(this, { foreignBytes: 0, failing: undefined, failsOneIn: 1, isFull: false, syncMs: 3 });
   }
 }
 
@@ -201,8 +203,9 @@ export function filesOf(process) {
     syncDirectory: (path) => found(disk().find(path), path).sync(),
     list: (path) => [...(disk().find(path)?.entries.keys() ?? [])],
     space() {
-      const { capacityBytes } = disk();
-      return { capacityBytes, freeBytes: capacityBytes - (capacityBytes < ROOMY ? disk().usedBytes : 0) };
+      const { capacityBytes, foreignBytes } = disk();
+      const room = capacityBytes - foreignBytes;
+      return { capacityBytes, freeBytes: Math.max(0, room - (room < ROOMY ? disk().usedBytes : 0)) };
     },
   };
   return Object.fromEntries(Object.entries(methods).map(([name, method]) => [name, callOf(process, name, method)]));

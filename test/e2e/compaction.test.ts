@@ -1,17 +1,10 @@
-// The simulations that take too long for `npm test`. UNILRC_SEEDS=100-200 runs other histories.
+// A simulation that takes too long for `npm test`.
 import { expect, test } from 'vitest';
 import { range } from '../../src/system/collections.js';
 import { expectSameBytes } from '../support/scratch.js';
 import { simulate } from '../support/simulated-pool.js';
-import { runHistory } from '../support/volume-history.js';
 
 const MIB = 1 << 20;
-const [first, last] = (process.env.UNILRC_SEEDS ?? '3-20').split('-').map(Number);
-
-test.each(range(last - first + 1).map((index) => first + index))(
-  'no write is lost, and all is freed in the end (seed %i)',
-  runHistory,
-);
 
 test('after ten random overwrites the pool holds at most 1.4 n/k, and at most 3 bytes were sealed for each written', () =>
   simulate({ size: '24Mi', sizes: [1, 1, 1], blockSize: '128Ki' }, async (pool) => {

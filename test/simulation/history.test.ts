@@ -1,0 +1,42 @@
+// A quick, fixed set of seeds. `npm run simulate` runs any others.
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { range } from '../../src/system/collections.js';
+import { BUGS, planted } from './bugs.js';
+import { DISTURBANCES, LOSSES, OUTAGES } from './faults.js';
+import { runHistory } from './history.js';
+
+async function happenings(seeds, options) {
+  const seen = new Set();
+  for (const seed of seeds) {
+    const { counts } = await runHistory(seed, options).catch((cause) => {
+      throw new Error(`seed ${seed} failed`, { cause });
+    });
+    for (const what of Object.keys(counts)) seen.add(what);
+  }
+  return [...seen];
+}
+
+test('under every kind of fault nothing is lost, the pool becomes whole, and nothing is leaked', async () => {
+  const faults = [...Object.keys({ ...OUTAGES, ...LOSSES, ...DISTURBANCES }), 'owner: steal', 'losses during repair'];
+  expect(await happenings(range(24))).toEqual(expect.arrayContaining(faults));
+}, 600_000);
+
+// Each of these once found a fault, which has a test of its own too.
+test.each([36, 49])('seed %i still passes', (seed) => runHistory(seed));
+
+test('past the limit there are errors, and never wrong bytes', async () => {
+  const outcomes = ['pages read past the limit', 'pages refused past the limit', 'objects refused past the limit'];
+  expect(await happenings(range(16), { pastLimit: true })).toEqual(expect.arrayContaining(outcomes));
+});
+
+test('a seed replays its history', async () => {
+  const [first, second] = [await runHistory(1), await runHistory(1)];
+  expect(first.logs.length).toBeGreaterThan(10);
+  expect([second.logs, second.counts, second.nowMs]).toEqual([first.logs, first.counts, first.nowMs]);
+});
+
+test.each(Object.entries(BUGS))('the bug still has its place in the source: %s', (_, [file, ...changes]) => {
+  const source = readFileSync(`src/${file}`, 'utf8');
+  expect(planted(source, changes)).not.toBe(source);
+});
