@@ -16,6 +16,7 @@ trap 'kill -- -$preparing 2>/dev/null || true' EXIT
 test/e2e/with-tools.sh vitest run --project e2e
 "$here/tools.sh" etcd kube-apiserver kubectl helm csi-sanity
 test/e2e/with-tools.sh vitest run --project apiserver
+test/e2e/soak/run.sh
 wait $preparing || { tail -n 40 "$cache/prepare.log" >&2; exit 1; }
 trap - EXIT
 test/e2e/with-kind.sh vitest run --project kind

@@ -85,12 +85,17 @@ async function csiNode(cluster, name) {
 
 const applyPool = (cluster) => cluster.kubectl('apply -f -', poolYaml({ code: { zones: 3 }, maxBlocksPerNode: 4 }));
 
-export async function csiCluster(finally_, { makePool = applyPool, ...options } = {}) {
+const plainAgents = (cluster, nodes) => nodes.map(({ name }) => cluster.agent(name));
+
+export async function csiCluster(
+  finally_,
+  { makePool = applyPool, sizes = [1, 1, 1], startAgents = plainAgents, ...options } = {},
+) {
   const cluster = await kubernetes(finally_, options);
-  const nodes = nodeNames([1, 1, 1]);
+  const nodes = nodeNames(sizes);
   await cluster.addNodes(nodes);
-  cluster.controller();
-  const agents = nodes.map(({ name }) => cluster.agent(name));
+  const leader = await supervised(cluster.controller);
+  const agents = await startAgents(cluster, nodes);
   await makePool(cluster);
   await cluster.kubectl('wait --for=condition=Ready erasurepool/main --timeout=90s');
   const socket = join(cluster.root, 'controller.sock');
@@ -105,6 +110,7 @@ export async function csiCluster(finally_, { makePool = applyPool, ...options } 
     });
   return {
     ...cluster,
+    leader,
     agents,
     socket,
     driver,
