@@ -37,6 +37,7 @@ export class BlockStore {
   private readonly damaged = new Lru<string, true>(65_536);
   /** Files that are being written or removed, with the count of each. They are not vouched for. */
   private readonly unsettled = new Map<string, number>();
+  private hasMetNewer = false;
 
   constructor(
     private readonly system: System,
@@ -166,6 +167,10 @@ export class BlockStore {
       return await this.open.use(path, () => this.openBlock(block, path), work);
     } catch (error) {
       if (isFault(error, 'NotFound')) throw new Fault('NotFound', 'it does not have the block');
+      if (isFault(error, 'NewerFormat') && !this.hasMetNewer) {
+        this.system.log.warn({ path, error: error.message }, 'some blocks need a later release of unilrc');
+        this.hasMetNewer = true;
+      }
       if (isFault(error, 'Damaged', 'Failed') && !this.damaged.get(path)) {
         this.system.log.warn({ path, error: error.message }, 'a block is damaged, and will be rebuilt');
         this.damaged.set(path, true);

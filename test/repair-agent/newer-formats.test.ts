@@ -1,0 +1,91 @@
+// What a later release has written is refused by name, and left as it is.
+import { expect, test } from 'vitest';
+import * as z from 'zod';
+import { requestScrub } from '../../src/cli/upkeep.js';
+import { crc32c } from '../../src/codec/checksum.js';
+import { RecordFormat } from '../../src/pool/record.js';
+import { bytesAt, commit, simulate } from '../support/simulated-pool.js';
+
+const contentOf = ({ data, length }) => data.subarray(0, length);
+
+/** Makes it format 2, under a right checksum. */
+function upgrade(file) {
+  const { data } = file;
+  const [magic, kind] = data.toString('latin1', 0, 40).split(' ');
+  if (magic === 'unilrc') {
+    const value = new RecordFormat(kind, 1, z.unknown()).decode(contentOf(file), '');
+    const content = new RecordFormat(kind, 2, z.unknown()).encode(value);
+    file.resize(0);
+    file.write(content, 0);
+  } else {
+    data.writeUInt32LE(2, 8);
+    if (magic.startsWith('ULRCJRNL')) data.writeUInt32LE(crc32c(data.subarray(0, 78)), 78);
+    else data.writeUInt32LE(crc32c(data.fill(0, 76, 80).subarray(0, 4096)), 76);
+  }
+  file.sync();
+  return Buffer.from(contentOf(file));
+}
+
+test.each([
+  ['id', /^\/disk\/[^/]+$/],
+  ['placement', /\/placement$/],
+  ['live list', /\/lists\//],
+  ['catalog', /\/catalog$/],
+  ['scrub record', /\/scrub$/],
+  ['block', /\/blocks\//],
+])("a disk's %s of a newer format is named and left alone, and the pool goes on", (_, pattern) =>
+  simulate({}, async (pool) => {
+    await pool.put('file', pool.random.bytes(10_000));
+    await pool.sleep(1000);
+    const blocks = pool.files(/\/blocks\//);
+    const engine = await pool.open('v');
+    await commit(engine, 0, 7);
+    await pool.sleep(40_000);
+    const [{ node, path, file }] = pattern.test('/blocks/') ? blocks : pool.files(pattern);
+    pool.cutPower(node);
+    const newer = upgrade(file);
+    await pool.boot(node);
+    await commit(engine, 1, 8);
+    await pool.put('other', pool.random.bytes(10_000));
+    await requestScrub(pool.user, 'main');
+    await pool.sleep(120_000);
+    const found = pool.disk(node).find(path);
+    expect(found && contentOf(found).equals(newer)).toBe(true);
+    expect(pool.logs.filter((line) => /has format 2, and this release reads up to 1/.test(line))).not.toEqual([]);
+    expect(await bytesAt(engine, 2)).toEqual([7, 8]);
+  }),
+);
+
+const filesOf = (pool, pattern) =>
+  [...pool.disks].flatMap(([host, disk]) =>
+    [...disk.walk()].filter(([path]) => pattern.test(path)).map(([path, file]) => ({ name: host + path, file })),
+  );
+
+const upgrading = (pattern) => async (pool) => {
+  pool.cutPower(...pool.agents.keys());
+  for (const { file } of filesOf(pool, pattern)) upgrade(file);
+  await pool.boot(...pool.agents.keys());
+};
+
+test.each([
+  ['local state', upgrading(/\/state$/)],
+  ['copies of its journal', upgrading(/\/copy$/)],
+  ['fences', upgrading(/\/fence$/)],
+  ['a journal record', (_, journal) => (journal.append([Buffer.from([2, 0, 0, 0, 0, 0, 0, 0])]), journal.commit())],
+])('a volume with %s of a newer format is not opened, and keeps all that it had', (_, makeNewer) =>
+  simulate({}, async (pool) => {
+    const engine = await pool.open('v');
+    await commit(engine, 0, 7);
+    await engine.device.write(4096, Buffer.alloc(4096, 8));
+    await makeNewer(pool, engine.parts.journal);
+    engine.process.kill();
+    await pool.sleep(100);
+    // An agent may mark a journal's header, and trim the zeros after its entries.
+    const sumOf = ({ name, file }) => [name, crc32c(Buffer.concat([contentOf(file).subarray(100)], 1 << 20))];
+    const kept = () => filesOf(pool, /\/copy$|\.writes$|\/blocks\//).map(sumOf);
+    const before = kept();
+    await expect(pool.open('v')).rejects.toThrow(/format 2, and this release reads up to 1/);
+    await pool.sleep(600_000);
+    expect(kept()).toEqual(before);
+  }),
+);
