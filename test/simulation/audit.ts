@@ -3,12 +3,16 @@ import { pageChecksums } from '../../src/codec/checksum.js';
 import { ErasureObject } from '../../src/crds/object.js';
 import { ErasurePlacement } from '../../src/crds/placement.js';
 import { ErasureSnapshot, ErasureVolume } from '../../src/crds/volume.js';
+import { splitEntries } from '../../src/pool/journal-protocol.js';
 import { bytesIn, setOf } from '../../src/pool/stripe.js';
 import { decodeHeader } from '../../src/repair-agent/block-format.js';
 import { Placement } from '../../src/scheduler/placement.js';
 import { range } from '../../src/system/collections.js';
 import { BlobReader } from '../../src/volume/blobs.js';
 import { blobsOf, readManifest } from '../../src/volume/manifest.js';
+
+/** In a journal's copy: the index of its first entry, how much of it is synced, and its entries. */
+export const [FIRST_AT, SYNCED_AT, ENTRIES_AT] = [66, 72, 4096];
 
 /** Every stripe that an object, the open volume, a snapshot or a clone's origin leads to. */
 async function neededStripes(world, { k }) {
@@ -66,4 +70,22 @@ export function isJournalWhole(world) {
   const holds = ({ member, lost, trouble }) =>
     !lost && !trouble && copies.some(({ node, path }) => node === caller.nodeOf(member) && path.includes(member.id));
   return sets.length === 1 && sets[0].every(holds);
+}
+
+/** Whether a majority of the journal's members has all that is committed, and would have after a power cut. */
+export function isJournalDurable(world, { sets, caller, committed }) {
+  const { poolId } = caller.agents.view.placement;
+  const has = ({ member }) => {
+    const node = caller.nodeOf(member);
+    // What a node had before it was wiped or rotted cannot be known.
+    if (node === undefined || world.wiped.has(node) || world.rotten.has(node)) return true;
+    const content = world
+      .disk(node)
+      .find(`/disk/pools/${poolId}/journals/${caller.volume}/${member.id}/copy`)
+      ?.durable();
+    if (!(content?.length > ENTRIES_AT)) return false;
+    const first = content.readUIntLE(FIRST_AT, 6);
+    return first + splitEntries(content.subarray(ENTRIES_AT), first).length >= committed;
+  };
+  return sets.some((set) => 2 * set.filter(has).length > set.length);
 }

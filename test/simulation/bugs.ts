@@ -1,58 +1,50 @@
-// Bugs that the simulation must catch. Each is a file of src, and pairs of a text in it and what takes its place.
+// Bugs that the simulation must catch. Each is a list of changes: a file of src, a text in it, and what takes its place.
+const [DURABLE, CHECKPOINTER] = ['system/durable.ts', 'volume/checkpointer.ts'];
+const [JOURNAL, MEMBER] = ['volume/journal.ts', 'repair-agent/journal-member.ts'];
+
 export const BUGS = {
-  'a block is not synced': ['system/durable.ts', ['      await file.sync();\n', '']],
-  "a block's directory is not synced": [
-    'system/durable.ts',
-    ['    throw error;\n  }\n  await files.syncDirectory(dirname(path));', '    throw error;\n  }'],
-  ],
-  'a journal append is not synced': ['system/durable.ts', ['return file.sync().then(() => undefined, faultOf);', '']],
-  "a journal's new copy is not synced": ['repair-agent/journal-member.ts', ['    await file.sync();\n', '']],
-  'a failed fsync is ignored': ['repair-agent/journal-file.ts', ['if (failure) unsynced(failure);', '']],
+  'a file is not synced': [[DURABLE, 'await file.sync();', '']],
+  "a file's directory is not synced": [[DURABLE, '}\n  await files.syncDirectory(dirname(path));', '}']],
+  'a journal append is not synced': [[DURABLE, 'return file.sync().then(() => undefined, faultOf);', '']],
+  "a journal's new copy is not synced": [[MEMBER, 'await file.sync();', '']],
+  'a failed fsync is ignored': [['repair-agent/journal-file.ts', 'if (failure) unsynced(failure);', '']],
   'a flush is acknowledged after two journal copies': [
-    'volume/journal.ts',
-    ['majorityOf(set) - 1', '1'],
-    ['slice(0, majorityOf(only))', 'slice(0, 2)'],
+    [JOURNAL, 'majorityOf(set) - 1', '1'],
+    [JOURNAL, 'slice(0, majorityOf(only))', 'slice(0, 2)'],
   ],
   'journal members do not fence': [
-    'repair-agent/journal-member.ts',
-    ['if (run < state.fence) throw fenced();', ''],
-    ['copy.run !== run || index > copy.next', 'index > copy.next'],
+    [MEMBER, 'if (run < state.fence) throw fenced();', ''],
+    [MEMBER, 'copy.run !== run || index', 'index'],
+    ['repair-agent/journals.ts', '> run) throw fenced();', '> run);'],
   ],
   'recovery takes the shortest copy of the journal': [
-    'volume/journal-recovery.ts',
-    ['b.next - a.next', 'a.next - b.next'],
+    ['volume/journal-recovery.ts', 'b.next - a.next', 'a.next - b.next'],
   ],
   'stripes are deleted before the checkpoint is committed': [
-    'volume/checkpointer.ts',
     [
-      '    journal.append(rootRecord(root));\n',
-      '    ledger.commit(this.root, [root, ...blobsOf(manifest)], [pinned]);\n    await life.until(() => true);\n    journal.append(rootRecord(root));\n',
+      CHECKPOINTER,
+      'journal.append(rootRecord(root));',
+      'ledger.commit(this.root, [root, ...blobsOf(manifest)], [pinned]); journal.append(rootRecord(root));',
     ],
   ],
-  'a checkpoint does not wait for its segments': [
-    'volume/checkpointer.ts',
-    ['await this.log.sealedBelow(nextSegment);', ''],
-  ],
-  "a snapshot's stripes are not kept": ['volume/checkpointer.ts', ['[this.pinned]);', '[]);']],
-  'compaction overwrites newer writes': ['volume/compactor.ts', ['changed.within(moved.page, endOf(moved))', '[]']],
+  'a checkpoint does not wait for its segments': [[CHECKPOINTER, 'await this.log.sealedBelow(nextSegment);', '']],
+  "a snapshot's stripes are not kept": [[CHECKPOINTER, '[this.pinned]);', '[]);']],
+  'compaction overwrites newer writes': [['volume/compactor.ts', 'changed.within(moved.page, endOf(moved))', '[]']],
   'a stripe is acknowledged with any blocks missing': [
-    'pool/writer.ts',
-    ['if (mayAcknowledge(placement, set, [...faults.keys()])) return', 'return'],
+    ['pool/writer.ts', 'if (mayAcknowledge(placement, set, [...faults.keys()]))', ''],
   ],
   "a moved block's source goes before its copy is confirmed": [
-    'repair-agent/strays.ts',
-    ['if (answers[index]) {', '{'],
+    ['repair-agent/strays.ts', 'if (answers[index]) {', '{'],
   ],
   'reads do not check their checksums': [
-    'repair-agent/block-store.ts',
-    ['!bytesIn(pageChecksums(data)).equals(expected)', 'false'],
+    ['repair-agent/block-store.ts', '!bytesIn(pageChecksums(data)).equals(expected)', 'false'],
   ],
-  'a failed stripe holds back the watermark': ['volume/ledger.ts', ['this.writing.delete(seq);', '']],
+  'dead stripes are never deleted': [
+    ['repair-agent/inventory.ts', 'findings.dead.push({ store, stripe, slot });', ';'],
+  ],
 };
 
-export function planted(source, changes) {
-  return changes.reduce((text, [right, wrong]) => {
-    if (text.split(right).length !== 2) throw new Error(`a bug's place must be found exactly once: ${right}`);
-    return text.replace(right, wrong);
-  }, source);
+export function planted(source, [, right, wrong]) {
+  if (source.split(right).length !== 2) throw new Error(`a bug's place must be found exactly once: ${right}`);
+  return source.replace(right, wrong);
 }

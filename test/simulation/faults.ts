@@ -40,6 +40,7 @@ export const LOSSES = {
   async wipe(world, node) {
     world.darken(node);
     world.disks.delete(node);
+    world.wiped.add(node);
     if (world.random.below(3) > 0) await world.revive(node);
   },
   'failed fsync'(world, node) {

@@ -36,7 +36,9 @@ test('a seed replays its history', async () => {
   expect([second.logs, second.counts, second.nowMs]).toEqual([first.logs, first.counts, first.nowMs]);
 });
 
-test.each(Object.entries(BUGS))('the bug still has its place in the source: %s', (_, [file, ...changes]) => {
-  const source = readFileSync(`src/${file}`, 'utf8');
-  expect(planted(source, changes)).not.toBe(source);
+test.each(Object.entries(BUGS))('the bug still has its place in the source: %s', (_, changes) => {
+  for (const change of changes) {
+    const source = readFileSync(`src/${change[0]}`, 'utf8');
+    expect(planted(source, change)).not.toBe(source);
+  }
 });

@@ -153,6 +153,9 @@ async function heal(world) {
   await world.sleep(1000);
   await tenant.load.stop();
   if (world.needsScrub) {
+    // A scrub passes over stripes that no live list has yet.
+    await tenant.engine.checkpointer.checkpoint();
+    await world.sleep(3000);
     await requestScrub(world.user, 'main');
     const { annotations } = (await world.store.get(ErasurePool, 'main')).metadata;
     const isDone = async () => Object.values(annotations).includes((await world.poolStatus()).scrub?.request);

@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { range } from '../../src/system/collections.js';
 import { isFault } from '../../src/system/fault.js';
+import { isJournalDurable } from './audit.js';
 
 const LANES = 3;
 const ACTIONS = ['write', 'write', 'write', 'write', 'zero', 'read', 'read', 'flush', 'flush'];
@@ -53,6 +54,8 @@ export class Load {
       const acknowledge = model.flush();
       await device.flush();
       if (process.alive) acknowledge();
+      const isOwner = process.alive && !this.isReplaced;
+      assert.ok(!isOwner || isJournalDurable(world, engine.parts.journal), 'a flush is not durable on a majority');
       world.count('flushes');
     } else {
       const data = action === 'write' ? random.bytes(length) : Buffer.alloc(length);

@@ -20,12 +20,12 @@ if (!(first <= last && jobs >= 1)) {
 }
 
 /** A bug goes into the bundle, and never into the source. */
-async function bundle([file, ...changes] = []) {
+async function bundle(bug = []) {
   const outfile = inPackage(`build/simulation/${process.pid}.js`);
-  const plant = ({ path }) =>
-    path === inPackage(`src/${file}`)
-      ? { contents: planted(readFileSync(path, 'utf8'), changes), loader: 'ts' }
-      : undefined;
+  const plant = ({ path }) => {
+    const changes = bug.filter(([file]) => path === inPackage(`src/${file}`));
+    return { contents: changes.reduce(planted, readFileSync(path, 'utf8')), loader: 'ts' };
+  };
   const plugins = [{ name: 'bug', setup: ({ onLoad }) => onLoad({ filter: /\.ts$/ }, plant) }];
   const how = { bundle: true, platform: 'node', format: 'esm', packages: 'external', logLevel: 'error' };
   await build({ ...how, entryPoints: [inPackage('test/simulation/seeds.ts')], outfile, plugins });
@@ -43,7 +43,9 @@ async function runSeeds(bug, report) {
     while (next <= last) {
       const seed = next++;
       child.send({ seed, pastLimit: values['past-limit'], log: values.log });
-      if (report(seed, ...(await once(child, 'message')))) next = Infinity;
+      const [outcome] = await once(child, 'message');
+      for (const line of outcome.logs) console.log(line);
+      if (report(seed, outcome)) next = Infinity;
     }
     child.off('exit', died).disconnect();
   };
@@ -53,8 +55,7 @@ async function runSeeds(bug, report) {
 async function tryEverySeed() {
   const totals = {};
   let failed = 0;
-  await runSeeds(undefined, (seed, { error, counts, logs }) => {
-    for (const line of logs) console.log(line);
+  await runSeeds(undefined, (seed, { error, counts }) => {
     if (error) console.log(`seed ${seed} failed: ${error}`);
     else if (seed % 500 === 0) console.error(`at seed ${seed}`);
     failed += Number(error !== undefined);
@@ -72,7 +73,7 @@ async function catchEveryBug(pattern) {
     const failures = [];
     await runSeeds(BUGS[name], (seed, { error }) => error && failures.push({ seed, error: error.split('\n')[0] }));
     const [caught] = failures.sort((a, b) => a.seed - b.seed);
-    console.log(`${name}: ${caught ? `caught by seed ${caught.seed}: ${caught.error.slice(0, 100)}` : 'NOT CAUGHT'}`);
+    console.log(`${name}: ${caught ? `caught by seed ${caught.seed}: ${caught.error}` : 'NOT CAUGHT'}`);
     missed += Number(!caught);
   }
   return names.length > 0 && missed === 0;

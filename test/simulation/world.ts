@@ -2,10 +2,8 @@
 import assert from 'node:assert/strict';
 import { SimulatedPool } from '../support/simulated-pool.js';
 import { API_HOST } from '../support/simulated-store.js';
+import { ENTRIES_AT, SYNCED_AT } from './audit.js';
 import { pickShape } from './shape.js';
-
-/** Where a journal's header says how much of it is synced, and where its entries start. */
-const [SYNCED_AT, ENTRIES_AT] = [72, 4096];
 
 export class World extends SimulatedPool {
   agentLeaseMs = 9000;
@@ -15,8 +13,9 @@ export class World extends SimulatedPool {
   /** Controllers that have been replaced, and do not know it. */
   rivals = [];
   needsScrub = false;
-  /** The nodes that have suffered bit rot. */
+  /** The nodes that have suffered bit rot, and those that have lost a disk. */
   rotten = new Set();
+  wiped = new Set();
   /** When a block was last rebuilt or moved. */
   repairedAtMs = -Infinity;
   traps = new Set();

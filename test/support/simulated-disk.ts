@@ -38,6 +38,14 @@ class File {
     this.syncedLength = this.length;
   }
 
+  /** The least that a power cut would leave. */
+  durable() {
+    if (this.onDisk.size === 0) return this.data.subarray(0, this.syncedLength);
+    const content = Buffer.from(this.data.subarray(0, this.syncedLength));
+    for (const [page, old] of this.onDisk) if (page * PAGE < content.length) old.copy(content, page * PAGE);
+    return content;
+  }
+
   /** As on Linux, the pages stay in the cache as if they had been written, and no later sync writes them. */
   failSync() {
     this.dirty.clear();

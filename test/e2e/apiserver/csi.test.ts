@@ -36,7 +36,7 @@ const startFio = (job, file) => launch('fio', [...job.split(' '), `--filename=${
 const statusOf = async (name) => (await cluster.get(`erasurevolume ${name}`)).status;
 const mayGrowExt4 = (BigInt(`0x${/CapEff:\s*(\w+)/.exec(readFileSync('/proc/self/status', 'utf8'))[1]}`) >> 24n) & 1n;
 
-/** What csi-sanity leaves out, and why. docs/development.md repeats this. */
+/** What csi-sanity leaves out, and why. docs/testing.md repeats this. */
 const SKIPS = {
   'there is no attach step':
     /ControllerPublishVolume|ControllerUnpublishVolume|Controller Publish|UnpublishVolume not supported/,
