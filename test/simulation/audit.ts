@@ -4,6 +4,7 @@ import { ErasureObject } from '../../src/crds/object.js';
 import { ErasurePlacement } from '../../src/crds/placement.js';
 import { ErasureSnapshot, ErasureVolume } from '../../src/crds/volume.js';
 import { splitEntries } from '../../src/pool/journal-protocol.js';
+import { stateOf } from '../../src/pool/live-list.js';
 import { bytesIn, setOf } from '../../src/pool/stripe.js';
 import { decodeHeader } from '../../src/repair-agent/block-format.js';
 import { Placement } from '../../src/scheduler/placement.js';
@@ -88,4 +89,9 @@ export function isJournalDurable(world, { sets, caller, committed }) {
     return first + splitEntries(content.subarray(ENTRIES_AT), first).length >= committed;
   };
   return sets.some((set) => 2 * set.filter(has).length > set.length);
+}
+
+/** Agents delete what a list leaves out, and a crash now would need that checkpoint. */
+export function dropsRoot(list, { checkpointer: { root } }) {
+  return root?.owner === list.owner && stateOf(list, root) === 'dead';
 }

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { SimulatedPool } from '../support/simulated-pool.js';
 import { API_HOST } from '../support/simulated-store.js';
-import { ENTRIES_AT, SYNCED_AT } from './audit.js';
+import { dropsRoot, ENTRIES_AT, SYNCED_AT } from './audit.js';
 import { pickShape } from './shape.js';
 
 export class World extends SimulatedPool {
@@ -30,6 +30,8 @@ export class World extends SimulatedPool {
   hosts = () => [...new Set([API_HOST, 'client', this.tenant.host, this.controller.host, ...this.agents.keys()])];
 
   onFrame = (from, _, { method, params }) => {
+    if (method === 'publish' && from === this.tenant?.engine?.process && dropsRoot(params.list, this.tenant.engine))
+      this.fail(new Error('a live list drops the last committed checkpoint'));
     const isRepair = params?.pace === 'repair';
     if (isRepair) this.repairedAtMs = this.nowMs;
     for (const trap of this.traps) trap(from, isRepair ? 'repair' : method);
