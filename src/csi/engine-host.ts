@@ -18,7 +18,7 @@ import { engineCall, engineSocket, exportPath, isName } from './engine-protocol.
 import type { Attached, EngineCall, EngineReply } from './engine-protocol.js';
 import { Turns } from './turns.js';
 
-const EXPORT = new RecordFormat('export', 1, z.object({ volume: resourceName }));
+export const EXPORT = new RecordFormat('export', 1, z.object({ volume: resourceName }));
 const SWEEP_MS = 300_000;
 
 export class EngineHost {

@@ -3,6 +3,8 @@ import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import * as z from 'zod';
+import { EXPORT } from '../../src/csi/engine-host.js';
+import { IDENTITY, PORT } from '../../src/local/directory.js';
 import { RecordFormat } from '../../src/pool/record.js';
 import { range } from '../../src/system/collections.js';
 import { ok, serving } from '../support/cli.js';
@@ -72,4 +74,12 @@ test('disks with a catalog and a scrub record of format 1 are recovered, with no
     checkedBytes: 12 * 4096,
     finished: expect.stringMatching(/^2026-12-23/),
   });
+});
+
+test.each([
+  ['export', EXPORT, { volume: 'v' }],
+  ['identity', IDENTITY, { ca: 'an authority', cert: 'a certificate', key: 'a key' }],
+  ['port', PORT, 40_000],
+])('the %s record of format 1 is read', (name, format, content) => {
+  expect(format.decode(readFileSync(`test/fixtures/formats/records-1/${name}`), name)).toEqual(content);
 });

@@ -18,11 +18,12 @@ async function happenings(seeds, options) {
 }
 
 test('under every kind of fault nothing is lost, the pool becomes whole, and nothing is leaked', async () => {
-  const faults = [...Object.keys({ ...OUTAGES, ...LOSSES, ...DISTURBANCES }), 'owner: steal', 'losses during repair'];
+  const rarer = ['owner: steal', 'losses during repair', 'zones lost with the API server'];
+  const faults = [...Object.keys({ ...OUTAGES, ...LOSSES, ...DISTURBANCES }), ...rarer];
   expect(await happenings(range(24))).toEqual(expect.arrayContaining(faults));
 }, 600_000);
 
-// Each of these once found a fault, which has a test of its own too.
+// Seeds that found a fault. A change to the source can change a history, so each fault has a test of its own too.
 test.each([36, 49])('seed %i still passes', (seed) => runHistory(seed));
 
 test('past the limit there are errors, and never wrong bytes', async () => {
