@@ -27,7 +27,7 @@ export function costOf(code: Code, slot: number): Cost {
 
 const mean = (values: readonly number[]) => sum(values) / values.length;
 
-export function metricsOf(code: Code) {
+function metricsOf(code: Code) {
   const { family, n, k, zones, tolerance, locals, dataSlots, zoneOfSlot } = code;
   const all = range(n).map((slot) => costOf(code, slot));
   const ofData = all.filter((_, slot) => dataSlots.includes(slot));

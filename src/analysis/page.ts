@@ -27,7 +27,7 @@ export function rowsOf(codes: readonly CodeMetrics[]): string[][] {
   ];
 }
 
-export function rateChart(): string {
+function rateChart(): string {
   const series = [1, 2, 3].map((scale) => {
     const shapes = range(16).map((zones) => ({ zones, scale, zonesPerGroup: 1 }));
     const sizes = shapes.filter((shape) => !shapeProblem(shape)).map(dimensionsOf);

@@ -11,7 +11,7 @@ import { realSystem, type System } from '../system/system.js';
 import { IDENTITY_SECRET, identityIn } from '../wire/identity.js';
 import { TlsNetwork, type Identity } from '../wire/tls.js';
 import type { Globals } from './arguments.js';
-import { newestIdentity, type IdentityCache } from './node-state.js';
+import { newestIdentity, type IdentityCache } from './identity-cache.js';
 
 export async function kubeStore(
   system: System,

@@ -3,8 +3,9 @@ import { join, resolve } from 'node:path';
 import { poll, sleep } from '../system/clock.js';
 import { checkName, type Globals } from './arguments.js';
 import { serveHealth } from './health.js';
+import { lastingIdentity } from './identity-cache.js';
 import { loggingSystem } from './logging.js';
-import { bootId, keepHeapSmall, lastingIdentity, madePrivate } from './node-state.js';
+import { bootId, keepHeapSmall, madePrivate } from './engine-process.js';
 import type { CsiFlags, EngineFlags } from './role-commands.js';
 import { exitOnSignal, kubernetes } from './roles.js';
 

@@ -2,6 +2,7 @@
 import { createReadStream } from 'node:fs';
 import { isMap, isNode, isScalar, LineCounter, parseAllDocuments, type Document } from 'yaml';
 import { Fault, isFault, messageOf } from '../system/fault.js';
+import { parseJson } from '../system/json.js';
 import { inBytes } from '../system/words.js';
 import { cannot } from './user-files.js';
 
@@ -102,14 +103,6 @@ function lineInJson(text: string, path: readonly PropertyKey[]): number {
     }
   }
   return found;
-}
-
-function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
 }
 
 function unpack(value: unknown, where: Item['where']): Item[] {

@@ -55,7 +55,7 @@ async function clientIfInReach(plane: ControlPlane, pool?: string): Promise<Pool
 }
 
 /** The margin is for a clock that is off. */
-export async function isControllerSilent({ system, store }: ControlPlane): Promise<boolean> {
+async function isControllerSilent({ system, store }: ControlPlane): Promise<boolean> {
   const lease = await store.get(Lease, CONTROLLER_LEASE).catch(ignoring());
   return !!lease && !(system.clock.date().getTime() - Date.parse(lease.spec.renewTime ?? '') < 4 * termMsOf(lease));
 }

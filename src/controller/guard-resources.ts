@@ -18,7 +18,7 @@ const REASON = `${GROUP}/reason`;
 
 const digest = (node: string) => createHash('sha256').update(node).digest('hex').slice(0, 24);
 
-export const guardName = (node: string): string => `${GUARD}-${node.length <= 200 ? node : digest(node)}`;
+const guardName = (node: string): string => `${GUARD}-${node.length <= 200 ? node : digest(node)}`;
 
 export const guardedNode = ({ metadata }: BudgetResource | PodResource): string | undefined =>
   metadata.annotations?.[NODE];

@@ -1,5 +1,6 @@
 // Decides which storage nodes may be disrupted: it keeps their guards, and restarts their agents for an upgrade.
 // One loop does both, so that a drain and a restart are never granted on the same evidence.
+// It has the pods in view, so it also adopts the holders that outlive their DaemonSet.
 import {
   Budget,
   ControllerRevision,
@@ -13,8 +14,7 @@ import {
 import type { Drain } from '../crds/pool-status.js';
 import { sameContent } from '../crds/store.js';
 import type { PoolSurvey } from '../pool/survey.js';
-import { leastBy } from '../scheduler/offer.js';
-import { byName, must } from '../system/collections.js';
+import { byName, leastBy, must } from '../system/collections.js';
 import { faultOf, ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import { Loop } from '../system/loop.js';

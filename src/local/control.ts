@@ -22,7 +22,7 @@ const isKept = (kind: Kind) => kind !== Lease && kind !== Event;
 /** A resource's name can be longer than a file's. */
 const fileName = (name: string) => (name.length <= 200 ? name : createHash('sha256').update(name).digest('hex'));
 
-export async function openStore(directory: Directory): Promise<MemoryStore> {
+async function openStore(directory: Directory): Promise<MemoryStore> {
   const { system } = directory;
   const { files } = system;
   const store = new MemoryStore(system, async (kind, name, resource) => {

@@ -21,7 +21,7 @@ export function resourceNameOf(pool: string, name: string): string {
   return `${hint.join('-').slice(0, 60)}-${createHash('sha256').update(`${pool}/${name}`).digest('hex').slice(0, 20)}`;
 }
 
-export const stripeCount = (root: ObjectRoot, k: number): number => Math.ceil(root.size / (root.blockBytes * k));
+const stripeCount = (root: ObjectRoot, k: number): number => Math.ceil(root.size / (root.blockBytes * k));
 
 export const isReadable = ({ metadata, spec }: StoredObject): boolean => !metadata.deletionTimestamp && !!spec.root;
 

@@ -14,7 +14,7 @@ import { endPut, resourceNameOf, settle } from './object-record.js';
 import { bytesIn, newRun } from './stripe.js';
 import { blockBytesFor, writeStripe } from './writer.js';
 
-export const PUT_BEAT_MS = 3000;
+const PUT_BEAT_MS = 3000;
 
 /** With wide codes, blocks are made shorter than `blockSize` to keep a stripe within this. */
 const MAX_STRIPE_BYTES = 256 << 20;

@@ -4,6 +4,7 @@ import { crc32c } from '../codec/checksum.js';
 import { replaceFile } from '../system/durable.js';
 import { Fault, ignoring } from '../system/fault.js';
 import type { Files } from '../system/files.js';
+import { parseJson } from '../system/json.js';
 
 export class RecordFormat<T> {
   constructor(
@@ -51,13 +52,5 @@ export class RecordFormat<T> {
 
   private checksum(version: number, body: Buffer): string {
     return crc32c(Buffer.concat([Buffer.from(`${version}\n`), body])).toString(16);
-  }
-}
-
-export function parseJson(body: Buffer): unknown {
-  try {
-    return JSON.parse(body.toString());
-  } catch {
-    return undefined;
   }
 }

@@ -24,7 +24,7 @@ export interface Pools {
 }
 
 /** `same` also refuses a caller whose placement is older than this agent's. */
-export function keeperFor(pools: Pools, { pool, epoch }: protocol.InPool, same = false): Keeper {
+function keeperFor(pools: Pools, { pool, epoch }: protocol.InPool, same = false): Keeper {
   const keeper = pools.get(pool);
   const known = keeper?.share.view.placement.epoch ?? 0;
   if (!keeper || epoch > known) throw new Fault('UnknownEpoch', `it has placement ${known}, and not yet ${epoch}`);

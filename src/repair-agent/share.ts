@@ -9,7 +9,7 @@ import { isTombstone, stateOf, type LiveList } from '../pool/live-list.js';
 import type { KeptCatalog, Purpose, Recalled } from '../pool/protocol.js';
 import { setOf } from '../pool/stripe.js';
 import { PoolView } from '../pool/view.js';
-import { leastBy } from '../scheduler/offer.js';
+import { leastBy } from '../system/collections.js';
 import { Fault, faultOf, ignoring, isFault } from '../system/fault.js';
 import { Throttle } from '../system/limits.js';
 import type { System } from '../system/system.js';

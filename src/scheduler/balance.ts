@@ -1,7 +1,7 @@
 // Evens out one zone. Each move takes a slot from a disk above its share to one below, so none is wasted.
-import { at, ensure, must } from '../system/collections.js';
+import { at, ensure, leastBy, must } from '../system/collections.js';
 import { sharesOf } from './deal.js';
-import { leastBy, type Host, type Offer } from './offer.js';
+import { type Host, type Offer } from './offer.js';
 import type { Disk } from './placement.js';
 
 export interface ZoneState {

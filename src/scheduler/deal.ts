@@ -1,7 +1,7 @@
 // Deals the slots of one zone to its nodes, for every set.
 import type { Layout } from '../codec/layout.js';
-import { at, must, range, sum } from '../system/collections.js';
-import { leastBy, type Host, type Offer } from './offer.js';
+import { at, leastBy, must, range, sum } from '../system/collections.js';
+import { type Host, type Offer } from './offer.js';
 
 /** A number in [0, 1) that looks random and is not. */
 function noise(a: number, b: number): number {

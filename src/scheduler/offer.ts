@@ -30,13 +30,3 @@ export function hostsByZone(offers: readonly Offer[]): Map<string, Host[]> {
     }));
   return new Map([...groupBy(up, ({ zone }) => zone)].map(([zone, disks]) => [zone, hostsOf(disks)]));
 }
-
-export function leastBy<T>(items: readonly T[], cost: (item: T) => number): T | undefined {
-  let best: T | undefined;
-  let least = Infinity;
-  for (const item of items) {
-    const own = cost(item);
-    if (own < least) [best, least] = [item, own];
-  }
-  return best;
-}

@@ -2,12 +2,12 @@
 import type { PlacementSpec } from '../crds/placement.js';
 import type { PoolSpec } from '../crds/pool.js';
 import { sameContent } from '../crds/store.js';
-import { at, byName, groupBy, must, range, unique } from '../system/collections.js';
+import { at, byName, groupBy, leastBy, must, range, unique } from '../system/collections.js';
 import { count, listed } from '../system/words.js';
 import { balanceZone } from './balance.js';
 import { dealZone } from './deal.js';
 import { specOf } from './draft.js';
-import { hostsByZone, leastBy, type Host, type Offer } from './offer.js';
+import { hostsByZone, type Host, type Offer } from './offer.js';
 import type { Disk, Move, Placement } from './placement.js';
 import { rankZones, setCountFor } from './plan.js';
 import { nodesNeeded } from './shortage.js';

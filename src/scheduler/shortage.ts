@@ -14,7 +14,7 @@ export const nodesNeeded = (shape: Shape, maxBlocksPerNode: number): number =>
   Math.ceil(dimensionsOf(shape).slotsPerZone / maxBlocksPerNode);
 
 /** The codes that the zones can hold, the cheapest first. */
-export function codesThatFit(sizes: readonly ZoneSize[], maxBlocksPerNode: number): Shape[] {
+function codesThatFit(sizes: readonly ZoneSize[], maxBlocksPerNode: number): Shape[] {
   const cost = (shape: Shape) => dimensionsOf(shape).n / dimensionsOf(shape).k;
   return range(sizes.length + 1)
     .flatMap((zones) => range(64).map((scale) => ({ zones, scale, zonesPerGroup: 1 })))

@@ -111,3 +111,13 @@ export function firstWhere(length: number, passes: (index: number) => boolean): 
   }
   return low;
 }
+
+export function leastBy<T>(items: readonly T[], cost: (item: T) => number): T | undefined {
+  let best: T | undefined;
+  let least = Infinity;
+  for (const item of items) {
+    const own = cost(item);
+    if (own < least) [best, least] = [item, own];
+  }
+  return best;
+}

@@ -4,9 +4,9 @@ import { PAGE_BYTES } from '../codec/checksum.js';
 import { natural } from '../crds/kind.js';
 import { blob, type Blob } from '../crds/volume.js';
 import { ENTRY_HEAD_BYTES } from '../pool/journal-protocol.js';
-import { parseJson } from '../pool/record.js';
 import { sum } from '../system/collections.js';
 import { Fault } from '../system/fault.js';
+import { parseJson } from '../system/json.js';
 import { decodeExtents, encodeExtents, EXTENT_BYTES, type Extent } from './extents.js';
 import type { Segment } from './segment.js';
 

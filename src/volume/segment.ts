@@ -6,7 +6,7 @@ import { blockBytesFor } from '../pool/writer.js';
 import { encodeExtents, EXTENT_BYTES, MAX_COUNT, STRIDE, type Extent } from './extents.js';
 import type { Draft, Ledger, Written } from './ledger.js';
 
-export const MAX_SEGMENT_BYTES = 32 << 20;
+const MAX_SEGMENT_BYTES = 32 << 20;
 const MAX_EXTENTS = 16_384;
 
 /** A segment in the pool. */

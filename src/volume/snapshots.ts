@@ -9,7 +9,7 @@ import { heirsOf, isUnfinished } from './lifecycle.js';
 import type { Ownership } from './ownership.js';
 
 /** Opening a volume reads the manifest of each. */
-export const MAX_SNAPSHOTS = 256;
+const MAX_SNAPSHOTS = 256;
 
 export interface SnapshotHost {
   readonly system: System;

@@ -5,7 +5,7 @@ import { at, ensure, firstWhere } from '../system/collections.js';
 
 export type StripeRanges = LiveList['live'];
 
-export const stripesIn = ({ bytes, blockBytes }: Blob, k: number): number => Math.ceil(bytes / (k * blockBytes));
+const stripesIn = ({ bytes, blockBytes }: Blob, k: number): number => Math.ceil(bytes / (k * blockBytes));
 
 /** The stripes of `sets`, and of those blobs that `owner` wrote. What a clone inherited is not its to list. */
 export function unite(

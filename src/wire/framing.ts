@@ -6,7 +6,7 @@ import type { Frame } from './network.js';
 
 const MAGIC_AND_VERSION = 0x554c5201;
 const PREFIX_BYTES = 12;
-export const MAX_HEADER_BYTES = 16 << 20;
+const MAX_HEADER_BYTES = 16 << 20;
 export const MAX_BODY_BYTES = 16 << 20;
 
 function checkLengths(headerBytes: number, bodyBytes: number): void {

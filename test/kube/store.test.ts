@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
 import { expect, onTestFinished, test } from 'vitest';
 import { withCluster } from '../../src/cli/connect.js';
-import { identityCache } from '../../src/cli/node-state.js';
+import { identityCache } from '../../src/cli/identity-cache.js';
 import { Node } from '../../src/crds/core.js';
 import { annotated } from '../../src/crds/kind.js';
 import { ErasurePool, SCRUB } from '../../src/crds/pool.js';

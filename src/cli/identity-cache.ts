@@ -1,8 +1,5 @@
-// Setting up an engine's process, and what it keeps on its node in order to start again while the API server is down.
-import { execFileSync } from 'node:child_process';
-import { mkdir, readFile } from 'node:fs/promises';
-import { join, resolve } from 'node:path';
-import { setFlagsFromString } from 'node:v8';
+// The certificate that an engine keeps on its node, in order to start again while the API server is down.
+import { join } from 'node:path';
 import { sameContent, type Store } from '../crds/store.js';
 import { IDENTITY } from '../local/directory.js';
 import { sleep } from '../system/clock.js';
@@ -12,19 +9,6 @@ import { Semaphore } from '../system/limits.js';
 import type { System } from '../system/system.js';
 import { followIdentity } from '../wire/identity.js';
 import type { Identity } from '../wire/tls.js';
-import { cannot } from './user-files.js';
-
-/** By default V8 lets a busy engine's garbage grow to several times its live heap. */
-export const keepHeapSmall = (): void => setFlagsFromString('--heap-growing-percent=60');
-
-export async function bootId(): Promise<string> {
-  if (process.platform === 'darwin')
-    return execFileSync('sysctl', ['-n', 'kern.bootsessionuuid'], { encoding: 'utf8' });
-  return readFile('/proc/sys/kernel/random/boot_id', 'utf8');
-}
-
-export const madePrivate = (path: string): Promise<string> =>
-  mkdir(path, { recursive: true, mode: 0o700 }).then(() => resolve(path), cannot('write', path));
 
 export interface IdentityCache {
   readonly last?: Identity;
