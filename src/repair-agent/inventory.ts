@@ -1,9 +1,11 @@
 // Compares what a node's disks hold with what the live lists and the placement say they should.
+import { join } from 'node:path';
 import { isInFlight, isTombstone, rangesOf, stateOf, type LiveList, type StripeRange } from '../pool/live-list.js';
 import { setOf } from '../pool/stripe.js';
 import type { Placement } from '../scheduler/placement.js';
 import { at, ensure, groupBy, Lru, range, unique } from '../system/collections.js';
-import { faultOf } from '../system/fault.js';
+import { syncTree } from '../system/durable.js';
+import { faultOf, ignoring } from '../system/fault.js';
 import { Semaphore } from '../system/limits.js';
 import { STRIPES_PER_BUCKET, type BlockId, type BlockStore, type Bucket } from './block-store.js';
 import type { Share } from './share.js';
@@ -96,8 +98,8 @@ export class Inventory {
     const { id } = store.disk;
     const members = await this.share.journals(id).sweep();
     // A disk that has lost all its slots must stay until the journals have left it too.
-    if (scan.findings.placement.slotsOf(id).every(({ length }) => length === 0))
-      scan.findings.strayCounts.set(id, members);
+    const isLeaving = scan.findings.placement.slotsOf(id).every(({ length }) => length === 0);
+    if (isLeaving) scan.findings.strayCounts.set(id, members);
     const inFlight = groupBy(reach.all(), ({ owner }) => owner);
     const listed = lists.all().filter((list) => !isTombstone(list));
     for (const owner of unique([...(await store.owners()), ...listed.map((list) => list.owner), ...inFlight.keys()])) {
@@ -113,6 +115,21 @@ export class Inventory {
       }
       this.buckets += last.buckets;
     }
+    if (isLeaving) await this.seeOff(scan.findings, store);
+  }
+
+  /** Nobody tidies a disk that has left the pool, so it counts as empty only once a power cut would leave it so. */
+  private async seeOff({ strayCounts, dead }: Findings, store: BlockStore): Promise<void> {
+    const { id, health } = store.disk;
+    if (strayCounts.get(id) || !health.isWritable) return;
+    const { files } = this.share.host.system;
+    const sync = async () => {
+      await syncTree(files, join(store.root, 'blocks'), 2);
+      await syncTree(files, join(store.root, 'journals'), 1);
+      return true;
+    };
+    const mayHaveDead = dead.length >= MOST_FINDINGS || dead.some((block) => block.store === store);
+    if (mayHaveDead || !(await sync().catch(ignoring()))) strayCounts.set(id, 1);
   }
 
   private async scanOwner(

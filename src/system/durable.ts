@@ -1,5 +1,5 @@
 // Changes to files that a power cut leaves either done or not begun.
-import { dirname } from 'node:path';
+import { dirname, join } from 'node:path';
 import { faultOf, ignoring, type Fault } from './fault.js';
 import type { Files, OpenFile } from './files.js';
 
@@ -44,4 +44,12 @@ export async function makeDirectories(files: Files, root: string, path: string):
   await makeDirectories(files, root, dirname(path));
   await files.makeDirectory(path);
   await files.syncDirectory(dirname(path));
+}
+
+/** Makes removals durable in a directory, if there is one, and in those up to `depth` levels below it. */
+export async function syncTree(files: Files, path: string, depth: number): Promise<void> {
+  // A name that cannot be listed is no directory.
+  const names = depth > 0 ? await files.list(path).catch(ignoring()) : [];
+  for (const name of names ?? []) await syncTree(files, join(path, name), depth - 1);
+  await files.syncDirectory(path).catch(ignoring('NotFound'));
 }

@@ -51,8 +51,9 @@ test('an evacuated node has no block and no journal, and no block is ever withou
     await commit(engine, 0, 9);
     const [node] = await pool.members('v');
     await evacuateNode(pool.user, node);
-    expect(pool.files(/blocks|journals/).filter((file) => file.node === node)).toEqual([]);
+    // What a power cut brings back now, nobody would delete.
     pool.cutPower(node);
+    expect(pool.files(/blocks|journals/).flatMap((file) => (file.node === node ? file.path : []))).toEqual([]);
     expect(await pool.inspect()).toMatchObject({
       health: 'Healthy',
       survives: { nodes: 4, zones: 1 },
