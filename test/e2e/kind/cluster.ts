@@ -13,7 +13,22 @@ const command =
   (program) =>
   (words, ...more) =>
     succeed(program, [...words.split(' '), ...more]);
-export const [kubectl, helm, docker] = ['kubectl', 'helm', 'docker'].map(command);
+
+/** Ten nodes on few cores can keep the API server from a handshake. Nothing has been asked of it by then. */
+const persistent =
+  (call) =>
+  async (...args) => {
+    for (let left = 6; ; left--) {
+      try {
+        return await call(...args);
+      } catch (error) {
+        if (left === 0 || !error.message.includes('Unable to connect to the server: net/http: TLS handshake'))
+          throw error;
+      }
+    }
+  };
+export const kubectl = persistent(command('kubectl'));
+export const [helm, docker] = ['helm', 'docker'].map(command);
 export const get = async (what) => JSON.parse(await kubectl(`get ${what} -o json`));
 export const apply = (...items) =>
   succeed('kubectl', ['apply', '-f', '-'], { input: JSON.stringify({ apiVersion: 'v1', kind: 'List', items }) });

@@ -284,7 +284,10 @@ test('the API server is down for a minute, and I/O goes on', async () => {
   } finally {
     await docker('unpause', CONTROL_PLANE);
   }
-  await kubectl(`wait --for=condition=Available deployment --all ${OURS} --timeout=4m`);
+  // Every client of the API server comes back at once, and for a while it may not even finish a handshake.
+  await soon(() => kubectl('get --raw /readyz')).toBe('ok');
+  await soon(() => kubectl('wait --for=condition=Ready nodes --all')).toContain('condition met');
+  await soon(() => kubectl(`wait --for=condition=Available deployment --all ${OURS}`)).toContain('condition met');
   await whole();
 });
 
