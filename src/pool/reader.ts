@@ -1,5 +1,5 @@
 import { PAGE_BYTES } from '../codec/checksum.js';
-import { at, groupBy, must } from '../system/collections.js';
+import { at, groupBy, must, range } from '../system/collections.js';
 import { isFault } from '../system/fault.js';
 import type { Agents } from './agents.js';
 import { Blocks, type Span } from './blocks.js';
@@ -81,6 +81,8 @@ export class StripeReader {
         wanted: group.map(({ slot }) => slot),
         losses: own,
         inHand,
+        // An agent that takes sums may blame blocks that only it cannot reach, so the last try reads each itself.
+        nearby: blocks === this.patient ? range(this.agents.view.placement.code.n) : [],
       });
       group.forEach((piece, index) => (piece.data = rebuilt[index]));
     }

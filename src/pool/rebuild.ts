@@ -19,7 +19,7 @@ export interface Rebuild {
   readonly losses: Losses;
   /** The span of slots that the caller has read already. */
   readonly inHand?: ReadonlyMap<number, Buffer>;
-  /** Slots in the caller's own zone. */
+  /** Slots to read as they are, and not in sums: those in the caller's own zone, as a rule. */
   readonly nearby?: readonly number[];
 }
 

@@ -157,6 +157,20 @@ test('a read waits out an outage, and fails only for data that is gone', () =>
     await expect(bytesAt(engine, 1)).rejects.toMatchObject({ code: 'Damaged' });
   }));
 
+test('a read goes round agents that cannot reach one another to take sums', () =>
+  simulate({ sizes: [4, 4, 4] }, async (pool) => {
+    const { device } = await pool.open('v');
+    const content = pool.random.bytes(MIB);
+    await device.write(0, content);
+    await pool.sleep(40_000);
+    pool.cutPower(...pool.zone('z0'));
+    const left = [...pool.zone('z1'), ...pool.zone('z2')];
+    for (const from of left) for (const to of left) if (from !== to) pool.routes.cut(from, to);
+    const found = await Promise.race([device.read(4096, 4096), pool.sleep(120_000)]);
+    expect(found).toBeDefined();
+    expectSameBytes(found, content.subarray(4096, 8192));
+  }));
+
 test('a checkpoint during a merge of the middle tables does not lift older pages over them', () =>
   simulate({ size: '1Gi', sizes: [1, 1, 1] }, async (pool) => {
     const engine = await pool.open('v');
