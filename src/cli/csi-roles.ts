@@ -2,10 +2,10 @@
 import { join, resolve } from 'node:path';
 import { poll, sleep } from '../system/clock.js';
 import { checkName, type Globals } from './arguments.js';
+import { bootId, keepHeapSmall, madePrivate } from './engine-process.js';
 import { serveHealth } from './health.js';
 import { lastingIdentity } from './identity-cache.js';
 import { loggingSystem } from './logging.js';
-import { bootId, keepHeapSmall, madePrivate } from './engine-process.js';
 import type { CsiFlags, EngineFlags } from './role-commands.js';
 import { exitOnSignal, kubernetes } from './roles.js';
 

@@ -11,9 +11,9 @@ import { clearSocketPath, serveNbd } from '../volume/nbd/server.js';
 import { openVolume } from '../volume/open.js';
 import { checkName, leaseMsFor, type Globals } from './arguments.js';
 import { withCluster } from './connect.js';
+import { bootId, keepHeapSmall, madePrivate } from './engine-process.js';
 import { identityCache } from './identity-cache.js';
 import { loggingSystem } from './logging.js';
-import { bootId, keepHeapSmall, madePrivate } from './engine-process.js';
 import type { ServeFlags } from './program.js';
 import { interruption, report } from './terminal.js';
 

@@ -5,7 +5,7 @@ import type { ClusterNode } from '../crds/core.js';
 import { describeIssues } from '../crds/kind.js';
 import { ErasurePool, poolSpec, type PoolSpec } from '../crds/pool.js';
 import { describeMargin } from '../scheduler/margin.js';
-import { type Offer } from '../scheduler/offer.js';
+import type { Offer } from '../scheduler/offer.js';
 import { Placement } from '../scheduler/placement.js';
 import { planPool } from '../scheduler/plan.js';
 import { at, byName, groupBy, leastBy, range } from '../system/collections.js';

@@ -51,9 +51,11 @@ test('an evacuated node has no block and no journal, and no block is ever withou
     await commit(engine, 0, 9);
     const [node] = await pool.members('v');
     await evacuateNode(pool.user, node);
+    const left = () => pool.files(/blocks|journals/).flatMap((file) => (file.node === node ? file.path : []));
+    expect(left()).toEqual([]);
     // What a power cut brings back now, nobody would delete.
     pool.cutPower(node);
-    expect(pool.files(/blocks|journals/).flatMap((file) => (file.node === node ? file.path : []))).toEqual([]);
+    expect(left()).toEqual([]);
     expect(await pool.inspect()).toMatchObject({
       health: 'Healthy',
       survives: { nodes: 4, zones: 1 },
