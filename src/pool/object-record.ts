@@ -1,13 +1,13 @@
 // The life of an ErasureObject, apart from its bytes. The client and the controller both act through this.
 import { createHash } from 'node:crypto';
 import { withoutFinalizer } from '../crds/kind.js';
-import { ErasureObject, type ObjectRoot, type StoredObject } from '../crds/object.js';
+import { ErasureObject, type StoredObject } from '../crds/object.js';
 import type { Store } from '../crds/store.js';
 import { Fault } from '../system/fault.js';
 import type { Agents } from './agents.js';
 import { publish } from './list-set.js';
 import { tombstone, versionOf, type LiveList } from './live-list.js';
-import { epochOf, startOfEpoch } from './stripe.js';
+import { epochOf, startOfEpoch, stripesIn } from './stripe.js';
 
 const MAX_NAME_BYTES = 1024;
 
@@ -21,8 +21,6 @@ export function resourceNameOf(pool: string, name: string): string {
   return `${hint.join('-').slice(0, 60)}-${createHash('sha256').update(`${pool}/${name}`).digest('hex').slice(0, 20)}`;
 }
 
-const stripeCount = (root: ObjectRoot, k: number): number => Math.ceil(root.size / (root.blockBytes * k));
-
 export const isReadable = ({ metadata, spec }: StoredObject): boolean => !metadata.deletionTimestamp && !!spec.root;
 
 /** A list that is true of the object now and can only become out of date, never wrong. */
@@ -32,7 +30,7 @@ export function listOf({ metadata, spec }: StoredObject, k: number): LiveList | 
   if (!root) return undefined;
   // The stripes of a put that may yet commit must stay above the watermark.
   const run = startOfEpoch((writer ? epochOf(root.run) : spec.epoch) + 1);
-  const live = root.size > 0 ? { [root.run]: [0, stripeCount(root, k)] } : {};
+  const live = root.size > 0 ? { [root.run]: [0, stripesIn(root.size, root.blockBytes, k)] } : {};
   return { owner: id, version: versionOf(run, 0), watermark: { run, seq: 0 }, live, object: { name: spec.name, root } };
 }
 

@@ -1,4 +1,4 @@
-import { PAGE_BYTES } from '../codec/checksum.js';
+import { PAGE_BYTES, pagesIn } from '../codec/checksum.js';
 import { at, groupBy, must, range } from '../system/collections.js';
 import { isFault } from '../system/fault.js';
 import type { Agents } from './agents.js';
@@ -45,7 +45,7 @@ export class StripeReader {
       const start = position % blockBytes;
       const end = Math.min(blockBytes, start + offset + length - position);
       const first = start - (start % PAGE_BYTES);
-      const span = { offset: first, length: Math.ceil(end / PAGE_BYTES) * PAGE_BYTES - first };
+      const span = { offset: first, length: pagesIn(end) * PAGE_BYTES - first };
       pieces.push({
         slot: at(dataSlots, Math.floor(position / blockBytes)),
         span,

@@ -16,6 +16,9 @@ export type StripeId = z.infer<typeof stripeId>;
 
 export const stripeKey = ({ owner, run, seq }: StripeId): string => `${owner}/${run}/${seq}`;
 
+/** How many stripes it takes to hold so many bytes. */
+export const stripesIn = (bytes: number, blockBytes: number, k: number): number => Math.ceil(bytes / (k * blockBytes));
+
 const hex8 = (value: number) => value.toString(16).padStart(8, '0');
 
 /** A run is an epoch, a count of restarts and 32 random bits, in hex, so that later runs sort later. */

@@ -1,4 +1,4 @@
-import { PAGE_BYTES } from '../codec/checksum.js';
+import { PAGE_BYTES, pagesIn } from '../codec/checksum.js';
 import { mayAcknowledge, mayLeaveOut } from '../scheduler/margin.js';
 import { sleep, type Clock } from '../system/clock.js';
 import { at, range } from '../system/collections.js';
@@ -18,8 +18,7 @@ export interface WriteOptions {
 }
 
 /** The block length that holds this much data in one stripe. */
-export const blockBytesFor = (dataBytes: number, k: number): number =>
-  Math.ceil(dataBytes / k / PAGE_BYTES) * PAGE_BYTES;
+export const blockBytesFor = (dataBytes: number, k: number): number => pagesIn(dataBytes / k) * PAGE_BYTES;
 
 /**
  * Encodes and stores a stripe. `memory` is n blocks long: the k data blocks, then room for the parities.

@@ -1,5 +1,5 @@
 // A volume as a disk: bytes at any offset.
-import { PAGE_BYTES } from '../codec/checksum.js';
+import { PAGE_BYTES, pagesIn } from '../codec/checksum.js';
 import { sleep } from '../system/clock.js';
 import { Fault, faultOf } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
@@ -56,7 +56,7 @@ export class Device implements BlockDevice {
   async read(offset: number, length: number): Promise<Buffer> {
     this.begin(offset, length, false);
     const start = Math.floor(offset / PAGE_BYTES);
-    const pages = await this.patiently(() => this.readPages(start, Math.ceil((offset + length) / PAGE_BYTES)));
+    const pages = await this.patiently(() => this.readPages(start, pagesIn(offset + length)));
     return pages.subarray(offset - start * PAGE_BYTES, offset - start * PAGE_BYTES + length);
   }
 
@@ -71,7 +71,7 @@ export class Device implements BlockDevice {
     // What lies past the end in the last page is zero already.
     await this.change(
       offset,
-      offset + length === this.size && length > 0 ? Math.ceil(this.size / PAGE_BYTES) * PAGE_BYTES - offset : length,
+      offset + length === this.size && length > 0 ? pagesIn(this.size) * PAGE_BYTES - offset : length,
     );
   }
 
@@ -83,7 +83,7 @@ export class Device implements BlockDevice {
   async allocation(offset: number, length: number, most = 1024): Promise<Allocation[]> {
     this.begin(offset, length, false);
     const runs: { length: number; zero: boolean }[] = [];
-    const end = Math.ceil((offset + length) / PAGE_BYTES);
+    const end = pagesIn(offset + length);
     // The window starts small, since some clients ask for one run at a time.
     for (let page = Math.floor(offset / PAGE_BYTES), window = 16; page < end && runs.length <= most; page += window) {
       window = Math.min(2 * window, WINDOW_PAGES);

@@ -1,11 +1,10 @@
 // Sets of one volume's stripes, in the form that a live list has them.
 import type { Blob } from '../crds/volume.js';
 import type { LiveList } from '../pool/live-list.js';
+import { stripesIn } from '../pool/stripe.js';
 import { at, ensure, firstWhere } from '../system/collections.js';
 
 export type StripeRanges = LiveList['live'];
-
-const stripesIn = ({ bytes, blockBytes }: Blob, k: number): number => Math.ceil(bytes / (k * blockBytes));
 
 /** The stripes of `sets`, and of those blobs that `owner` wrote. What a clone inherited is not its to list. */
 export function unite(
@@ -15,8 +14,8 @@ export function unite(
   sets: readonly StripeRanges[] = [],
 ): StripeRanges {
   const runs = new Map<string, [number, number][]>();
-  for (const blob of blobs)
-    if (blob.owner === owner) ensure(runs, blob.run, () => []).push([blob.seq, blob.seq + stripesIn(blob, k)]);
+  for (const { owner: writer, run, seq, bytes, blockBytes } of blobs)
+    if (writer === owner) ensure(runs, run, () => []).push([seq, seq + stripesIn(bytes, blockBytes, k)]);
   for (const [run, bounds] of sets.flatMap((set) => Object.entries(set))) {
     for (let i = 0; i < bounds.length; i += 2) ensure(runs, run, () => []).push([at(bounds, i), at(bounds, i + 1)]);
   }
