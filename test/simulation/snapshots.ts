@@ -18,6 +18,7 @@ export class Snapshots {
 
   isReady = ({ name }) => this.resources.get(name)?.status?.phase === 'Ready';
   ready = () => this.all.filter(this.isReady);
+  unfinished = () => this.all.filter((each) => !this.isReady(each));
 
   async ask() {
     const { model, name: volume } = this.tenant;
@@ -30,8 +31,8 @@ export class Snapshots {
     await this.world.store.create(ErasureSnapshot, { metadata: { name }, spec: { volume } });
   }
 
-  saw(offset, length, model) {
-    for (const { pages } of this.all.filter((each) => !this.isReady(each)))
+  saw(offset, length, model, snapshots = this.unfinished()) {
+    for (const { pages } of snapshots)
       for (let page = Math.floor(offset / 4096); page * 4096 < offset + length; page++)
         pages[page].push(Buffer.from(model.page(page)));
   }

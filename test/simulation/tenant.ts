@@ -48,6 +48,8 @@ export class Tenant {
   /** Opens the volume, checks all of it, and loads it. */
   async start(options) {
     const { world, model } = this;
+    // The new owner may take these before it has been read, and so without the unflushed writes that a crash has cost.
+    const unfinished = this.snapshots.unfinished();
     let found;
     while (!found) {
       const { device, process } = await this.open(options);
@@ -59,7 +61,7 @@ export class Tenant {
       found.copy(this.model.bytes);
     } else model.settle(found, this.keepsAcknowledged);
     this.keepsAcknowledged = true;
-    this.snapshots.saw(0, found.length, this.model);
+    this.snapshots.saw(0, found.length, this.model, unfinished);
     this.resume();
     world.count('openings checked');
   }
