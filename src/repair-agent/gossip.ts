@@ -17,12 +17,13 @@ export async function gossipWith(share: Share, node: string): Promise<boolean> {
 }
 
 /** Asks the next node of this zone, and its like in the next zone. Fixed neighbours keep connections few. */
-export async function gossip(share: Share): Promise<void> {
+export async function gossip(share: Share, hasLeftovers: boolean): Promise<void> {
   const zones = [...groupBy(share.view.placement.spec.nodes, ({ zone }) => zone).values()].map((nodes) =>
     nodes.map(({ name }) => name),
   );
   const home = zones.findIndex((names) => names.includes(share.host.node));
-  if (home < 0) return;
+  // Nobody sends lists to a node that has left the pool, and it needs them only to clear what it still holds.
+  if (home < 0) return askFirstAlive(share, hasLeftovers ? zones.flat() : []);
   const place = at(zones, home).indexOf(share.host.node);
   const from = <T>(items: T[], start: number) => [
     ...items.slice(start % items.length),
@@ -32,8 +33,9 @@ export async function gossip(share: Share): Promise<void> {
   const beyond = from(zones, home)
     .slice(1)
     .flatMap((names) => from(names, place));
-  const askFirstAlive = async (nodes: string[]) => {
-    for (const node of nodes) if (share.host.stopping.aborted || (await gossipWith(share, node))) return;
-  };
-  await Promise.all([askFirstAlive(inZone), askFirstAlive(beyond)]);
+  await Promise.all([askFirstAlive(share, inZone), askFirstAlive(share, beyond)]);
+}
+
+async function askFirstAlive(share: Share, nodes: readonly string[]): Promise<void> {
+  for (const node of nodes) if (share.host.stopping.aborted || (await gossipWith(share, node))) return;
 }

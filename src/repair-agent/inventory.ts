@@ -8,6 +8,7 @@ import { syncTree } from '../system/durable.js';
 import { faultOf, ignoring } from '../system/fault.js';
 import { Semaphore } from '../system/limits.js';
 import { STRIPES_PER_BUCKET, type BlockId, type BlockStore, type Bucket } from './block-store.js';
+import type { Journals } from './journals.js';
 import type { Share } from './share.js';
 
 /** Of each kind of finding, so that memory does not grow with the pool. The next scan finds the rest. */
@@ -39,6 +40,8 @@ export class Findings {
   readonly leaving = new Map<string, { set: number; slot: number; count: number }>();
   /** Disks that could not be listed. */
   readonly unread: BlockStore[] = [];
+  /** Whether a disk that has left the pool still holds something of it. */
+  hasLeftovers = false;
 
   constructor(readonly placement: Placement) {}
 
@@ -59,6 +62,7 @@ interface Scan {
 export class Inventory {
   /** Owners in which nothing was amiss, with what that was judged against. */
   private readonly clean = new Lru<string, { basis: string; atMs: number; buckets: number }>(262_144);
+  private readonly emptyAtEpoch = new WeakMap<BlockStore, number>();
   private readonly oneAtATime = new Semaphore(1);
   private buckets = 0;
 
@@ -80,6 +84,8 @@ export class Inventory {
           scan.findings.unread.push(store);
         });
       }
+      for (const { blocks, journals } of this.share.outsiders())
+        await this.scanOutsider(scan, blocks, journals).catch(ignoring());
       scan.findings.trim();
       return scan.findings;
     });
@@ -118,7 +124,18 @@ export class Inventory {
     if (isLeaving) await this.seeOff(scan.findings, store);
   }
 
-  /** Nobody tidies a disk that has left the pool, so it counts as empty only once a power cut would leave it so. */
+  /** Nothing is written to such a disk, so once it is empty it stays so for that epoch. */
+  private async scanOutsider(scan: Scan, store: BlockStore, journals: Journals): Promise<void> {
+    const { findings } = scan;
+    if (!store.disk.health.isWritable || this.emptyAtEpoch.get(store) === findings.placement.epoch) return;
+    let isEmpty = (await journals.sweep()) === 0;
+    for (const owner of await store.owners())
+      if ((await this.scanOwner(scan, store, owner, this.share.lists.get(owner), [])).amiss) isEmpty = false;
+    if (isEmpty) this.emptyAtEpoch.set(store, findings.placement.epoch);
+    else findings.hasLeftovers = true;
+  }
+
+  /** A disk that has left the pool may have no agent, so it counts as empty only once a power cut would leave it so. */
   private async seeOff({ strayCounts, dead }: Findings, store: BlockStore): Promise<void> {
     const { id, health } = store.disk;
     if (strayCounts.get(id) || !health.isWritable) return;

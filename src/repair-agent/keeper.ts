@@ -37,6 +37,7 @@ export class Keeper {
   /** When the gaps that are being filled were found, and how many blocks had been rebuilt before. */
   private rebuilding?: { sinceMs: number; before: number };
   private isBusy = false;
+  private hasLeftovers = false;
   private announcedEpoch = 0;
   private settledEpoch = 0;
 
@@ -52,7 +53,7 @@ export class Keeper {
     this.scrubber = new Scrubber(this.share, () => this.isBusy);
     this.loops = [
       upkeep,
-      new Loop(host.system, 'gossip', GOSSIP_MS, async () => isWanted() && gossip(this.share)),
+      new Loop(host.system, 'gossip', GOSSIP_MS, async () => isWanted() && gossip(this.share, this.hasLeftovers)),
       new Loop(host.system, 'the scrub', SCRUB_MS, () => this.scrubber.step()),
     ];
   }
@@ -157,7 +158,8 @@ export class Keeper {
     await mapLimited(dead, 4, (block) => block.store.remove(block).catch(ignoring()));
   }
 
-  private note({ placement, missing, unread, gaps }: Findings): void {
+  private note({ placement, missing, unread, gaps, hasLeftovers }: Findings): void {
+    this.hasLeftovers = hasLeftovers;
     const lacking = [...missing.values()];
     this.missingBlocks = sum(lacking.map(({ count }) => count));
     this.isBusy = gaps.some(({ live, stripe }) => live && !this.putOff.get(stripeKey(stripe)));

@@ -139,6 +139,11 @@ export class Share {
     return this.served().map(({ blocks }) => blocks);
   }
 
+  /** Disks that the placement has nowhere. One that was away or unwritable when it left still has what it held. */
+  outsiders(): { blocks: BlockStore; journals: Journals }[] {
+    return [...this.disks].flatMap(([id, disk]) => (this.view.placement.disk(id) ? [] : disk));
+  }
+
   store(diskId: string): BlockStore {
     return this.disk(diskId).blocks;
   }

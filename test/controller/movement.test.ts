@@ -5,6 +5,7 @@ import { annotated } from '../../src/crds/kind.js';
 import { ErasureNode, EVACUATE } from '../../src/crds/node.js';
 import { PAUSED } from '../../src/crds/pool.js';
 import { update } from '../../src/crds/store.js';
+import { deleteObject } from '../../src/pool/objects.js';
 import { expectSameBytes } from '../support/scratch.js';
 import { bytesAt, commit, simulate } from '../support/simulated-pool.js';
 
@@ -120,6 +121,28 @@ test('a node that could not be evacuated is rebuilt when its disk is replaced', 
     await pool.wipe('z0-n0');
     await pool.until(() => pool.blocksOn('z0-n0').length === 2 * STRIPES);
   }));
+
+test.each([
+  ['could not be written', (pool) => Object.assign(pool.disk('z0-n0'), { failing: /sync|remove/, failsOneIn: 1 })],
+  ['was away', (pool) => pool.cutPower('z0-n0')],
+])('a disk that %s when it left the pool is emptied once it works again', (_, strike) =>
+  filled({ sizes: [5, 4, 4], repair: { after: '5s', bandwidthPerNode: '64Ki' } }, async (pool) => {
+    await pool.put('deleted meanwhile', pool.random.bytes(20 * 6 * 4096));
+    await update(pool.store, ErasureNode, 'z0-n0', (node) => annotated(node, EVACUATE, 'true'));
+    const phase = async () => (await pool.poolStatus()).evacuations?.[0]?.phase;
+    await pool.until(async () => (await phase()) === 'Moving');
+    strike(pool);
+    await pool.until(async () => (await phase()) === 'Done');
+    await deleteObject(pool.client, 'deleted meanwhile');
+    await pool.sleep(20_000);
+    expect(pool.blocksOn('z0-n0').length).toBeGreaterThan(50);
+
+    pool.disk('z0-n0').mend();
+    if (!pool.agents.get('z0-n0').alive) await pool.boot('z0-n0');
+    await pool.until(() => pool.blocksOn('z0-n0').length === 0);
+    expect(pool.files(/\/blocks\//)).toHaveLength(12 * STRIPES);
+  }),
+);
 
 test('growth that takes more stripe sets is carried out', () =>
   filled({ sizes: [2, 2, 2] }, async (pool) => {

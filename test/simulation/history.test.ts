@@ -24,7 +24,7 @@ test('under every kind of fault nothing is lost, the pool becomes whole, and not
 }, 600_000);
 
 // Seeds that found a fault. A change to the source can change a history, so each fault has a test of its own too.
-test.each([36, 49, 349, 483, 970])('seed %i still passes', (seed) => runHistory(seed));
+test.each([36, 49, 349, 483, 970, 2127])('seed %i still passes', (seed) => runHistory(seed));
 
 test('past the limit there are errors, and never wrong bytes', async () => {
   const outcomes = ['pages read past the limit', 'pages refused past the limit', 'objects refused past the limit'];
