@@ -182,9 +182,9 @@ export class Engine {
       atMs: life.system.clock.now(),
       root: this.checkpointer.root,
     };
-    // A list that frees something goes at once. One that only adds stripes can wait for more.
-    const waits =
-      now.root === this.published.root && now.atMs - this.published.atMs < PUBLISH_MS && !this.checkpointer.isIdle;
+    // A list that frees something, or starts a repair, goes at once. One that only adds stripes can wait for more.
+    const isUrgent = now.root !== this.published.root || ledger.isListAwaited;
+    const waits = !isUrgent && now.atMs - this.published.atMs < PUBLISH_MS && !this.checkpointer.isIdle;
     if (now.basis === this.published.basis || waits) return;
     if (!(await publish(client.agents, this.list(members), true)))
       throw new Fault('Unavailable', "fewer than half of the pool's nodes can be reached");

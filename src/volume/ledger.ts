@@ -35,6 +35,8 @@ export class Ledger {
   private kept: StripeRanges = {};
   private added: Blob[] = [];
   private root?: Blob;
+  /** Nodes that were down for a stripe that no list has yet, each with the last such stripe. */
+  private readonly missedBy = new Map<string, number>();
 
   constructor(
     private readonly clock: Clock,
@@ -48,6 +50,11 @@ export class Ledger {
 
   get k(): number {
     return this.agents.view.placement.code.k;
+  }
+
+  /** A node is back, and what it has missed is neither counted as missing nor soon rebuilt until it is listed. */
+  get isListAwaited(): boolean {
+    return [...this.missedBy.keys()].some((node) => !this.agents.seemsDown(node));
   }
 
   /** Later than every list so far, and earlier than every list to come. */
@@ -118,6 +125,7 @@ export class Ledger {
   list(journal: string[]): LiveList {
     this.kept = unite(this.owner, this.k, this.added.splice(0), [this.kept]);
     const watermark = { run: this.run, seq: Math.min(this.nextSeq, ...this.writing) };
+    for (const [node, seq] of this.missedBy) if (seq < watermark.seq) this.missedBy.delete(node);
     return { owner: this.owner, version: this.stamp(), watermark, live: this.kept, journal, root: this.root };
   }
 
@@ -142,6 +150,8 @@ export class Ledger {
           const { placement } = agents.view;
           missing.push(...slots.map((slot) => placement.holder(setOf(placement, stripe), slot).node));
         }
+        for (const node of missing.filter((each) => agents.seemsDown(each)))
+          this.missedBy.set(node, Math.max(seq, this.missedBy.get(node) ?? 0));
         const blob = { owner, run, seq, ...shape };
         for (const account of [draft, this.added]) account.push(blob);
         return { blob, missing };

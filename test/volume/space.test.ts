@@ -185,3 +185,21 @@ test('a checkpoint during a merge of the middle tables does not lift older pages
     await checkpointer.checkpoint();
     expect(await bytesAt(engine, 2)).toEqual([2, 3]);
   }));
+
+test('what a zone has missed is listed and rebuilt as soon as the zone is back', () =>
+  simulate({}, async (pool) => {
+    const { device } = await pool.open('v');
+    const write = async (times) => {
+      for (; times > 0; times--) await device.write(0, pool.random.bytes(200_000)).then(() => pool.sleep(200));
+    };
+    const blocksIn = (zone) => pool.zone(zone).flatMap((node) => pool.blocksOn(node)).length;
+    // Each outage ends at another point between two lists.
+    for (const outage of [8, 13, 18, 23, 28]) {
+      for (const node of pool.zone('z1')) pool.agents.get(node).kill();
+      await write(outage);
+      expect(blocksIn('z1')).toBeLessThan(blocksIn('z0'));
+      await pool.boot(...pool.zone('z1'));
+      await write(8);
+      expect(blocksIn('z1')).toBe(blocksIn('z0'));
+    }
+  }));

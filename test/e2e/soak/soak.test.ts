@@ -53,6 +53,8 @@ function faultsOf(cluster) {
     'controller killed': () => cluster.leader.stop().then(() => cluster.leader.start),
     'API server frozen': () => frozen(cluster.apiServerPid),
     async 'disk wiped'() {
+      // As a drain does: what the last fault kept from a zone may not show yet, and a zone and a disk are past the limit.
+      await setTimeout(15_000);
       await untilWhole(cluster);
       const host = random.pick(mortal);
       const restart = await stopped([host]);
@@ -62,8 +64,15 @@ function faultsOf(cluster) {
   };
 }
 
-const untilWhole = (cluster) =>
-  eventually(async () => JSON.parse(await cluster.ok('status', '-o', 'json')).health, 300_000).toBe('Healthy');
+async function untilWhole(cluster) {
+  const health = async () => JSON.parse(await cluster.ok('status', '-o', 'json')).health;
+  try {
+    await eventually(health, 300_000).toBe('Healthy');
+  } catch (cause) {
+    const logs = [...cluster.agents, cluster.leader, cluster.here.engine].map(({ child }) => child.text().slice(-2000));
+    throw new Error([await cluster.ok('status'), ...logs].join('\n'), { cause });
+  }
+}
 
 /** An agent keeps up to 512 block files open, and they are counted apart. */
 function usageOf({ pid }) {
@@ -128,7 +137,8 @@ async function soak() {
     await end();
     await setTimeout(random.pick([500, 2000, 4000]));
     for (const [key, { child }] of Object.entries(watched)) samples[key].push(usageOf(child));
-    expect(hosts.filter(({ child }) => child.exitCode !== null).map(({ child }) => child.text())).toEqual([]);
+    const ended = hosts.map(({ child }) => child).filter((child) => (child.exitCode ?? child.signalCode) !== null);
+    expect(ended.map((child) => child.text())).toEqual([]);
   }
   ending.abort();
   await working;
