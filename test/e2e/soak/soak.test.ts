@@ -64,7 +64,16 @@ function faultsOf(cluster) {
   };
 }
 
+/** A controller that cannot renew its Lease exits, and counts on the kubelet to start it again. */
+async function reviveController({ leader }) {
+  if ((leader.child.exitCode ?? leader.child.signalCode) === null) return;
+  await leader.child.done;
+  expect(leader.child.text()).toContain('the leader Lease could not be renewed');
+  await leader.start();
+}
+
 async function untilWhole(cluster) {
+  await reviveController(cluster);
   const health = async () => JSON.parse(await cluster.ok('status', '-o', 'json')).health;
   try {
     await eventually(health, 300_000).toBe('Healthy');
@@ -137,6 +146,7 @@ async function soak() {
     await end();
     await setTimeout(random.pick([500, 2000, 4000]));
     for (const [key, { child }] of Object.entries(watched)) samples[key].push(usageOf(child));
+    await reviveController(cluster);
     const ended = hosts.map(({ child }) => child).filter((child) => (child.exitCode ?? child.signalCode) !== null);
     expect(ended.map((child) => child.text())).toEqual([]);
   }
