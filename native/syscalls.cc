@@ -6,6 +6,10 @@
 #include <cerrno>
 #include <cstdint>
 
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
+
 namespace unilrc {
 namespace {
 
@@ -21,12 +25,20 @@ Napi::Value BytesToPage(const Napi::CallbackInfo& info) {
   return Napi::Number::New(info.Env(), -reinterpret_cast<uintptr_t>(info[0].As<Napi::Uint8Array>().Data()) % 4096);
 }
 
+// Only glibc has this.
+void TrimHeap(const Napi::CallbackInfo&) {
+#ifdef __GLIBC__
+  malloc_trim(0);
+#endif
+}
+
 }  // namespace
 
 void ExportSyscalls(Napi::Env env, Napi::Object exports) {
   exports.Set("tryLock", Napi::Function::New(env, TryLock));
   exports.Set("detach", Napi::Function::New(env, Detach));
   exports.Set("bytesToPage", Napi::Function::New(env, BytesToPage));
+  exports.Set("trimHeap", Napi::Function::New(env, TrimHeap));
 }
 
 }  // namespace unilrc

@@ -3,10 +3,19 @@ import { execFileSync } from 'node:child_process';
 import { mkdir, readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { setFlagsFromString } from 'node:v8';
+import { syscalls } from '../system/native.js';
 import { cannot } from './user-files.js';
 
-/** By default V8 lets a busy engine's garbage grow to several times its live heap. */
-export const keepHeapSmall = (): void => setFlagsFromString('--heap-growing-percent=60');
+const TRIM_MS = 5000;
+
+/**
+ * By default V8 lets a busy engine's garbage grow to several times its live heap, and glibc keeps the pages
+ * of the worst backlog that there has been.
+ */
+export function keepHeapSmall(): void {
+  setFlagsFromString('--heap-growing-percent=60');
+  setInterval(() => syscalls.trimHeap(), TRIM_MS).unref();
+}
 
 export async function bootId(): Promise<string> {
   if (process.platform === 'darwin')

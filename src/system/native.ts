@@ -23,6 +23,7 @@ export const syscalls = native as {
   tryLock(descriptor: number): number;
   detach(memory: ArrayBufferLike): void;
   bytesToPage(bytes: Uint8Array): number;
+  trimHeap(): void;
 };
 
 /** The lock lasts until every copy of the descriptor is closed, so a holder's death frees it. */

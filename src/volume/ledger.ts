@@ -3,7 +3,7 @@ import type { Blob } from '../crds/volume.js';
 import type { Agents } from '../pool/agents.js';
 import { versionOf, type LiveList } from '../pool/live-list.js';
 import { ROOM, type Purpose } from '../pool/protocol.js';
-import { setOf } from '../pool/stripe.js';
+import { setOf, stripesIn } from '../pool/stripe.js';
 import { blockBytesFor, writeStripe } from '../pool/writer.js';
 import { mayLeaveOut } from '../scheduler/margin.js';
 import { sleep, type Clock } from '../system/clock.js';
@@ -90,7 +90,7 @@ export class Ledger {
       return Buffer.concat([part], n * blockBytesFor(part.length, k));
     };
     const shape = { bytes: data.length, blockBytes: this.blockBytes };
-    return (await this.store(draft, shape, Math.ceil(data.length / stripeBytes), stripeAt, 'upkeep')).blob;
+    return (await this.store(draft, shape, stripesIn(data.length, this.blockBytes, k), stripeAt, 'upkeep')).blob;
   }
 
   /** A root is committed. `needed` is all that it, its snapshots and the state in memory name. */

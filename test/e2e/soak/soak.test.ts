@@ -64,9 +64,11 @@ function faultsOf(cluster) {
   };
 }
 
+const hasEnded = ({ child }) => (child.exitCode ?? child.signalCode) !== null;
+
 /** A controller that cannot renew its Lease exits, and counts on the kubelet to start it again. */
 async function reviveController({ leader }) {
-  if ((leader.child.exitCode ?? leader.child.signalCode) === null) return;
+  if (!hasEnded(leader)) return;
   await leader.child.done;
   expect(leader.child.text()).toContain('the leader Lease could not be renewed');
   await leader.start();
@@ -106,10 +108,10 @@ function expectFlat(name, samples) {
   };
   const [mib, descriptors] = ['mib', 'descriptors'].map((key) => [median(1, key), median(3, key)]);
   console.log(`${name}: ${mib.join(' to ')} MiB, ${descriptors.join(' to ')} descriptors`);
-  expect(Math.max(...samples.map(({ blocks }) => blocks)), name).toBeLessThan(600);
-  expect(descriptors[1], name).toBeLessThanOrEqual(descriptors[0] + 20);
+  expect.soft(Math.max(...samples.map(({ blocks }) => blocks)), name).toBeLessThan(600);
+  expect.soft(descriptors[1], name).toBeLessThanOrEqual(descriptors[0] + 20);
   // In a short run the warming up never ends.
-  if (MINUTES >= 20) expect(mib[1], name).toBeLessThanOrEqual(1.15 * mib[0]);
+  if (MINUTES >= 20) expect.soft(mib[1], name).toBeLessThanOrEqual(1.15 * mib[0]);
 }
 
 async function soak() {
@@ -147,8 +149,7 @@ async function soak() {
     await setTimeout(random.pick([500, 2000, 4000]));
     for (const [key, { child }] of Object.entries(watched)) samples[key].push(usageOf(child));
     await reviveController(cluster);
-    const ended = hosts.map(({ child }) => child).filter((child) => (child.exitCode ?? child.signalCode) !== null);
-    expect(ended.map((child) => child.text())).toEqual([]);
+    expect(hosts.filter(hasEnded).map(({ child }) => child.text())).toEqual([]);
   }
   ending.abort();
   await working;
