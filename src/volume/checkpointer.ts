@@ -196,6 +196,7 @@ export class Checkpointer {
       map.tables = map.tables.flatMap((each) =>
         !tables.includes(each) ? each : each === at(tables, 0) && result.extents > 0 ? result : [],
       );
+      for (const each of tables) map.reader.forget(each);
       for (const [number, pages] of hidden) this.count(number, -pages);
       this.merged = true;
     };

@@ -20,6 +20,10 @@ export type Table = z.infer<typeof table>;
 const firstPast = (bytes: Buffer, page: number) =>
   firstWhere(bytes.length / EXTENT_BYTES, (index) => endOf(readExtent(bytes, index)) > page);
 
+/** Block -1 is the index. */
+const blocksOf = ({ extents }: Part) => range(Math.ceil(extents / BLOCK_EXTENTS) + 1).map((block) => block - 1);
+const keyOf = ({ blob }: Part, block: number) => `${blob.run}/${blob.seq}/${block}`;
+
 /** Looks things up in tables, through a cache of fixed size. */
 export class TableReader {
   private readonly cache = new Lru<string, Promise<Buffer>>(CACHE_BYTES);
@@ -50,18 +54,22 @@ export class TableReader {
 
   /** Saves reading back a part that was just written. */
   prime(own: Part, content: Buffer): void {
-    for (const block of range(Math.ceil(own.extents / BLOCK_EXTENTS) + 1)) {
-      void this.piece(own, block - 1, (offset, length) => Promise.resolve(content.subarray(offset, offset + length)));
+    for (const block of blocksOf(own)) {
+      void this.piece(own, block, (offset, length) => Promise.resolve(content.subarray(offset, offset + length)));
     }
   }
 
-  /** Block -1 is the index. */
+  /** Otherwise the tables that merges replace would fill the cache of even the smallest volume. */
+  forget({ parts }: Table): void {
+    for (const own of parts) for (const block of blocksOf(own)) this.cache.delete(keyOf(own, block));
+  }
+
   private piece(
     own: Part,
     block: number,
     read = (offset: number, length: number) => this.blobs.read(own.blob, offset, length),
   ) {
-    const key = `${own.blob.run}/${own.blob.seq}/${block}`;
+    const key = keyOf(own, block);
     const cached = this.cache.get(key);
     if (cached) return cached;
     const offset = (block < 0 ? own.extents : block * BLOCK_EXTENTS) * EXTENT_BYTES;

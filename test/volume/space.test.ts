@@ -18,6 +18,17 @@ test('a trickle of synced writes leaves few stripes', () =>
     expect(await bytesAt(engine, 60)).toEqual(range(60).map((page) => 1 + page));
   }));
 
+test('a table that a merge has replaced leaves the cache', () =>
+  simulate({ sizes: [1, 1, 1] }, async (pool) => {
+    const engine = await pool.open('v');
+    for (const round of range(40))
+      await commit(engine, round % 4, 1 + round).then(() => engine.checkpointer.checkpoint());
+    const { reader, tables } = engine.parts.map;
+    // Each has one block and an index.
+    expect(reader.cache.entries.size).toBe(2 * tables.length);
+    expect(await bytesAt(engine, 4)).toEqual([37, 38, 39, 40]);
+  }));
+
 test('a 16 TiB volume takes no space for what is unwritten, trimmed, or written as zeros', () =>
   simulate({ size: '16Ti' }, async (pool) => {
     const engine = await pool.open('v');
