@@ -1658,6 +1658,7 @@ spec:
             - { name: NODE_NAME, valueFrom: { fieldRef: { fieldPath: spec.nodeName } } }
             - { name: UV_THREADPOOL_SIZE, value: '16' }
             - { name: POD_IP, valueFrom: { fieldRef: { fieldPath: status.podIP } } }
+            - { name: NODE_OPTIONS, value: --max-semi-space-size=4 }
           livenessProbe: { httpGet: { path: /healthz, port: 7421 }, periodSeconds: 20, timeoutSeconds: 15, failureThreshold: 6 }
           readinessProbe: { httpGet: { path: /readyz, port: 7421 }, periodSeconds: 3, timeoutSeconds: 10, failureThreshold: 5 }
           securityContext:

@@ -23,6 +23,8 @@ spec:
           ports: [{ name: blocks, containerPort: 7420 }, { name: metrics, containerPort: 7421 }]
           resources: {{ toJson .Values.agent.resources }}
           {{- include "unilrc.env" . | nindent 10 }}
+            {{- /* Under load V8 would take up to 64 MiB for new objects, and an agent keeps few. */}}
+            - { name: NODE_OPTIONS, value: --max-semi-space-size=4 }
           {{- include "unilrc.probes" . | nindent 10 }}
           {{- include "unilrc.unprivileged" 0 | nindent 10 }}
           volumeMounts:

@@ -10,6 +10,9 @@ import { ownFilesystem } from '../../support/kubernetes.js';
 /** The first address of the API server's service range, which its certificate therefore names. */
 export const HUB = '10.96.0.1';
 
+/** The agents' heaps are set up as their pods' are. */
+const NODE_OPTIONS = /NODE_OPTIONS, value: (\S+)/.exec(readFileSync('charts/unilrc/templates/agent.yaml', 'utf8'))[1];
+
 const ip = (line) => succeed('ip', line.split(' '));
 
 export async function makeBridge(finally_) {
@@ -53,17 +56,8 @@ export class Host {
     const { cluster, name, address, kubeconfig } = this;
     mkdirSync(cluster.disk(name), { recursive: true });
     const flags = ['--node', name, '--disk', cluster.disk(name), '--host', address, '--port', '7600', '--lease', '9s'];
-    this.child = launch('ip', [
-      'netns',
-      'exec',
-      name,
-      process.execPath,
-      MAIN,
-      'agent',
-      '--kubeconfig',
-      kubeconfig,
-      ...flags,
-    ]);
+    const agent = [process.execPath, MAIN, 'agent', '--kubeconfig', kubeconfig, ...flags];
+    this.child = launch('ip', ['netns', 'exec', name, ...agent], { env: { ...process.env, NODE_OPTIONS } });
     cluster.processes.add(this.child);
   }
 
