@@ -50,7 +50,10 @@ add_files() {
 }
 
 install -D "$cache/package/bin/node" "$TESTBED_RUN/base/usr/local/bin/node"
-docker import -c 'ENV PATH=/usr/local/bin:/usr/sbin:/usr/bin' "$cache/base.tar" testbed/debian:local
+# Each of ten nodes writes this image twice, so it goes without the texts, and without what only scripts need.
+unused=(./usr/share/{doc,locale,man,perl} ./usr/{bin,lib}/'python3*' './usr/lib/*/'{gconv,'libicu*','libperl*',perl})
+tar --delete --wildcards "${unused[@]}" <"$cache/base.tar" |
+  docker import -c 'ENV PATH=/usr/local/bin:/usr/sbin:/usr/bin' - testbed/debian:local
 add_files testbed/debian:local testbed/base:local "$TESTBED_RUN/base"
 
 stage=$TESTBED_RUN/kube-proxy
