@@ -33,9 +33,7 @@ else
   sidecars=$(grep -o '[^ ]*/sig-storage/[^ ]*' charts/unilrc/values.yaml)
   for name in $sidecars; do docker tag "testbed/$(basename "${name%:*}"):local" "$name"; done
   docker save "$image" $sidecars >"$TESTBED_RUN/images.tar"
-  # A node unpacks an image when it first runs it, and most nodes run only one of the sidecars.
-  kind get nodes | xargs -P 4 -I NODE sh -c \
-    'docker exec -i NODE ctr --namespace k8s.io images import --no-unpack - <"$TESTBED_RUN/images.tar" >/dev/null'
+  kind load image-archive "$TESTBED_RUN/images.tar"
 fi
 
 # A node is a container, which is not given the loop devices that are made after it starts.

@@ -235,12 +235,16 @@ test('the agents, the controller and the volume engine are restarted, and the ch
   await whole();
 });
 
-test('every storage node is drained and replaced by an empty one, as fast as the drains allow', async () => {
-  const disks = async () => (await get('erasureplacement main')).spec.nodes.flatMap((node) => node.disks);
+// The zones take turns, so that a drain that is let through too soon costs data. The writer's nodes go last.
+const DRAINED = (process.env.FEWER_DRAINS ? [6, 8, 3, 1, 2] : [6, 8, 3, 7, 9, 4, 5, 1, 2]).map(worker);
+
+test(`${DRAINED.length} of 9 storage nodes are drained and replaced by empty ones, as fast as the drains allow`, async () => {
+  const nodes = async () => (await get('erasureplacement main')).spec.nodes;
+  const disks = async () => (await nodes()).filter(({ name }) => DRAINED.includes(name)).flatMap((node) => node.disks);
   const [before, committed] = [await disks(), await writer.committed()];
+  expect(before).not.toEqual([]);
   let printed = '';
-  // The zones take turns, so that a drain that is let through too soon costs data. The writer's nodes go last.
-  for (const node of [6, 8, 3, 7, 9, 4, 5, 1, 2].map(worker)) {
+  for (const node of DRAINED) {
     const startMs = Date.now();
     const { code, stderr } = await launch('kubectl', [
       'drain',
