@@ -70,6 +70,8 @@ function activityOf({ spec }: Pool, status: PoolStatus) {
     .map(({ reason, message }) => ({ reason, message }));
   return {
     missingBlocks,
+    missingJournalCopies: status.missingJournalCopies ?? 0,
+    slow: status.slow ?? [],
     stripes,
     capacityBytes,
     freeBytes,

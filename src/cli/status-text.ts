@@ -24,11 +24,12 @@ const STATES: Record<NodeState, [words: string, colour: Colour]> = {
 export function statusLines(report: PoolReport, paint: Paint): string[] {
   const { pool, code, zones, health, missingBlocks, stripes, writable, survives, repair, journalBytes, unreachable } =
     report;
+  const copies = report.missingJournalCopies;
   const rows = [
     ['Pool', `${pool}, ${code} over ${zones.join(', ')}`],
     [
       'Health',
-      `${health}, ${count(missingBlocks, 'block')} missing from ${count(stripes, 'stripe')}${writable ? '' : '; writes wait'}`,
+      `${health}, ${count(missingBlocks, 'block')} missing from ${count(stripes, 'stripe')}${copies > 0 ? `, and ${count(copies, 'member')} from journals` : ''}${writable ? '' : '; writes wait'}`,
     ],
     ['Survives', describeMargin(survives)],
     ['', report.crowded && 'Some nodes hold several blocks of a stripe, so rebuilding one crosses zones.'],
@@ -38,6 +39,7 @@ export function statusLines(report: PoolReport, paint: Paint): string[] {
       'Out of reach',
       unreachable.length > 0 && `${listed(unreachable, 32)}; rebuilt elsewhere if down for ${report.repairAfter}`,
     ],
+    ...report.slow.map(({ message }) => ['Slow', message]),
     ['Rebuilding', rebuildOf(report)],
     [
       'Repair',

@@ -15,7 +15,7 @@ export interface PoolState {
   readonly survey?: Pick<PoolSurvey, 'health' | 'survives' | 'unreachable' | 'ailing'>;
   readonly isEmpty: boolean;
   readonly zonesMixed: boolean;
-  /** Journal members that are out of reach, with their node where that is known. */
+  /** Journal members that are out of reach or have lost their copy, with their node where that is known. */
   readonly lostMembers: readonly { volume: string; node?: string }[];
   /** Zones that were in trouble a moment ago. What they missed may not show yet, and journals are catching up. */
   readonly unsettled: ReadonlySet<string>;
@@ -48,7 +48,7 @@ export function objectionTo(node: string, pool: PoolState, absent: ReadonlyMap<s
   const { name, holders, survey } = pool;
   const zone = holders.get(node);
   if (zone === undefined || pool.isEmpty) return undefined;
-  if (!survey) return `pool ${name} has not been surveyed yet`;
+  if (!survey) return `pool ${name} has not been surveyed since a node last came or went`;
   if (survey.health === 'Unavailable') return `some data of pool ${name} cannot be read`;
   if (pool.zonesMixed) return `a node of pool ${name} has changed its zone label, so the pool may not survive a zone`;
 

@@ -1,6 +1,6 @@
 import { Event } from '../crds/core.js';
 import type { Kind, Resource } from '../crds/kind.js';
-import type { PoolStatus } from '../crds/pool-status.js';
+import type { PoolStatus, Slow } from '../crds/pool-status.js';
 import type { Cluster } from '../pool/client.js';
 import type { Placement } from '../scheduler/placement.js';
 import { timestamp } from '../system/clock.js';
@@ -52,6 +52,10 @@ export function newsOfStatus(before: PoolStatus | undefined, after: PoolStatus):
   const was = new Set(before?.down?.map(({ disk }) => disk));
   const missed = unique(after.down?.filter(({ disk }) => !was.has(disk)).map(({ node }) => node) ?? []);
   if (missed.length > 0) news.unshift({ type: 'Warning', reason: 'NodeDown', message: `Down: ${listed(missed)}.` });
+  const isIn = (all: PoolStatus['slow'], one: Slow) =>
+    all?.some(({ node, disk }) => node === one.node && disk === one.disk);
+  for (const slow of after.slow?.filter((each) => !isIn(before?.slow, each)) ?? [])
+    news.push({ type: 'Warning', reason: slow.disk ? 'DiskSlow' : 'NodeSlow', message: slow.message });
   for (const { node, phase, message } of after.evacuations ?? []) {
     if (before?.evacuations?.some((each) => each.node === node && each.phase === phase)) continue;
     news.push({

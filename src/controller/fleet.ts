@@ -23,7 +23,7 @@ export function stateOfPool(
 ): Omit<PoolState, 'unsettled' | 'zonesMixed'> {
   const { volumes, objects } = world.contentsOf(name);
   const members = volumes.flatMap(
-    ({ metadata, status }) => status?.journal?.map(({ disk }) => ({ volume: metadata.name, disk })) ?? [],
+    ({ metadata, status }) => status?.journal?.map((member) => ({ volume: metadata.name, ...member })) ?? [],
   );
   const used = usedDisks.get(spec) ?? new Set([...spec.sets.flat(), ...spec.moves.map((move) => move[2] ?? -1)]);
   usedDisks.set(spec, used);
@@ -34,6 +34,7 @@ export function stateOfPool(
       reply.disks.filter(({ writable }) => writable).map(({ id }) => id),
     ),
   );
+  const missing = new Set(survey?.journals.flatMap((journal) => journal.missing.map(({ id }) => id)));
   const holders = new Map(
     disks.filter(({ id }, index) => used.has(index) || withMembers.has(id)).map(({ node, zone }) => [node, zone]),
   );
@@ -46,7 +47,7 @@ export function stateOfPool(
     survey: survey && survey.placement.epoch >= spec.epoch ? survey : undefined,
     isEmpty: survey?.stripes === 0 && volumes.length + objects.length === 0,
     lostMembers: members
-      .filter(({ disk }) => !sound.has(disk))
+      .filter(({ id, disk }) => !sound.has(disk) || missing.has(id))
       .map(({ volume, disk }) => ({ volume, node: disks.find(({ id }) => id === disk)?.node })),
   };
 }

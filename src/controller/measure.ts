@@ -15,7 +15,7 @@ export interface Contents {
   readonly objects: readonly StoredObject[];
 }
 
-export type Figures = Omit<Measured, 'code' | 'down' | 'evacuations' | 'drains'>;
+export type Figures = Omit<Measured, 'code' | 'down' | 'slow' | 'evacuations' | 'drains'>;
 
 export function measure(survey: PoolSurvey, contents: Contents): Figures {
   const { placement, health, missingBlocks, survives, repair, capacityBytes, freeBytes, stripes } = survey;
@@ -26,6 +26,7 @@ export function measure(survey: PoolSurvey, contents: Contents): Figures {
     groups: placement.groupZones().map((zones) => ({ zones })),
     health,
     missingBlocks,
+    missingJournalCopies: survey.missingJournalCopies,
     survives,
     capacity: inBytes(capacityBytes),
     capacityBytes,

@@ -1,5 +1,6 @@
 // One pool: observe, plan, act, write status.
 import { FINALIZER, withoutFinalizer } from '../crds/kind.js';
+import { agentLeaseName } from '../crds/node.js';
 import { ErasureObject, type StoredObject } from '../crds/object.js';
 import { ErasurePlacement, type PlacementResource } from '../crds/placement.js';
 import type { Drain } from '../crds/pool-status.js';
@@ -23,6 +24,7 @@ import { measure, MOST_LISTED, type Figures } from './measure.js';
 import { assess, type Assessment } from './offers.js';
 import { Placer } from './placer.js';
 import { statusOf, type Findings } from './pool-status.js';
+import { Slowness } from './slowness.js';
 import type { World } from './world.js';
 
 /** The most that the rest of a returning zone is waited for. */
@@ -36,7 +38,8 @@ export class PoolReconciler {
   private readonly placer: Placer;
   private readonly lists = new ListSet();
   private readonly loop: Loop;
-  private last?: { survey: PoolSurvey; figures: Figures; atMs: number; basis: string };
+  private last?: { survey: PoolSurvey; figures: Figures; atMs: number; basis: string; liveness: string };
+  private slowness?: Slowness;
   /** The scrub request that the last survey showed as carried out. */
   private scrubbed?: string;
   private copies?: Assessment['copies'];
@@ -57,10 +60,16 @@ export class PoolReconciler {
     return this.last?.survey;
   }
 
+  /** The last survey, unless a node has died, returned or restarted since it began. */
+  get currentSurvey(): PoolSurvey | undefined {
+    return this.last?.liveness === this.liveness() ? this.last.survey : undefined;
+  }
+
   /** Asks the agents now, for a decision that must not rest on an old answer. */
   async surveyNow(): Promise<PoolSurvey | undefined> {
     const pool = this.world.pools.items.get(this.name);
-    return pool && this.agents && (await this.survey(pool, this.agents, this.last?.basis ?? '', true)).survey;
+    const taken = pool && this.agents && (await this.survey(pool, this.agents, this.last?.basis ?? '', true));
+    return taken?.liveness === this.liveness() ? taken.survey : undefined;
   }
 
   stop(): Promise<void> {
@@ -92,7 +101,11 @@ export class PoolReconciler {
 
     await this.advance(pool, resource, agents);
     const assessment = this.assess(pool);
-    const { survey, figures } = await this.recentSurvey(pool, agents, assessment);
+    const { survey, figures, liveness } = await this.recentSurvey(pool, agents, assessment);
+    this.slowness ??= new Slowness(this.world, pool.status?.slow ?? []);
+    await this.slowness.sample(survey);
+    // Healthy needs evidence that is newer than the last change of liveness. The next pass has it.
+    if (survey.health === 'Healthy' && liveness !== this.liveness()) return;
     const situation = {
       pool,
       placement: agents.view.placement,
@@ -104,7 +117,7 @@ export class PoolReconciler {
     await this.writeStatus(pool, {
       assessment,
       survey,
-      figures: { ...figures, evacuations, drains },
+      figures: { ...figures, evacuations, drains, slow: this.slowness.named },
       refusal: this.placer.refusal,
       keptBy,
     });
@@ -163,12 +176,22 @@ export class PoolReconciler {
     return assessment;
   }
 
+  /** Changes when one of the pool's agents dies, returns or restarts. */
+  private liveness(): string {
+    const { lifeOf, leases } = this.world;
+    const startOf = (node: string) => leases.items.get(agentLeaseName(node))?.spec.acquireTime ?? '';
+    const nodes = this.agents?.view.placement.spec.nodes ?? [];
+    return nodes.map(({ name }) => (lifeOf(name) === 'dead' ? 'dead' : startOf(name))).join();
+  }
+
   private async recentSurvey(pool: Pool, agents: Agents, { down, complaints }: Assessment) {
     const { cluster, timing } = this.world;
     const { epoch, moves } = agents.view.placement;
-    const basis = JSON.stringify([epoch, down.map(({ disk }) => disk), complaints.length]);
+    // A volume that is opened or released changes what the pool can lose.
+    const hasJournals = this.world.contentsOf(this.name).volumes.some(({ status }) => status?.journal);
+    const basis = JSON.stringify([epoch, down.map(({ disk }) => disk), complaints.length, hasJournals]);
     const { last } = this;
-    if (last?.basis !== basis) return this.survey(pool, agents, basis, false);
+    if (last?.basis !== basis || last.liveness !== this.liveness()) return this.survey(pool, agents, basis, false);
     const { health, unreachable, ailing } = last.survey;
     const request = scrubRequestOf(pool);
     const isAwaited = (request !== undefined && request !== last.figures.scrub.request) || this.drains().length > 0;
@@ -183,17 +206,22 @@ export class PoolReconciler {
 
   private async survey(pool: Pool, agents: Agents, basis: string, fresh: boolean) {
     const atMs = this.world.cluster.system.clock.now();
-    const { objects } = this.world.contentsOf(this.name);
+    const liveness = this.liveness();
+    const { objects, volumes } = this.world.contentsOf(this.name);
     for (const list of objects.map((object) => listOf(object, agents.view.placement.code.k)))
       if (list) this.lists.add(list);
     const scrubbedBefore = this.scrubbed;
-    const survey = await surveyPool(agents, this.lists, [...this.world.agents.items.values()], fresh);
+    const reread = (name: string) => this.world.cluster.store.get(ErasureVolume, name);
+    const survey = await surveyPool(agents, this.lists, [...this.world.agents.items.values()], fresh, {
+      seen: volumes,
+      reread,
+    });
     const figures = measure(survey, this.world.contentsOf(this.name));
     const { scrub } = figures;
     this.scrubbed = scrub.request;
     // One node can find damage on another that has answered already, so it takes a second survey to show it all.
     if (scrub.request === undefined || scrub.request !== scrubbedBefore) scrub.request = pool.status?.scrub?.request;
-    const taken = { survey, figures, basis, atMs };
+    const taken = { survey, figures, basis, atMs, liveness };
     if (atMs >= (this.last?.atMs ?? atMs)) this.last = taken;
     return taken;
   }

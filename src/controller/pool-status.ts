@@ -13,7 +13,7 @@ export interface Findings {
   readonly assessment: Assessment;
   /** There is none until the pool is placed. */
   readonly survey?: PoolSurvey;
-  readonly figures?: Figures & Pick<PoolStatus, 'evacuations' | 'drains'>;
+  readonly figures?: Figures & Pick<PoolStatus, 'evacuations' | 'drains' | 'slow'>;
   /** Why the pool is not placed, or why some slots have nowhere to go. */
   readonly refusal?: Refusal;
   /** What keeps a pool that is being deleted. */
@@ -83,9 +83,12 @@ function readiness({ survey, refusal, keptBy }: Findings): Verdict {
 
 function degradation(survey?: PoolSurvey): Verdict {
   if (!survey) return { holds: false, reason: 'NotPlaced', message: 'The pool is not placed yet.' };
-  const { missingBlocks, unreachable } = survey;
+  const { missingBlocks, missingJournalCopies: copies, unreachable } = survey;
   const out = unreachable.length > 0 ? ` Out of reach: ${listed(unreachable)}.` : '';
+  const journals = copies > 0 ? ` Volumes' journals lack ${count(copies, 'member')}.` : '';
+  if (missingBlocks === 0 && copies > 0)
+    return { holds: true, reason: 'JournalCopiesMissing', message: journals.trimStart() + out };
   return missingBlocks > 0
-    ? { holds: true, reason: 'BlocksMissing', message: `${count(missingBlocks, 'block')} missing.${out}` }
+    ? { holds: true, reason: 'BlocksMissing', message: `${count(missingBlocks, 'block')} missing.${journals}${out}` }
     : { holds: false, reason: 'Whole', message: `No block is missing.${out}` };
 }

@@ -1,4 +1,5 @@
 // Volumes: makes new ones ready, frees deleted ones, and acts as the owner of those that have none.
+import { termMsOf } from '../crds/lease.js';
 import {
   ErasureSnapshot,
   isRetired,
@@ -8,6 +9,7 @@ import {
   type VolumeStatus,
 } from '../crds/volume.js';
 import type { Agents } from '../pool/agents.js';
+import type { PoolSurvey } from '../pool/survey.js';
 import { groupBy } from '../system/collections.js';
 import { faultOf } from '../system/fault.js';
 import { checkpointsNeeded, isUnfinished, provision, reap } from '../volume/lifecycle.js';
@@ -28,6 +30,7 @@ export class VolumeReconciler {
   constructor(
     private readonly world: World,
     private readonly agentsOf: (pool: string) => Agents | undefined,
+    private readonly surveyOf: (pool: string) => PoolSurvey | undefined,
   ) {}
 
   pass(): void {
@@ -88,7 +91,9 @@ export class VolumeReconciler {
     if (!status || status.phase === 'Pending')
       return this.isWaiting(volume) ? undefined : () => provision(cluster, volume);
     if (status.phase !== 'Ready' || !agents) return undefined;
-    const wanted = status.owner ? this.isAbandoned(status, agents) : snapshotAsked || this.hasNeedlessSnapshots(status);
+    const wanted = status.owner
+      ? this.hasLostCopy(spec.pool, status) || this.isAbandoned(status, agents)
+      : snapshotAsked || this.hasNeedlessSnapshots(status);
     return wanted ? () => this.own(metadata.name, status) : undefined;
   }
 
@@ -104,6 +109,17 @@ export class VolumeReconciler {
   private silenceMs(status?: VolumeStatus): number {
     if (!status?.owner) return Infinity;
     return this.world.cluster.system.clock.now() - (this.silentSinceMs.get(status.owner.token) ?? Infinity);
+  }
+
+  /** A dead owner's journal that has lost a copy is checkpointed at once, as nobody else would restore its margin. */
+  private hasLostCopy(pool: string, status: VolumeStatus): boolean {
+    if (this.silenceMs(status) < 0) return false;
+    const journal = this.surveyOf(pool)?.journals.find(({ id }) => id === status.id);
+    const isNamed = (member: string) => status.journal?.some(({ id }) => id === member);
+    if (!journal?.missing.some(({ id, gone }) => gone && isNamed(id))) return false;
+    // An owner that only the API server cannot hear still reaches its journal, three times in each term.
+    const lease = this.world.leases.items.get(volumeLeaseName(status.id));
+    return journal.silentMs >= (lease ? termMsOf(lease) : this.world.timing.abandonMs / 4) * (2 / 3);
   }
 
   /** Taking a silent owner's volume loses what it had not flushed, so its node must be gone or its journal at risk. */

@@ -28,7 +28,7 @@ const REVISION = 'controller-revision-hash';
 const AT_REST = 'it holds blocks, and is let go only once it is cordoned and its pools can do without it';
 
 export interface Surveyor {
-  readonly lastSurvey?: PoolSurvey;
+  readonly currentSurvey?: PoolSurvey;
   readonly zonesMixed: boolean;
   surveyNow(): Promise<PoolSurvey | undefined>;
 }
@@ -129,7 +129,7 @@ export class Warden {
     const now = cluster.system.clock.now();
     const pools = [...placements.items].map(([name, { spec }]) => {
       const surveyor = this.surveyorOf(name);
-      const state = stateOfPool(this.world, name, spec, surveys ? surveys.get(name) : surveyor?.lastSurvey);
+      const state = stateOfPool(this.world, name, spec, surveys ? surveys.get(name) : surveyor?.currentSurvey);
       return { ...state, zonesMixed: surveyor?.zonesMixed ?? false, unsettled: new Set<string>() };
     });
     const fleet = new Fleet(this.world, pools, pods, budgets, !!this.template);

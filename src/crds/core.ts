@@ -47,6 +47,7 @@ const lease = z.object({
   spec: z.object({
     holderIdentity: z.string().optional(),
     leaseDurationSeconds: z.int().optional(),
+    acquireTime: z.string().optional(),
     renewTime: z.string().optional(),
   }),
 });

@@ -50,14 +50,17 @@ const measured = z.object({
     .describe('Where each local group lives.'),
   health: z
     .enum(['Healthy', 'Degraded', 'Unavailable'])
-    .describe('Healthy when no block is missing, Degraded when some are, Unavailable when data cannot be read.'),
+    .describe(
+      "Healthy when no block and no journal's copy is missing, Degraded when some are, Unavailable when data cannot be read.",
+    ),
   missingBlocks: natural.describe('Blocks that are lost or out of reach.'),
+  missingJournalCopies: natural.describe("Copies of volumes' journals that are lost or out of reach."),
   survives: z
     .object({
       nodes: natural.describe('Any this many more nodes can be lost at once.'),
       zones: natural.describe('1 if any one more zone can be lost, else 0.'),
     })
-    .describe('The losses that the pool can still take.'),
+    .describe("The losses that the stripes and the volumes' journals can all still take."),
   capacity: z.string().describe('How much data fits, as text.'),
   capacityBytes: natural.describe('How much data fits on the disks when they are empty.'),
   freeBytes: natural.describe('How much more data fits, to within 1% of the capacity.'),
@@ -71,6 +74,15 @@ const measured = z.object({
       }),
     )
     .describe('Disks of the placement that no live agent has.'),
+  slow: z
+    .array(
+      z.object({
+        node: z.string().describe("The node's name."),
+        disk: id.optional().describe('The disk, if it is not the whole node that is slow.'),
+        message: z.string().describe('How slow it was when it was named.'),
+      }),
+    )
+    .describe('The first 64 nodes and disks that stay far slower than their peers. They get no new journal members.'),
   stripes: natural.describe('How many stripes it holds, to within 1%.'),
   rebuild: rebuild.describe('The progress of repairs and moves.'),
   scrub: scrub.describe('The progress and the findings of scrubs.'),
@@ -82,8 +94,8 @@ const measured = z.object({
         health: z.enum(['Degraded', 'Unavailable']).describe('Whether all of it can still be read.'),
       }),
     )
-    .describe('The first 64 that lack blocks, the worst first.'),
-  affectedCount: natural.describe('How many lack blocks.'),
+    .describe('The first 64 that lack blocks or copies of their journal, the worst first.'),
+  affectedCount: natural.describe('How many lack any.'),
   evacuations: z.array(nodeIn(['Moving', 'Done', 'Refused'])).describe('Nodes that have been asked to empty.'),
   drains: z
     .array(nodeIn(['Held', 'Allowed', 'Drained']))
@@ -107,6 +119,7 @@ export type Measured = z.infer<typeof measured>;
 export type Condition = z.infer<typeof condition>;
 export type RepairCounters = z.infer<typeof repairCounters>;
 export type Evacuation = Measured['evacuations'][number];
+export type Slow = Measured['slow'][number];
 export type Drain = Measured['drains'][number];
 
 export function totalOf(counters: readonly RepairCounters[]): RepairCounters {

@@ -99,7 +99,7 @@ function resumable({ device, parts: { life } }: Engine, meter?: Meter): BlockDev
     },
     read: (offset, length) => timed('read', () => device.read(offset, length)),
     write: (offset, data) => timed('write', () => device.write(offset, data)),
-    zero: (offset, length) => timed('zero', () => device.zero(offset, length)),
+    zero: (offset, length, isAdvice) => timed('zero', () => device.zero(offset, length, isAdvice)),
     flush: () => timed('flush', () => device.flush()),
     allocation: (offset, length, most) => device.allocation(offset, length, most).catch(fail),
   };

@@ -9,6 +9,11 @@ import { Metrics, type Sample } from './registry.js';
 
 const OF_POOL: [name: string, help: string, read: (status: PoolStatus, pool: Pool) => Sample[1]][] = [
   ['unilrc_pool_missing_blocks', 'Blocks that are lost or out of reach.', (status) => status.missingBlocks],
+  [
+    'unilrc_pool_missing_journal_copies',
+    'Journal members that are lost or out of reach.',
+    (status) => status.missingJournalCopies,
+  ],
   ['unilrc_pool_survives_nodes', 'Any this many more nodes may fail.', (status) => status.survives?.nodes],
   ['unilrc_pool_survives_zones', '1 if any one more zone may fail.', (status) => status.survives?.zones],
   ['unilrc_pool_capacity_bytes', 'Data that fits on the empty disks.', (status) => status.capacityBytes],
@@ -67,6 +72,15 @@ export function controllerMetrics(leading: () => World | undefined): Metrics {
         holds === 'True',
       ]),
     ),
+  );
+  metrics.gauge(
+    'unilrc_pool_slow',
+    '1 for a node, or one of its disks, that is far slower than its peers.',
+    ['pool', 'node', 'disk'],
+    () =>
+      pools().flatMap(([pool, { status }]) =>
+        (status?.slow ?? []).map(({ node, disk = '' }): Sample => [{ pool, node, disk }, 1]),
+      ),
   );
   for (const [name, help, read] of OF_POOL)
     metrics.gauge(name, help, ['pool'], () =>

@@ -1,14 +1,19 @@
+import type { Clock } from '../system/clock.js';
 import { Fault, isFault } from '../system/fault.js';
 import { KeyedLock } from '../system/limits.js';
 import type { Method } from '../wire/method.js';
 import type { CallOptions } from '../wire/peer.js';
 import type { Peers, Reply } from '../wire/peers.js';
 import type { Service } from '../wire/server.js';
+import { Laggards } from './laggards.js';
 import { FETCH_PLACEMENT, OFFER_PLACEMENT, type InPool } from './protocol.js';
 import type { PoolView } from './view.js';
 
 /** Calls the agents of one pool by node name, and brings whichever side has the older placement up to date. */
 export class Agents {
+  readonly clock: Clock;
+  /** Disks that are slow to store this process's blocks. */
+  readonly lateWriters: Laggards;
   private readonly exchanges = new KeyedLock();
 
   constructor(
@@ -16,7 +21,10 @@ export class Agents {
     private readonly peers: Peers,
     /** An agent calls itself without a socket. */
     private readonly self?: { node: string; service: Service },
-  ) {}
+  ) {
+    this.clock = peers.clock;
+    this.lateWriters = new Laggards(peers.clock);
+  }
 
   /** After the fault StaleEpoch, the view has the newer placement, and the caller should think again. */
   async call<P extends InPool, R>(

@@ -22,8 +22,25 @@ const CALL_OPTIONS: Record<Pace, CallOptions> = {
   repair: { timeoutMs: 600_000 },
 };
 
+/**
+ * What a failed read says of its block. gone: the disk says that it is absent, or fails its checksum. unreadable: the
+ * disk gives an error for it, or has been given up. away: the disk did not answer, and may have it.
+ */
+export type Verdict = 'gone' | 'unreadable' | 'away';
+
+/** The least conclusive first. */
+const VERDICTS = ['away', 'unreadable', 'gone'] as const;
+
+function verdictOf({ code }: Fault, isSource: boolean): Verdict {
+  if (code === 'NotFound' || code === 'Damaged') return 'gone';
+  return code === 'Failed' || code === 'NewerFormat' || (isSource && code === 'WrongDisk') ? 'unreadable' : 'away';
+}
+
 /** Fetches blocks as they are stored, at one pace. Each fault names the slots to blame. */
 export class Blocks {
+  /** If it is set, it is given the verdict on each slot that fails. */
+  verdicts?: Map<number, Verdict>;
+
   constructor(
     readonly agents: Agents,
     readonly pace: Pace,
@@ -71,15 +88,19 @@ export class Blocks {
       const source = placement.source(set, slot);
       const holder = placement.holder(set, slot);
       let fault: Fault | undefined;
+      const verdicts: Verdict[] = [];
       // The holder is asked once more at the end: the block may have moved between the first two tries.
       for (const disk of source ? [holder, source, holder] : [holder]) {
         try {
           return await ask(disk);
         } catch (error) {
           fault = faultOf(error);
+          verdicts.push(verdictOf(fault, disk === source));
         }
       }
-      if (fault && placement === this.agents.view.placement) throw new Fault(fault.code, fault.message, [slot]);
+      if (!fault || placement !== this.agents.view.placement) continue;
+      this.verdicts?.set(slot, VERDICTS.find((each) => verdicts.includes(each)) ?? 'away');
+      throw new Fault(fault.code, fault.message, [slot]);
     }
   }
 }

@@ -1,8 +1,10 @@
 // From the agents' answers to a survey, to how the pool is. A pure function.
 import { leastMargin, marginOf, mayAcknowledge, usableBytes, type Margin } from '../scheduler/margin.js';
 import type { Placement } from '../scheduler/placement.js';
-import { at, byName, groupBy, range, sum, unique } from '../system/collections.js';
-import { census, type LiveList } from './live-list.js';
+import { at, byName, ensure, groupBy, range, sum, unique } from '../system/collections.js';
+import type { StripeGaps } from './hidden-gaps.js';
+import type { JournalHealth } from './journal-health.js';
+import { census, isInFlight, type LiveList } from './live-list.js';
 import type { Survey } from './protocol.js';
 import { setOf, stripeKey } from './stripe.js';
 
@@ -11,6 +13,7 @@ export type Harm = 'Degraded' | 'Unavailable';
 export interface Health {
   readonly health: 'Healthy' | Harm;
   readonly missingBlocks: number;
+  readonly missingJournalCopies: number;
   readonly stripes: number;
   readonly survives: Margin;
   /** Whether every set has enough slots within reach to take a stripe. */
@@ -21,7 +24,7 @@ export interface Health {
   readonly unreachable: string[];
   /** Nodes within reach that are short of blocks, or that have slots on a disk that cannot be written. */
   readonly ailing: ReadonlyMap<string, 'lacking' | 'unwritable'>;
-  /** The owners that lack blocks. */
+  /** The owners that lack blocks, or copies of their journal. */
   readonly affected: ReadonlyMap<string, Harm>;
 }
 
@@ -34,29 +37,48 @@ interface Pattern {
 
 const keyOf = ({ set, slot }: { set: number; slot: number }) => `${set}/${slot}`;
 
-export function judge(placement: Placement, lists: readonly LiveList[], answers: ReadonlyMap<string, Survey>): Health {
-  const replies = [...answers.values()];
-  const stripes = census(placement, lists);
-  const disks = new Map(replies.flatMap((reply) => reply.disks).map((disk) => [disk.id, disk]));
-  const sets = range(placement.sets.length);
-  const out = sets.map((set) => placement.slotsWhere(set, ({ id }) => !disks.has(id)));
+/** What a survey finds beside the agents' own reports. */
+export interface Evidence {
+  readonly journals: readonly JournalHealth[];
+  /** Volumes' stripes that are in flight. */
+  readonly unlisted: readonly StripeGaps[];
+  /** Blocks of live stripes that neither disk of a moving slot has. */
+  readonly unmoved: readonly StripeGaps[];
+}
+
+const distinct = (patterns: readonly Pattern[]): Pattern[] => [
+  ...new Map(patterns.map((pattern) => [`${pattern.set}/${pattern.slots.join()}`, pattern])).values(),
+];
+
+/** The slots that the live stripes lack, on disks within reach or not. */
+function lossesOf(
+  placement: Placement,
+  stripes: readonly number[],
+  out: readonly number[][],
+  replies: readonly Survey[],
+  { unmoved }: Evidence,
+) {
+  const placeOf = ({ stripe, slot }: Survey['gaps'][number]) => keyOf({ set: setOf(placement, stripe), slot });
+  const proved = groupBy(
+    unmoved.flatMap(({ stripe, absent }) => absent.map((slot) => ({ stripe, slot }))),
+    placeOf,
+  );
   // A block that is still on the disk that it is leaving can be read there.
   const leaving = new Map(replies.flatMap((reply) => reply.leaving).map((each) => [keyOf(each), each.count]));
   const lacking = replies
     .flatMap(({ missing }) => missing)
-    .map((each) => ({ ...each, count: each.count - (leaving.get(keyOf(each)) ?? 0) }))
-    .filter(({ set, count }) => set < sets.length && count > 0);
+    .map((each) => ({
+      ...each,
+      count: Math.max(each.count - (leaving.get(keyOf(each)) ?? 0), proved.get(keyOf(each))?.length ?? 0),
+    }))
+    .filter(({ set, count }) => set < out.length && count > 0);
   const short = new Set(lacking.map(keyOf));
-  const missingBlocks =
-    sum(sets.map((set) => at(stripes, set) * at(out, set).length)) + sum(lacking.map(({ count }) => count));
 
   // What every stripe of a set lacks, and then what particular stripes lack besides.
   const common = out.map((slots) => [...slots]);
   for (const { set, slot, count } of lacking) if (count >= at(stripes, set)) at(common, set).push(slot);
   const gaps = groupBy(
-    replies
-      .flatMap((reply) => reply.gaps)
-      .filter(({ stripe, slot }) => short.has(keyOf({ set: setOf(placement, stripe), slot }))),
+    replies.flatMap((reply) => reply.gaps).filter((gap) => short.has(placeOf(gap))),
     ({ stripe }) => stripeKey(stripe),
   );
   const particular = [...gaps.values()].map((own): Pattern => {
@@ -64,29 +86,91 @@ export function judge(placement: Placement, lists: readonly LiveList[], answers:
     const set = setOf(placement, stripe);
     return { set, owner: stripe.owner, slots: unique([...at(common, set), ...own.map(({ slot }) => slot)]).sort() };
   });
-  const patterns = [...sets.map((set) => ({ set, slots: unique(at(common, set)) })), ...particular];
-  const distinct = [
-    ...new Map(patterns.map((pattern) => [`${pattern.set}/${pattern.slots.join()}`, pattern])).values(),
-  ];
-  const readable = distinct.every(({ set, slots }) => at(stripes, set) === 0 || placement.code.canRecover(slots));
   // Where an agent could not list all its gaps, any stripe of those sets may have one.
-  const unlisted = replies
+  const possible = replies
     .filter(({ missing, gaps: own }) => own.length < sum(missing.map(({ count }) => count)))
     .flatMap(({ missing }) =>
-      missing.filter((each) => short.has(keyOf(each))).map(({ set, slot }) => ({ set, slots: [slot] })),
+      missing.filter((each) => short.has(keyOf(each))).map(({ set, slot }): Pattern => ({ set, slots: [slot] })),
     );
+  const known = [...common.map((slots, set): Pattern => ({ set, slots: unique(slots) })), ...particular];
+  return { lacking, known, possible };
+}
+
+/** The least that any stripe can still lose, if it has every gap that it may have. */
+function worstMargin(
+  placement: Placement,
+  patterns: readonly Pattern[],
+  possible: readonly Pattern[],
+  moving: readonly Pattern[],
+): Margin {
+  const slotsBySet = (all: readonly Pattern[]) => {
+    const bySet = groupBy(all, ({ set }) => set);
+    return placement.sets.map((_, set) => unique(bySet.get(set)?.flatMap(({ slots }) => slots) ?? []));
+  };
+  const [assumed, unsettled] = [slotsBySet(possible), slotsBySet(moving)];
+  return leastMargin(
+    distinct(patterns).map(({ set, slots }) =>
+      marginOf(placement, set, unique([...slots, ...at(assumed, set)]), at(unsettled, set)),
+    ),
+  );
+}
+
+export function judge(
+  placement: Placement,
+  lists: readonly LiveList[],
+  answers: ReadonlyMap<string, Survey>,
+  evidence: Evidence,
+): Health {
+  const { journals, unlisted } = evidence;
+  const replies = [...answers.values()];
+  const stripes = census(placement, lists);
+  const disks = new Map(replies.flatMap((reply) => reply.disks).map((disk) => [disk.id, disk]));
+  const sets = range(placement.sets.length);
+  const out = sets.map((set) => placement.slotsWhere(set, ({ id }) => !disks.has(id)));
+  const { lacking, known, possible } = lossesOf(placement, stripes, out, replies, evidence);
+  const readable =
+    distinct(known).every(({ set, slots }) => at(stripes, set) === 0 || placement.code.canRecover(slots)) &&
+    journals.every(({ isReadable }) => isReadable);
+
+  // A stripe in flight spends margin, but is never counted as lost: nothing shows that it was acknowledged.
+  const listOf = new Map(lists.map((list) => [list.owner, list]));
+  const inFlight = unlisted.map(({ stripe, absent, leaving }) => {
+    const set = setOf(placement, stripe);
+    const isCounted = !isInFlight(listOf.get(stripe.owner), stripe);
+    return { set, owner: stripe.owner, slots: [...at(out, set), ...absent].sort(), absent, leaving, isCounted };
+  });
+  const moving = [
+    ...replies.flatMap(({ missing }) => missing).map(({ set, slot }) => ({ set, slots: [slot] })),
+    ...inFlight.map(({ set, leaving }) => ({ set, slots: leaving })),
+  ];
+  const missingBlocks =
+    sum(sets.map((set) => at(stripes, set) * at(out, set).length)) +
+    sum(lacking.map(({ count }) => count)) +
+    sum(inFlight.map(({ slots, isCounted }) => (isCounted ? 0 : slots.length)));
+  const missingJournalCopies = sum(journals.map(({ missing }) => missing.length));
+
+  const affected = affectedBy(placement, missingBlocks > 0 ? lists : [], [...known, ...possible]);
+  for (const { owner, slots } of inFlight) if (slots.length > 0) ensure(affected, owner, () => 'Degraded' as const);
+  for (const { id, missing, isReadable } of journals)
+    if (missing.length > 0) affected.set(id, isReadable ? (affected.get(id) ?? 'Degraded') : 'Unavailable');
 
   const ailing = new Map<string, 'lacking' | 'unwritable'>();
   for (const [node, { untried }] of answers) if (untried > 0) ailing.set(node, 'lacking');
   for (const { set, slot } of lacking) ailing.set(placement.holder(set, slot).node, 'lacking');
+  for (const { set, absent } of inFlight)
+    for (const slot of absent) ailing.set(placement.holder(set, slot).node, 'lacking');
   for (const { id, node } of placement.loads().keys())
     if (disks.get(id)?.writable === false) ailing.set(node, 'unwritable');
 
   return {
-    health: !readable ? 'Unavailable' : missingBlocks > 0 ? 'Degraded' : 'Healthy',
+    health: !readable ? 'Unavailable' : missingBlocks + missingJournalCopies > 0 ? 'Degraded' : 'Healthy',
     missingBlocks,
+    missingJournalCopies,
     stripes: sum(stripes),
-    survives: leastMargin(distinct.map(({ set, slots }) => marginOf(placement, set, slots))),
+    survives: leastMargin([
+      worstMargin(placement, [...known, ...inFlight], possible, moving),
+      ...journals.map(({ survives }) => survives),
+    ]),
     writable: sets.every((set) =>
       mayAcknowledge(
         placement,
@@ -100,7 +184,7 @@ export function judge(placement: Placement, lists: readonly LiveList[], answers:
       byName,
     ),
     ailing,
-    affected: affectedBy(placement, missingBlocks > 0 ? lists : [], [...patterns, ...unlisted]),
+    affected,
   };
 }
 

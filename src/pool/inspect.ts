@@ -1,4 +1,5 @@
 import { ErasureObject } from '../crds/object.js';
+import { ErasureVolume } from '../crds/volume.js';
 import type { PoolClient } from './client.js';
 import { ListSet } from './list-set.js';
 import { listOf } from './object-record.js';
@@ -12,5 +13,6 @@ export async function inspectPool(client: PoolClient): Promise<PoolSurvey> {
     const list = object.spec.pool === pool.metadata.name && listOf(object, agents.view.placement.code.k);
     if (list) lists.add(list);
   }
-  return surveyPool(agents, lists, client.nodes(), true);
+  const seen = (await store.list(ErasureVolume)).filter(({ spec }) => spec.pool === pool.metadata.name);
+  return surveyPool(agents, lists, client.nodes(), true, { seen, reread: (name) => store.get(ErasureVolume, name) });
 }

@@ -1,9 +1,13 @@
 import { createHash } from 'node:crypto';
 import { chunked, groupBy } from '../system/collections.js';
 import { ignoring } from '../system/fault.js';
+import { withoutStragglers } from '../system/stragglers.js';
 import type { Agents } from './agents.js';
 import type { LiveList } from './live-list.js';
 import { FETCH_LISTS, GOSSIP, PUBLISH } from './protocol.js';
+
+/** How long the other nodes are waited for once a list is published. Gossip brings it to those that miss it. */
+const STRAGGLER_MS = { hurried: 250, patient: 2000 };
 
 /** The newest live list that is known of each owner. */
 export class ListSet {
@@ -66,15 +70,16 @@ export class ListSet {
 export async function publish(agents: Agents, list: LiveList, hurried = false): Promise<boolean> {
   const { placement } = agents.view;
   const holders = new Set([...placement.loads().keys()].map(({ node }) => node));
-  const stored = await Promise.all(
-    placement.spec.nodes.map(async ({ name }) => {
-      const reply = await agents
-        .call(name, PUBLISH, { list }, { impatient: hurried || !holders.has(name) })
-        .catch(ignoring());
-      return reply !== undefined && holders.has(name);
-    }),
-  );
-  return stored.filter(Boolean).length * 2 >= holders.size;
+  let stored = 0;
+  const isPublished = () => stored * 2 >= holders.size;
+  const sends = placement.spec.nodes.map(async ({ name }) => {
+    const reply = await agents
+      .call(name, PUBLISH, { list }, { impatient: hurried || !holders.has(name) })
+      .catch(ignoring());
+    if (reply && holders.has(name)) stored++;
+  });
+  await withoutStragglers(agents.clock, sends, isPublished, hurried ? STRAGGLER_MS.hurried : STRAGGLER_MS.patient);
+  return isPublished();
 }
 
 /** The newest list of one owner that two nodes of each zone know of. */

@@ -28,7 +28,9 @@ const digests = z.array(word).max(MAX_SLOTS);
 const purpose = z.enum(['data', 'upkeep', 'repair']);
 export type Purpose = z.infer<typeof purpose>;
 
-export const WRITE = method('write', block.extend({ digests, purpose }), nothing);
+/** `reserveLeft` is the share of that reserve which such a write must leave to those that are needed more. */
+const write = block.extend({ digests, purpose, reserveLeft: z.number().min(0).max(1).optional() });
+export const WRITE = method('write', write, nothing);
 
 export const READ = method('read', block.extend({ offset: pages, length: pages, pace }), nothing);
 
@@ -100,13 +102,27 @@ export const scrubPass = z.object({
 });
 export type ScrubPass = z.infer<typeof scrubPass>;
 
-/** A field with a default is one that an older agent does not send. */
+/** A journal member that has a copy. `silentMs` is the time since its owner reached it, or since the agent started. */
+const journalCopy = z.object({ member: stamp, checked: z.boolean(), silentMs: natural });
+export type JournalCopy = z.infer<typeof journalCopy>;
+
+/** A field that is optional or has a default is one that an older agent does not send. */
 const survey = z.object({
   digest: z.string(),
   /** The disks that the agent serves in this pool. Strays are blocks that belong on another disk. */
   disks: z.array(
-    z.object({ id, capacityBytes: natural, freeBytes: natural, strays: natural, writable: z.boolean().default(true) }),
+    z.object({
+      id,
+      capacityBytes: natural,
+      freeBytes: natural,
+      strays: natural,
+      writable: z.boolean().default(true),
+      latencyMs: z.number().optional(),
+      copies: z.array(journalCopy).optional(),
+    }),
   ),
+  /** The stripes that it knows of and that no list had when it was asked. The ranges may overlap. */
+  inFlight: z.array(z.object({ owner: id, run: id, start: word, end: natural })).default([]),
   /** How many blocks of live stripes they hold for a slot that is leaving them. */
   leaving: z.array(z.object({ set: natural, slot, count: natural })),
   /** How many blocks of live stripes they lack. */

@@ -144,12 +144,13 @@ async function writeContent(client: PoolClient, put: Put, source: Source, option
   const failed = new AbortController();
   const signal = AbortSignal.any([failed.signal, put.fenced.signal, ...(options.signal ? [options.signal] : [])]);
   const checksum = createHash('sha256');
-  const lanes: { memory: Buffer; written?: Promise<unknown> }[] = [];
+  const lanes: { memory: Buffer; written?: Promise<unknown>; isRetained?: boolean }[] = [];
   let size = 0;
   try {
     for (let seq = 0; size === seq * k * blockBytes; seq++) {
       const lane = (lanes[seq % stripesAtOnce(n * blockBytes)] ??= { memory: Buffer.allocUnsafeSlow(n * blockBytes) });
       await lane.written;
+      if (lane.isRetained) Object.assign(lane, { memory: Buffer.allocUnsafeSlow(n * blockBytes), isRetained: false });
       signal.throwIfAborted();
       const length = await source(lane.memory.subarray(0, k * blockBytes));
       if (length === 0) break;
@@ -161,6 +162,7 @@ async function writeContent(client: PoolClient, put: Put, source: Source, option
       lane.written = writeStripe(clock, client.agents, stripe, memory, {
         patienceMs: options.patienceMs ?? 30_000,
         signal,
+        onRetained: () => (lane.isRetained = true),
       }).then(
         () => options.onProgress?.(length),
         (error: unknown) => failed.abort(error),

@@ -1,22 +1,35 @@
 // A pool's health, from asking its agents now. `unilrc status` and the controller both use it.
 import type { StorageNode } from '../crds/node.js';
 import { totalOf, type RepairCounters } from '../crds/pool-status.js';
+import type { VolumeResource } from '../crds/volume.js';
 import type { Placement } from '../scheduler/placement.js';
-import { groupBy } from '../system/collections.js';
-import { ignoring } from '../system/fault.js';
+import { groupBy, unique } from '../system/collections.js';
+import { faultOf, ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import type { Agents } from './agents.js';
 import { judge, type Health } from './health.js';
+import { findUnlisted, findUnmoved } from './hidden-gaps.js';
+import { judgeJournals, type JournalHealth } from './journal-health.js';
 import type { ListSet } from './list-set.js';
+import { isDropped } from './live-list.js';
 import { PUBLISH, SURVEY, type Survey } from './protocol.js';
 
 export interface PoolSurvey extends Health {
   readonly repair: RepairCounters;
+  readonly journals: readonly JournalHealth[];
   readonly placement: Placement;
   readonly lists: ListSet;
   readonly replies: ReadonlyMap<string, Survey>;
   /** Disks that were seen to hold nothing that belongs on another. */
   readonly drained: ReadonlySet<string>;
+}
+
+/** The pool's volumes, whose journals and unlisted stripes count in its health. */
+export interface Volumes {
+  /** As they were last seen. */
+  readonly seen: readonly VolumeResource[];
+  /** One of them as it is now. */
+  reread(name: string): Promise<VolumeResource | undefined>;
 }
 
 /**
@@ -28,6 +41,7 @@ export async function surveyPool(
   lists: ListSet,
   nodes: readonly StorageNode[],
   fresh: boolean,
+  volumes?: Volumes,
 ): Promise<PoolSurvey> {
   const { placement } = agents.view;
   const replies = new Map<string, Survey>();
@@ -37,8 +51,25 @@ export async function surveyPool(
     else replies.delete(node);
   };
   await mapLimited(placement.spec.nodes, 256, ({ name }) => ask(name));
-  await mapLimited(await shareLists(agents, lists, replies), 256, ask);
-  if (placement !== agents.view.placement) return surveyPool(agents, lists, nodes, fresh);
+  const wasInFlight = [...replies.values()].flatMap(({ inFlight }) => inFlight);
+  const behind = await shareLists(agents, lists, replies);
+  const current = volumes ? await withCurrentJournals(volumes, lists) : [];
+  // A member that was made after its node answered would seem to be missing.
+  const joined = current.flatMap((volume, index) =>
+    volume === volumes?.seen[index] ? [] : (volume?.status?.journal ?? []),
+  );
+  await mapLimited(unique([...behind, ...joined.flatMap(({ disk }) => placement.disk(disk)?.node ?? [])]), 256, ask);
+
+  const present = current.filter((volume) => volume !== undefined);
+  const answers = [...replies.values()];
+  const owners = new Set(present.map(({ status }) => status?.id));
+  const inFlight = [...wasInFlight, ...answers.flatMap((reply) => reply.inFlight)].filter(({ owner }) =>
+    owners.has(owner),
+  );
+  const unlisted = await findUnlisted(agents, placement, lists, answers, inFlight).catch(ignoring('Conflict'));
+  const unmoved = fresh ? await findUnmoved(agents, placement, answers) : [];
+  if (!unlisted || placement !== agents.view.placement) return surveyPool(agents, lists, nodes, fresh, volumes);
+  const journals = judgeJournals(placement, present, answers);
 
   const recorded = nodes
     .filter(({ metadata }) => !replies.has(metadata.name))
@@ -49,13 +80,23 @@ export async function surveyPool(
     [...replies.values()].flatMap(({ disks }) => disks.flatMap(({ id, strays }) => (strays ? [] : [id]))),
   );
   return {
-    ...judge(placement, lists.all(), replies),
+    ...judge(placement, lists.all(), replies, { journals, unlisted, unmoved }),
+    journals,
     repair,
     placement,
     lists,
     replies,
     drained,
   };
+}
+
+/** A volume is read again if its owner has dropped a member that it names. */
+function withCurrentJournals(volumes: Volumes, lists: ListSet): Promise<(VolumeResource | undefined)[]> {
+  return mapLimited(volumes.seen, 8, async (volume) => {
+    const { metadata, status } = volume;
+    const isOld = status?.journal?.some(({ id }) => isDropped(lists.get(status.id), id));
+    return isOld ? volumes.reread(metadata.name).catch((error: unknown) => (faultOf(error), volume)) : volume;
+  });
 }
 
 /** An agent cannot miss a stripe that it has not heard of. Returns the nodes that were behind. */

@@ -1,5 +1,7 @@
+// Encodes a stripe and stores its blocks. It is acknowledged without a slow disk wherever it would be without a dead one.
 import { PAGE_BYTES, pagesIn } from '../codec/checksum.js';
 import { mayAcknowledge, mayLeaveOut } from '../scheduler/margin.js';
+import type { Placement } from '../scheduler/placement.js';
 import { sleep, type Clock } from '../system/clock.js';
 import { at, range } from '../system/collections.js';
 import { Fault, faultOf } from '../system/fault.js';
@@ -8,21 +10,32 @@ import { describeLosses, type Losses } from './losses.js';
 import { WRITE, type Purpose } from './protocol.js';
 import { digestOf, setOf, stripeKey, type StripeId } from './stripe.js';
 
+/** Once half of a stripe is stored, the rest gets as long again, and at least this, before it is overdue. */
+const GRACE_MS = { hurried: 200, patient: 2000 };
+/** A disk with this much overdue is sent no more, and repair fills in what it misses. */
+const MAX_OVERDUE_BYTES = 8 << 20;
+/** What a short block counts as, so that the number of overdue requests is bounded too. */
+const LEAST_COUNTED_BYTES = 128 << 10;
+
 export interface WriteOptions {
   /** How long to wait for enough nodes. */
   readonly patienceMs: number;
   readonly purpose?: Purpose;
-  /** Go on without a node after a second of silence, and not five, if that is safe. */
+  /** With `upkeep`, the share of each disk's reserve that must stay free. */
+  readonly reserveLeft?: number;
+  /** Someone is waiting, so a slow disk is left behind sooner. */
   readonly hurried?: boolean;
   readonly signal?: AbortSignal;
+  /** Called if a connection may still read `memory` after the write has ended. It must then never be reused. */
+  readonly onRetained?: () => void;
 }
 
 /** The block length that holds this much data in one stripe. */
 export const blockBytesFor = (dataBytes: number, k: number): number => pagesIn(dataBytes / k) * PAGE_BYTES;
 
 /**
- * Encodes and stores a stripe. `memory` is n blocks long: the k data blocks, then room for the parities.
- * Resolves once every reachable slot is synced, and what is missing leaves enough margin. Returns the missing slots.
+ * `memory` is n blocks long: the k data blocks, then room for the parities. Resolves once every slot that answers in
+ * time is synced, and what is missing leaves enough margin. Returns the missing slots.
  */
 export async function writeStripe(
   clock: Clock,
@@ -31,27 +44,13 @@ export async function writeStripe(
   memory: Buffer,
   options: WriteOptions,
 ): Promise<number[]> {
-  const { blocks, digests } = await encode(agents, memory);
-  const { patienceMs, purpose = 'data', signal } = options;
+  const write = new StripeWrite(clock, agents, stripe, await encode(agents, memory), options);
+  const { patienceMs, signal } = options;
   const deadline = clock.now() + patienceMs;
-  const storedOn = new Map<number, string>();
-
   for (let round = 0; ; round++) {
     const { placement } = agents.view;
     const set = setOf(placement, stripe);
-    const faults = new Map<number, Fault>();
-    const store = async (slot: number) => {
-      const { id, node } = placement.holder(set, slot);
-      if (storedOn.get(slot) === id) return;
-      await agents.call(
-        node,
-        WRITE,
-        { disk: id, stripe, slot, digests, purpose },
-        { body: [at(blocks, slot)], impatient: options.hurried && round === 0 },
-      );
-      storedOn.set(slot, id);
-    };
-    await Promise.all(blocks.map((_, slot) => store(slot).catch((error: unknown) => faults.set(slot, faultOf(error)))));
+    const faults = await write.sendMissing(placement, round === 0);
     if (placement !== agents.view.placement) continue;
 
     const losses: Losses = new Map([...faults].map(([slot, fault]) => [slot, fault.message]));
@@ -68,7 +67,93 @@ export async function writeStripe(
   }
 }
 
-async function encode(agents: Agents, memory: Buffer): Promise<{ blocks: Buffer[]; digests: number[] }> {
+interface Encoded {
+  readonly blocks: Buffer[];
+  readonly digests: number[];
+}
+
+class StripeWrite {
+  /** The disk that has acknowledged each slot. */
+  private readonly storedOn = new Map<number, string>();
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly agents: Agents,
+    private readonly stripe: StripeId,
+    private readonly encoded: Encoded,
+    private readonly options: WriteOptions,
+  ) {}
+
+  /** Sends each block that its disk lacks. Returns why each slot that is still not stored is not. */
+  sendMissing(placement: Placement, maySkip: boolean): Promise<Map<number, Fault>> {
+    const { clock, agents, options } = this;
+    const { lateWriters } = agents;
+    const set = setOf(placement, this.stripe);
+    const diskOf = (slot: number) => placement.holder(set, slot).id;
+    const missing = range(placement.code.n).filter((slot) => this.storedOn.get(slot) !== diskOf(slot));
+    const skipped = maySkip
+      ? missing.filter((slot) => lateWriters.overdueBytes(diskOf(slot)) >= MAX_OVERDUE_BYTES)
+      : [];
+    const faults = new Map(skipped.map((slot) => [slot, tooSlow()]));
+    const lagging = new Set(missing.filter((slot) => lateWriters.has(diskOf(slot))));
+    const pending = new Map<number, Promise<unknown>>();
+    const startMs = clock.now();
+    let cancelGrace: (() => void) | undefined;
+
+    return new Promise((resolve, reject) => {
+      const markOverdue = () => {
+        for (const [slot, ended] of pending) {
+          if (!lagging.has(slot)) options.onRetained?.();
+          const bytes = Math.max(LEAST_COUNTED_BYTES, at(this.encoded.blocks, slot).length);
+          lateWriters.note(diskOf(slot), startMs, bytes, ended);
+          lagging.add(slot);
+        }
+        review();
+      };
+      const review = () => {
+        if (pending.size === 0) {
+          cancelGrace?.();
+          resolve(faults);
+          return;
+        }
+        if (2 * this.storedOn.size >= placement.code.n) {
+          const graceMs = Math.max(GRACE_MS[options.hurried ? 'hurried' : 'patient'], clock.now() - startMs);
+          cancelGrace ??= clock.after(graceMs, markOverdue);
+        }
+        if (lagging.size < pending.size) return;
+        const left = [...pending.keys()];
+        if (left.every((slot) => lagging.has(slot)) && mayAcknowledge(placement, set, [...faults.keys(), ...left]))
+          resolve(new Map([...faults, ...left.map((slot) => [slot, tooSlow()] as const)]));
+      };
+      for (const slot of missing.filter((each) => !skipped.includes(each))) {
+        const end = (fault?: Fault) => {
+          if (fault) faults.set(slot, fault);
+          // A call that timed out leaves its connection open, and perhaps its block unsent.
+          if (fault && !lagging.has(slot) && clock.now() - startMs > GRACE_MS.patient) options.onRetained?.();
+          pending.delete(slot);
+          review();
+        };
+        pending.set(slot, this.send(placement, slot, lagging.has(slot)).catch(faultOf).then(end, reject));
+      }
+      review();
+    });
+  }
+
+  /** A block that will not be waited for is copied, so that it does not hold on to the whole stripe's memory. */
+  private async send(placement: Placement, slot: number, copies: boolean): Promise<undefined> {
+    const { stripe, encoded } = this;
+    const { id: disk, node } = placement.holder(setOf(placement, stripe), slot);
+    const block = at(encoded.blocks, slot);
+    const { purpose = 'data', reserveLeft } = this.options;
+    const params = { disk, stripe, slot, digests: encoded.digests, purpose, reserveLeft };
+    await this.agents.call(node, WRITE, params, { body: [copies ? Buffer.from(block) : block] });
+    this.storedOn.set(slot, disk);
+  }
+}
+
+const tooSlow = () => new Fault('Unreachable', 'it is too slow');
+
+async function encode(agents: Agents, memory: Buffer): Promise<Encoded> {
   const { code } = agents.view.placement;
   const blockBytes = memory.length / code.n;
   const blocks = new Array<Buffer>(code.n);

@@ -10,7 +10,7 @@ import { Fault, faultOf, ignoring, isFault } from '../system/fault.js';
 import { mapLimited, Semaphore, type Throttle } from '../system/limits.js';
 import { free } from '../system/memory.js';
 import { correct } from './correct.js';
-import { locate, sight } from './locate.js';
+import { locate, sight } from '../pool/locate.js';
 import type { Share } from './share.js';
 
 export interface Tally {

@@ -2,7 +2,7 @@
 import { crc32c } from '../codec/checksum.js';
 import { lengthOf, splitEntries, type CopyInfo } from '../pool/journal-protocol.js';
 import { writeAndSync } from '../system/durable.js';
-import { Fault, messageOf } from '../system/fault.js';
+import { Fault, isFault, messageOf } from '../system/fault.js';
 import type { Files, OpenFile } from '../system/files.js';
 
 const MAGIC = 'ULRCJRNL';
@@ -33,10 +33,10 @@ export class JournalFile implements CopyInfo {
   }
 
   static async open(files: Files, path: string, label: string): Promise<JournalFile> {
-    const file = await files.open(path, 'update');
+    const file = await files.open(path, 'update').catch(unread);
     try {
-      const content = Buffer.alloc(Math.max(ENTRIES_AT, await file.size()));
-      await file.read(content, 0);
+      const content = Buffer.alloc(Math.max(ENTRIES_AT, await file.size().catch(unread)));
+      await file.read(content, 0).catch(unread);
       const { run, first, synced } = decodeHeader(content, label);
       const copy = new JournalFile(file, label, run, first);
       const entries = splitEntries(content.subarray(ENTRIES_AT), first);
@@ -105,6 +105,11 @@ export class JournalFile implements CopyInfo {
 /** Whatever the cause, a second sync could succeed without having written anything. */
 function unsynced(error: unknown): never {
   throw new Fault('Damaged', `its journal could not be synced: ${messageOf(error)}`);
+}
+
+/** An error in reading may pass, and unlike one in writing it leaves the copy as it was. */
+export function unread(error: unknown): never {
+  throw isFault(error, 'Failed') ? new Fault('Unavailable', `its journal could not be read: ${error.message}`) : error;
 }
 
 function decodeHeader(header: Buffer, label: string) {

@@ -7,7 +7,7 @@ import { RecordFormat } from '../pool/record.js';
 import { makeDirectories } from '../system/durable.js';
 import { Fault, ignoring } from '../system/fault.js';
 import type { Files } from '../system/files.js';
-import { JournalFile } from './journal-file.js';
+import { JournalFile, unread } from './journal-file.js';
 
 const FENCE = new RecordFormat('journal-fence', 1, z.object({ run: id }));
 
@@ -23,6 +23,15 @@ export class JournalMember {
     private readonly path: string,
     private readonly label: string,
   ) {}
+
+  /** Whether its entries have been checked since it was last in doubt. */
+  get isChecked(): boolean {
+    return this.state !== undefined;
+  }
+
+  async check(): Promise<void> {
+    this.state ??= await this.load();
+  }
 
   async fence(run: string): Promise<CopyInfo> {
     await this.admit(run);
@@ -42,12 +51,12 @@ export class JournalMember {
 
   async probe(run: string): Promise<void> {
     await (await this.admit(run)).mark();
-    if ((await this.files.list(this.path)).includes('copy')) return;
+    if ((await this.files.list(this.path).catch(unread)).includes('copy')) return;
     throw new Fault('Damaged', 'its copy of the journal is gone');
   }
 
   async fetch(run: string, offset: number): Promise<Buffer> {
-    return (await this.admit(run)).read(offset, PIECE_BYTES);
+    return (await this.admit(run)).read(offset, PIECE_BYTES).catch(unread);
   }
 
   async append(run: string, index: number, body: Buffer): Promise<void> {
@@ -104,11 +113,11 @@ export class JournalMember {
 
   private async load(): Promise<{ fence: string; copy: JournalFile }> {
     const { files, path } = this;
-    const names = await files.list(path);
+    const names = await files.list(path).catch(unread);
     if (!names.includes('fence') && !names.includes('copy'))
       throw new Fault('NotFound', 'it has no copy of the journal');
     await files.syncDirectory(path);
-    const fence = await FENCE.read(files, join(path, 'fence'));
+    const fence = await FENCE.read(files, join(path, 'fence')).catch(unread);
     if (!fence || !names.includes('copy')) throw new Fault('Damaged', 'a part of its journal is gone');
     return { fence: fence.run, copy: await JournalFile.open(files, join(path, 'copy'), this.label) };
   }

@@ -5,12 +5,18 @@ import { stamp } from '../crds/volume.js';
 import type { MemberCall } from '../pool/journal-protocol.js';
 import type { ListSet } from '../pool/list-set.js';
 import { isClosed, isDropped } from '../pool/live-list.js';
+import type { JournalCopy } from '../pool/protocol.js';
+import type { Clock } from '../system/clock.js';
 import { ensure } from '../system/collections.js';
 import { Fault, faultOf, ignoring, isFault } from '../system/fault.js';
 import type { Files } from '../system/files.js';
-import { KeyedLock } from '../system/limits.js';
+import { KeyedLock, Semaphore } from '../system/limits.js';
+import { withoutStragglers } from '../system/stragglers.js';
 import type { DataDisk } from './disk.js';
 import { fenced, JournalMember } from './journal-member.js';
+
+/** How long a survey waits for copies to be checked. The rest are in a later one. */
+const CHECK_MS = 1000;
 
 export class Journals {
   private readonly root: string;
@@ -18,31 +24,54 @@ export class Journals {
   /** After a failed sync, the kernel's cache may show entries that the disk lacks. */
   private readonly failed = new Map<string, Fault>();
   private readonly lock = new KeyedLock();
+  /** When each member's owner last reached it, where that was since `startMs`. */
+  private readonly heardAtMs = new Map<string, number>();
+  private readonly startMs: number;
+  private readonly checks = new Semaphore(4);
+  private readonly checking = new Map<string, Promise<unknown>>();
 
   constructor(
+    private readonly clock: Clock,
     private readonly files: Files,
     private readonly disk: DataDisk,
     private readonly pool: string,
     private readonly lists: ListSet,
   ) {
     this.root = join(disk.poolPath(pool), 'journals');
+    this.startMs = clock.now();
   }
 
   use<T>({ volume, member, run }: MemberCall, work: (member: JournalMember) => Promise<T>): Promise<T> {
-    const path = `${this.root}/${volume}/${member}`;
-    return this.lock.run(path, async () => {
+    return this.withMember(volume, member, async (path, open) => {
       if ((this.lists.get(volume)?.version.slice(0, run.length) ?? '') > run) throw fenced();
-      if (this.isDropped(volume, member)) throw new Fault('Deleted', 'it has left the journal');
-      const failure = this.failed.get(path);
-      if (failure) throw failure;
-      const make = () => new JournalMember(this.files, this.disk.path, path, this.pool + volume + member);
-      try {
-        return await work(ensure(this.members, path, make));
-      } catch (error) {
-        await this.noteFailure(path, error);
-        throw error;
-      }
+      const result = await work(open());
+      this.heardAtMs.set(path, this.clock.now());
+      return result;
     });
+  }
+
+  /** The members that have a copy and are not known to be damaged. Each is read through once, and again after a doubt. */
+  async copies(): Promise<JournalCopy[]> {
+    const found: { volume: string; member: string; path: string }[] = [];
+    for (const [volume, members] of await this.onDisk()) {
+      for (const member of members.filter((each) => !this.isDropped(volume, each))) {
+        const path = `${this.root}/${volume}/${member}`;
+        const names = await this.files.list(path);
+        if (names.includes('copy') && names.includes('fence')) found.push({ volume, member, path });
+      }
+    }
+    const isChecked = (path: string) => this.members.get(path)?.isChecked ?? false;
+    const checks = found
+      .filter(({ path }) => !isChecked(path) && !this.failed.has(path))
+      .map(({ volume, member, path }) => ensure(this.checking, path, () => this.check(volume, member, path)));
+    await withoutStragglers(this.clock, checks, () => true, CHECK_MS);
+    return found
+      .filter(({ path }) => !this.failed.has(path))
+      .map(({ member, path }) => ({
+        member,
+        checked: isChecked(path),
+        silentMs: Math.floor(this.clock.now() - (this.heardAtMs.get(path) ?? this.startMs)),
+      }));
   }
 
   /** Has each open member checked when its owner next probes it, so that a damaged one is replaced. */
@@ -61,7 +90,7 @@ export class Journals {
       left += members.length - dropped.length;
       for (const path of dropped.map((member) => `${this.root}/${volume}/${member}`)) {
         await this.lock.run(path, () => this.forget(path).then(() => this.files.remove(path))).catch(ignoring());
-        this.failed.delete(path);
+        for (const each of [this.failed, this.heardAtMs]) each.delete(path);
       }
       const list = this.lists.get(volume);
       if (list && isClosed(list)) await this.files.removeIfEmpty(join(this.root, volume)).catch(ignoring());
@@ -82,6 +111,34 @@ export class Journals {
 
   close(): void {
     for (const path of this.members.keys()) void this.lock.run(path, () => this.forget(path));
+  }
+
+  private check(volume: string, member: string, path: string): Promise<unknown> {
+    return this.checks
+      .run(() => this.withMember(volume, member, (_, open) => open().check()))
+      .catch(faultOf)
+      .finally(() => this.checking.delete(path));
+  }
+
+  /** One call at a time. `open` throws if the member has left the journal or has failed. */
+  private withMember<T>(volume: string, member: string, work: (path: string, open: () => JournalMember) => Promise<T>) {
+    const path = `${this.root}/${volume}/${member}`;
+    const open = () => {
+      if (this.isDropped(volume, member)) throw new Fault('Deleted', 'it has left the journal');
+      const failure = this.failed.get(path);
+      if (failure) throw failure;
+      return ensure(
+        this.members,
+        path,
+        () => new JournalMember(this.files, this.disk.path, path, this.pool + volume + member),
+      );
+    };
+    return this.lock.run(path, () =>
+      work(path, open).catch(async (error: unknown) => {
+        await this.noteFailure(path, error);
+        throw error;
+      }),
+    );
   }
 
   private isDropped(volume: string, member: string): boolean {

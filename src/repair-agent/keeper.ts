@@ -8,6 +8,7 @@ import { at, Lru, sum, unique } from '../system/collections.js';
 import { ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import { Loop } from '../system/loop.js';
+import type { BlockStore } from './block-store.js';
 import { gossip, gossipWith } from './gossip.js';
 import { Inventory, type Findings, type Located } from './inventory.js';
 import { Repairer } from './repair.js';
@@ -62,6 +63,8 @@ export class Keeper {
     const { digest } = this.share.lists;
     // Taken before the scan, which then shows all that a finished scrub has found.
     const scrub = this.scrubber.report();
+    // A list that arrives during the scan takes stripes out of flight that the scan may not have looked for.
+    const inFlight = this.share.reach.ranges();
     const findings = await this.inventory.scan(fresh);
     const isBarred = await this.barrier();
     const failuresOf = ({ stripe }: Located) => this.putOff.get(stripeKey(stripe))?.failures ?? 0;
@@ -71,19 +74,18 @@ export class Keeper {
     // A caller's own look may be the first to find a gap.
     if (fresh && findings.missing.size > 0) at(this.loops, 0).wake();
     const readable = this.share.stores().filter((store) => !findings.unread.includes(store));
-    const disks = await Promise.all(
-      readable.map(({ disk }) =>
-        disk.space().then(
-          (space) => [
-            { id: disk.id, ...space, strays: findings.strayCounts.get(disk.id) ?? 0, writable: disk.health.isWritable },
-          ],
-          () => [],
-        ),
-      ),
-    );
+    const describe = async ({ disk }: BlockStore) => ({
+      id: disk.id,
+      ...(await disk.space()),
+      strays: findings.strayCounts.get(disk.id) ?? 0,
+      writable: disk.health.isWritable,
+      copies: await this.share.journals(disk.id).copies(),
+    });
+    const disks = await Promise.all(readable.map((store) => describe(store).catch(ignoring())));
     return {
       digest,
-      disks: disks.flat(),
+      disks: disks.filter((disk) => disk !== undefined),
+      inFlight: [...inFlight, ...this.share.reach.ranges()],
       missing: [...findings.missing.values()],
       leaving: [...findings.leaving.values()],
       gaps: live.map(({ stripe, slot }) => ({ stripe, slot })),

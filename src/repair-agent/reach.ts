@@ -42,6 +42,14 @@ export class Reach {
     return [...this.ripe.values()];
   }
 
+  /** All that it knows to be in flight, even the stripes that are being written. */
+  ranges(): (StripeRange & { owner: string })[] {
+    const known = [...this.all(), ...[...this.green.values()].map(({ stripe }) => stripe)];
+    return known
+      .filter((stripe) => isInFlight(this.lists.get(stripe.owner), stripe))
+      .map((stripe) => ({ owner: stripe.owner, ...this.rangeTo(stripe) }));
+  }
+
   /** The stripes in flight up to and including this one. */
   rangeTo({ owner, run, seq }: StripeId): StripeRange {
     const watermark = this.lists.get(owner)?.watermark;

@@ -53,13 +53,15 @@ export function register({ system, store }: Cluster, agent: Registrant): Loop[] 
   });
 
   const name = agentLeaseName(node);
+  // It tells the controller of a restart that is too quick for the Lease to lapse.
+  const acquireTime = renewed(system.clock, node, leaseMs).renewTime;
   let lease: LeaseResource | undefined;
   const heartbeat = new Loop(system, 'renewing the Lease', leaseMs / 3, async () => {
     // Otherwise the controller would take the last agent's disks for alive.
     if (!described) return;
     const renew = (current?: LeaseResource) => ({
       metadata: current?.metadata ?? { name },
-      spec: renewed(system.clock, node, leaseMs),
+      spec: { ...renewed(system.clock, node, leaseMs), acquireTime },
     });
     lease &&= await store.replace(Lease, renew(lease)).catch(ignoring('Conflict', 'NotFound'));
     lease ??= await update(store, Lease, name, renew);

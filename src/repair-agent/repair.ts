@@ -8,7 +8,7 @@ import { Fault, faultOf, ignoring } from '../system/fault.js';
 import { KeyedLock, mapLimited, Semaphore } from '../system/limits.js';
 import { free } from '../system/memory.js';
 import type { Gap } from './inventory.js';
-import { sight, type Sighting } from './locate.js';
+import { sight, type Sighting } from '../pool/locate.js';
 import type { Share } from './share.js';
 
 const STRIPES_AT_ONCE = 4;

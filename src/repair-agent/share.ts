@@ -112,7 +112,7 @@ export class Share {
     const { system } = this.host;
     const { poolId, code } = this.view.placement;
     const blocks = new BlockStore(system, disk, poolId, code, () => this.doubt());
-    const journals = new Journals(system.files, disk, poolId, this.lists);
+    const journals = new Journals(system.clock, system.files, disk, poolId, this.lists);
     this.disks.set(disk.id, { blocks, journals, files: new PoolFiles(system, disk, poolId, stored) });
     for (const list of stored?.lists ?? []) this.lists.add(list);
     if ((stored?.scrub?.started ?? '') > (this.scrubState?.started ?? '')) this.scrubState = stored?.scrub;

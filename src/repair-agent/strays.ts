@@ -4,7 +4,7 @@ import { setOf, type StripeId } from '../pool/stripe.js';
 import type { Placement } from '../scheduler/placement.js';
 import { ignoring } from '../system/fault.js';
 import type { Located } from './inventory.js';
-import { locate } from './locate.js';
+import { locate } from '../pool/locate.js';
 import type { Share } from './share.js';
 
 /** Returns the stripes whose strays are still here. */

@@ -1,5 +1,5 @@
 // What a stripe can still lose.
-import { at, groupBy, range } from '../system/collections.js';
+import { at, groupBy, unique } from '../system/collections.js';
 import { count } from '../system/words.js';
 import type { Disk, Placement } from './placement.js';
 
@@ -10,25 +10,48 @@ export interface Margin {
   readonly zones: number;
 }
 
-function presentBy(placement: Placement, set: number, missing: readonly number[], key: keyof Disk): number[][] {
-  const disks = at(placement.sets, set);
-  const present = range(disks.length).filter((slot) => !missing.includes(slot));
-  return [...groupBy(present, (slot) => at(disks, slot)[key]).values()];
+/** The slots that each node or zone takes with it. A `moving` slot may be on either of its disks, and counts on both. */
+function presentBy(
+  placement: Placement,
+  set: number,
+  missing: readonly number[],
+  key: keyof Disk,
+  moving: readonly number[],
+): number[][] {
+  const places = at(placement.sets, set).flatMap((holder, slot) => {
+    const source = moving.includes(slot) ? placement.source(set, slot) : undefined;
+    return missing.includes(slot)
+      ? []
+      : unique([holder[key], (source ?? holder)[key]]).map((place) => ({ place, slot }));
+  });
+  return [...groupBy(places, ({ place }) => place).values()].map((own) => own.map(({ slot }) => slot));
 }
 
-function survivesAny(placement: Placement, set: number, missing: readonly number[], key: keyof Disk): boolean {
-  const parts = presentBy(placement, set, missing, key);
+function survivesAny(
+  placement: Placement,
+  set: number,
+  missing: readonly number[],
+  key: keyof Disk,
+  moving: readonly number[] = [],
+): boolean {
+  const parts = presentBy(placement, set, missing, key, moving);
   return parts.length > 0 && parts.every((slots) => placement.code.canRecover([...missing, ...slots]));
 }
 
-export function marginOf(placement: Placement, set: number, missing: readonly number[]): Margin {
+/** `moving` has the slots whose blocks are not all on their new disk yet. */
+export function marginOf(
+  placement: Placement,
+  set: number,
+  missing: readonly number[],
+  moving: readonly number[] = [],
+): Margin {
   const { code } = placement;
-  const sizes = presentBy(placement, set, missing, 'node').map((slots) => slots.length);
+  const sizes = presentBy(placement, set, missing, 'node', moving).map((slots) => slots.length);
   let budget = code.n / code.zones - missing.length;
   const byCount = sizes.sort((a, b) => b - a).filter((size) => (budget -= size) >= 0).length;
   return {
-    nodes: byCount > 0 ? byCount : Number(survivesAny(placement, set, missing, 'node')),
-    zones: Number(survivesAny(placement, set, missing, 'zone')),
+    nodes: byCount > 0 ? byCount : Number(survivesAny(placement, set, missing, 'node', moving)),
+    zones: Number(survivesAny(placement, set, missing, 'zone', moving)),
   };
 }
 

@@ -6,18 +6,17 @@ import { ignoring } from '../system/fault.js';
 import { Semaphore } from '../system/limits.js';
 import { segmentOf } from './extents.js';
 import type { Draft } from './ledger.js';
-import { MAX_RECENT_EXTENTS, MAX_TAIL_BYTES, type Log, type Parts } from './log.js';
-import { blobsOf, encodeManifest, needsOf, type Manifest, type SnapshotEntry } from './manifest.js';
+import type { Log, Parts } from './log.js';
+import { blobsOf, encodeManifest, type Manifest, type SnapshotEntry } from './manifest.js';
 import { chooseMerge, merge } from './merge.js';
+import { pinsOf } from './pins.js';
 import { rootRecord } from './records.js';
 import { unite, type StripeRanges } from './stripe-ranges.js';
 import { TableWriter, type Table } from './table.js';
 
-const DUE_TAIL_BYTES = MAX_TAIL_BYTES * 0.4;
-const MAX_AGE_MS = 30_000;
+/** The share of the longest tail at which a checkpoint is due. */
+const DUE_TAIL = 0.4;
 export const IDLE_MS = 2000;
-/** A larger merge runs beside checkpoints, and not inside one. */
-const INLINE_EXTENTS = 131_072;
 
 const extentsIn = (tables: readonly Table[]) => sum(tables.map(({ extents }) => extents));
 
@@ -29,10 +28,13 @@ export interface Start {
 }
 
 export class Checkpointer {
-  /** The last that was committed, and its snapshots with all that they need. */
+  /** The last that was committed, and its snapshots. */
   root?: Blob;
   snapshots: readonly SnapshotEntry[];
-  pinned: StripeRanges;
+  /** What those snapshots need, but for the forgotten ones. */
+  private pinned: StripeRanges;
+  /** Snapshots whose stripes have been let go of, though the root still lists them. */
+  private readonly forgotten = new Set<string>();
   /** The live counts of the segments below this number are known. */
   counted: number;
   /** Segments that compaction has emptied. They leave the catalog at the checkpoint that has their pages' new places. */
@@ -52,15 +54,18 @@ export class Checkpointer {
     start: Start,
   ) {
     ({ root: this.root, snapshots: this.snapshots, pinned: this.pinned, nextSegment: this.counted } = start);
+    parts.ledger.pin(this.pinned);
     this.account([]);
   }
 
   get isDirty(): boolean {
-    const { map, journal } = this.parts;
+    const { map } = this.parts;
     // A flush during the last checkpoint can have left a long tail and nothing else.
-    return (
-      map.recent.size > 0 || !!map.frozen || this.emptied.size > 0 || this.merged || journal.bytes >= DUE_TAIL_BYTES
-    );
+    return map.recent.size > 0 || !!map.frozen || this.emptied.size > 0 || this.merged || this.isTailLong;
+  }
+
+  private get isTailLong(): boolean {
+    return this.parts.journal.bytes >= DUE_TAIL * this.parts.tuning.maxTailBytes;
   }
 
   get isIdle(): boolean {
@@ -77,14 +82,14 @@ export class Checkpointer {
   }
 
   get isDue(): boolean {
-    const { life, map, journal, ledger } = this.parts;
+    const { life, map, ledger, tuning } = this.parts;
     if (!this.isDirty) return false;
     const now = life.system.clock.now();
     const mapped = map.tables.at(-1)?.pages ?? 0;
     return (
-      now - (this.dirtySinceMs ??= now) >= MAX_AGE_MS ||
-      map.recent.size >= MAX_RECENT_EXTENTS / 2 ||
-      journal.bytes >= DUE_TAIL_BYTES ||
+      now - (this.dirtySinceMs ??= now) >= tuning.checkpointAfterMs ||
+      map.recent.size >= tuning.maxRecentExtents / 2 ||
+      this.isTailLong ||
       map.recentPages >= Math.min(262_144, Math.max(16_384, mapped / 8)) ||
       (ledger.full && now - this.lastMs >= 500) ||
       (this.isIdle && (map.recentPages >= 256 || this.emptied.size > 0 || this.merged))
@@ -94,18 +99,31 @@ export class Checkpointer {
   /** Covers every write so far. A snapshot that `edit` adds, with no checkpoint of its own, is this one. */
   checkpoint(edit?: (snapshots: readonly SnapshotEntry[]) => readonly SnapshotEntry[]): Promise<void> {
     return this.oneAtATime.run(async () => {
-      const { ledger, map } = this.parts;
-      const snapshots = edit?.(this.snapshots) ?? this.snapshots;
-      const kept = snapshots.flatMap(({ checkpoint }) => checkpoint ?? []);
-      const pinned =
-        kept.length < this.snapshots.length
-          ? await needsOf(map.reader.blobs, ledger.owner, ledger.k, kept)
-          : this.pinned;
-      const writing = ledger.drafting((draft) => this.write(draft, snapshots, pinned));
+      const snapshots = (edit?.(this.snapshots) ?? this.snapshots).filter(({ id }) => !this.forgotten.has(id));
+      const isKept = ({ id }: SnapshotEntry) => snapshots.some((each) => each.id === id);
+      const before = this.pinned;
+      const left = this.snapshots.every(isKept) ? before : await this.pinsOf(snapshots);
+      // What has been forgotten meanwhile must not be pinned again.
+      const pinned = () => (this.pinned === before ? left : this.pinned);
+      const writing = this.parts.ledger.drafting((draft) => this.write(draft, snapshots, pinned));
       // It cannot be begun again once the map is frozen, so a failure ends the run.
       this.parts.life.background(writing);
       await writing;
     });
+  }
+
+  /**
+   * Lets the stripes of deleted snapshots go without a checkpoint, for which a full pool may have no room until they
+   * have gone. The next checkpoint takes them out of the root.
+   */
+  async forget(deleted: readonly SnapshotEntry[]): Promise<void> {
+    const { snapshots, forgotten } = this;
+    if (deleted.every(({ id }) => forgotten.has(id))) return;
+    const pinned = await this.pinsOf(snapshots.filter((each) => !deleted.some(({ id }) => id === each.id)));
+    // A checkpoint has ended meanwhile, so there is room for another.
+    if (snapshots !== this.snapshots) return;
+    for (const { id } of deleted) forgotten.add(id);
+    this.parts.ledger.pin((this.pinned = pinned));
   }
 
   /** Runs `last` while no checkpoint is being made. */
@@ -115,14 +133,23 @@ export class Checkpointer {
 
   /** Makes one of the merges that are too large for a checkpoint, if one is due. */
   async mergeLarge(): Promise<void> {
-    const { map, ledger } = this.parts;
+    const { map, ledger, tuning } = this.parts;
     const upperPages = sum(map.tables.slice(0, -1).map(({ pages }) => pages));
     // Idle time is used to count dead pages, if that costs no more than a tenth of what they might free.
     const worthwhile = this.isIdle && upperPages * PAGE_BYTES > 160 * extentsIn(map.tables);
-    if (this.merging.length === 0) await this.merge(chooseMerge(map.tables, true, ledger.full || worthwhile));
+    if (this.merging.length === 0) await this.merge(chooseMerge(tuning, map.tables, true, ledger.full || worthwhile));
   }
 
-  private async write(draft: Draft, snapshots: readonly SnapshotEntry[], pinned: StripeRanges): Promise<void> {
+  private pinsOf(snapshots: readonly SnapshotEntry[]): Promise<StripeRanges> {
+    const { ledger, map, life } = this.parts;
+    const { owner, k } = ledger;
+    return pinsOf(
+      { blobs: map.reader.blobs, owner, k, log: life.system.log, keptWith: () => Promise.resolve(this.pinned) },
+      snapshots.filter(({ id }) => !this.forgotten.has(id)),
+    );
+  }
+
+  private async write(draft: Draft, snapshots: readonly SnapshotEntry[], pinned: () => StripeRanges): Promise<void> {
     const { life, map, journal, ledger, catalog } = this.parts;
     this.log.close();
     const [nextSegment, tailFrom, emptied, changes] = [
@@ -156,9 +183,9 @@ export class Checkpointer {
     await journal.commit();
 
     const blobs = [root, ...blobsOf(manifest)];
-    this.pinned = snapshots.some(({ checkpoint }) => !checkpoint)
-      ? unite(ledger.owner, ledger.k, blobs, [pinned])
-      : pinned;
+    const isSnapshot = snapshots.some(({ checkpoint }) => !checkpoint);
+    ledger.pin((this.pinned = unite(ledger.owner, ledger.k, isSnapshot ? blobs : [], [pinned()])));
+    for (const id of this.forgotten) if (!snapshots.some((each) => each.id === id)) this.forgotten.delete(id);
     [this.root, this.snapshots] = [root, snapshots.map((each) => ({ checkpoint: root, ...each }))];
     this.lastMs = life.system.clock.now();
     // What a merge has replaced already is garbage.
@@ -170,28 +197,33 @@ export class Checkpointer {
   private account(blobs: readonly Blob[]): void {
     const { ledger, map, catalog } = this.parts;
     const named = blobsOf({ tables: map.tables, segments: catalog });
-    ledger.commit(this.root, [...blobs, ...named, ...(this.root ? [this.root] : [])], [this.pinned]);
+    ledger.commit(this.root, [...blobs, ...named, ...(this.root ? [this.root] : [])]);
   }
 
   /** It can be left for later, so a table that cannot be read does not stop the checkpoint. */
   private async mergeSmall(): Promise<void> {
-    const { map, ledger } = this.parts;
+    const { map, ledger, tuning } = this.parts;
     // Only neighbours can be merged, so a large merge puts all that is under it out of reach too.
     const held = map.tables.findIndex((table) => this.merging.includes(table));
     const free = held < 0 ? map.tables : map.tables.slice(0, held);
-    const options = [chooseMerge(free, this.merging.length === 0, ledger.full), chooseMerge(free, false, false)];
+    const options = [
+      chooseMerge(tuning, free, this.merging.length === 0, ledger.full),
+      chooseMerge(tuning, free, false, false),
+    ];
     // A large merge holds the older tables, and those above them must not pile up meanwhile.
-    const chosen = options.find((tables) => extentsIn(tables) <= INLINE_EXTENTS * (this.merging.length > 0 ? 8 : 1));
+    const chosen = options.find(
+      (tables) => extentsIn(tables) <= tuning.inlineMergeExtents * (this.merging.length > 0 ? 8 : 1),
+    );
     await this.merge(chosen ?? []).catch(ignoring('Unavailable', 'Damaged'));
   }
 
   private async merge(tables: readonly Table[]): Promise<void> {
     if (tables.length === 0) return;
-    const { map, ledger } = this.parts;
+    const { map, ledger, tuning } = this.parts;
     this.merging = [...this.merging, ...tables];
     const work = async (draft: Draft) => {
       const writer = this.writer(draft, tables.at(-1) === map.tables.at(-1));
-      const hidden = await merge(map.reader.blobs, tables, writer);
+      const hidden = await merge(map.reader.blobs, tables, writer, tuning.mergeStepExtents);
       const result = await writer.finish();
       map.tables = map.tables.flatMap((each) =>
         !tables.includes(each) ? each : each === at(tables, 0) && result.extents > 0 ? result : [],
@@ -204,7 +236,8 @@ export class Checkpointer {
   }
 
   private writer(draft: Draft, bottom: boolean): TableWriter {
-    return new TableWriter(this.parts.map.reader, (data) => this.parts.ledger.write(draft, data), bottom);
+    const { map, ledger, tuning } = this.parts;
+    return new TableWriter(map.reader, (data) => ledger.write(draft, data), bottom, tuning.partExtents);
   }
 
   /** Zeros have no segment, and hidden extents can still name one that compaction has emptied. */

@@ -11,10 +11,7 @@ import type { Draft, Written } from './ledger.js';
 import type { Log, Parts } from './log.js';
 import type { Counted } from './manifest.js';
 import { Segment } from './segment.js';
-import { includes } from './stripe-ranges.js';
 
-/** Stored pages for each live one. At 1.3, uniform overwrites seal about 2.4 bytes for each one written. */
-const TARGET = 1.3;
 /** Past this, compaction no longer makes way for the volume's own I/O. */
 const PRESSING = 1.7;
 const MOST_SHORT = 6;
@@ -53,12 +50,12 @@ export class Compactor {
   /** The pages that compaction could have a say in, and the segments that it may take. */
   private takeStock(): { stored: number; live: number; candidates: Victim[] } {
     const { catalog, ledger, life } = this.parts;
-    const { counted, emptied, pinned } = this.checkpointer;
+    const { counted, emptied } = this.checkpointer;
     const candidates: Victim[] = [];
     let [stored, live] = [0, 0];
     for (const [number, segment] of catalog) {
       // Rewriting what a snapshot holds would free nothing.
-      if (emptied.has(number) || segment.blob.owner !== ledger.owner || includes(pinned, segment.blob)) continue;
+      if (emptied.has(number) || !ledger.mayFree(segment.blob)) continue;
       if (number < counted && segment.live === 0) continue;
       // Each block also has a header page.
       stored += ledger.k * (segment.blob.blockBytes / PAGE_BYTES + 1);
@@ -70,11 +67,14 @@ export class Compactor {
   }
 
   private choose(): { victims: Victim[]; pressing: boolean } {
-    const { ledger, memory } = this.parts;
+    const { ledger, memory, tuning } = this.parts;
     const { stored, live, candidates } = this.takeStock();
     const capacity = memory.capacity / PAGE_BYTES;
     const victims: Victim[] = [];
-    let [excess, room] = [stored - live * (ledger.full ? 1.1 : TARGET), (ledger.full ? 1 : ROUND_SEGMENTS) * capacity];
+    let [excess, room] = [
+      stored - live * (ledger.full ? 1.1 : tuning.storedPerLive),
+      (ledger.full ? 1 : ROUND_SEGMENTS) * capacity,
+    ];
     // What is emptied is freed only by a checkpoint, and a full pool has no room to run ahead of that.
     if (ledger.full && this.checkpointer.emptied.size > 0) room = 0;
     for (const victim of candidates.sort((a, b) => a.live / a.pages - b.live / b.pages)) {
@@ -107,7 +107,7 @@ export class Compactor {
     // It gets its real number when it is put into the map.
     let segment = new Segment(1, memory);
     const store = async () => {
-      const written = await segment.store(ledger, draft, 'upkeep');
+      const written = await segment.store(ledger, draft, 'compaction');
       segment.release();
       if (written) outputs.push({ segment, written });
       segment = new Segment(1, memory);

@@ -1,5 +1,7 @@
 // A volume as a disk: bytes at any offset.
 import { PAGE_BYTES, pagesIn } from '../codec/checksum.js';
+import type { Verdict } from '../pool/blocks.js';
+import { UnreadableStripe } from '../pool/reader.js';
 import { sleep } from '../system/clock.js';
 import { Fault, faultOf } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
@@ -16,7 +18,8 @@ export interface BlockDevice {
   readonly size: number;
   read(offset: number, length: number): Promise<Buffer>;
   write(offset: number, data: Buffer): Promise<void>;
-  zero(offset: number, length: number): Promise<void>;
+  /** With `isAdvice`, as for a trim, parts of pages may be left as they are if the pool is full. */
+  zero(offset: number, length: number, isAdvice?: boolean): Promise<void>;
   flush(): Promise<void>;
   /** At most `most` runs, which may cover only the start of the range. */
   allocation(offset: number, length: number, most?: number): Promise<Allocation[]>;
@@ -26,6 +29,13 @@ const ZERO_PAGE = Buffer.alloc(PAGE_BYTES);
 const WINDOW_PAGES = 32_768;
 /** Pieces of one segment that lie this close together are fetched as one. */
 const GAP_PAGES = 8;
+/**
+ * How long a verdict must last before a read fails. Even absence can pass: the stripe may have been rewritten and freed
+ * under the read, or its disk unmounted a moment ago.
+ */
+const PROOF_MS: Record<Verdict, number> = { gone: 30_000, unreadable: 600_000, away: Infinity };
+
+const poolIsFull = () => new Fault('NoSpace', 'the pool is full');
 
 const isZero = (data: Buffer, offset: number) =>
   data.readUInt32LE(offset) === 0 && data.compare(ZERO_PAGE, 0, PAGE_BYTES, offset, offset + PAGE_BYTES) === 0;
@@ -62,17 +72,22 @@ export class Device implements BlockDevice {
 
   async write(offset: number, data: Buffer): Promise<void> {
     this.begin(offset, data.length, true);
-    if (this.parts.ledger.full) throw new Fault('NoSpace', 'the pool is full');
+    if (this.parts.ledger.full) throw poolIsFull();
     await this.change(offset, data.length, data);
   }
 
-  async zero(offset: number, length: number): Promise<void> {
+  async zero(offset: number, length: number, isAdvice = false): Promise<void> {
     this.begin(offset, length, true);
     // What lies past the end in the last page is zero already.
-    await this.change(
-      offset,
-      offset + length === this.size && length > 0 ? pagesIn(this.size) * PAGE_BYTES - offset : length,
-    );
+    const end = offset + length === this.size && length > 0 ? pagesIn(this.size) * PAGE_BYTES : offset + length;
+    if (!this.parts.ledger.full) return this.change(offset, end - offset);
+    // Zeroing a part of a page writes the rest of it anew, which would spend the reserve.
+    const [firstPage, endPage] = [pagesIn(offset), Math.floor(end / PAGE_BYTES)];
+    if (!isAdvice && length > 0 && (endPage - firstPage) * PAGE_BYTES !== end - offset) throw poolIsFull();
+    if (endPage <= firstPage) return;
+    const freedBytes = await this.freeableBytes(firstPage, endPage);
+    await this.change(firstPage * PAGE_BYTES, (endPage - firstPage) * PAGE_BYTES);
+    this.parts.ledger.trimmedBytes += freedBytes;
   }
 
   async flush(): Promise<void> {
@@ -96,6 +111,19 @@ export class Device implements BlockDevice {
       }
     }
     return runs.slice(0, most);
+  }
+
+  /** How much of the range is in stripes that nothing else needs. It stops counting at more than a volume holds in memory. */
+  private async freeableBytes(start: number, end: number): Promise<number> {
+    const { map, catalog, ledger } = this.parts;
+    let pages = 0;
+    for (let page = start; page < end && pages < WINDOW_PAGES; page += WINDOW_PAGES) {
+      for (const extent of await this.patiently(() => map.resolve(page, Math.min(end, page + WINDOW_PAGES)))) {
+        const sealed = catalog.get(segmentOf(extent));
+        if (sealed && ledger.mayFree(sealed.blob)) pages += extent.count;
+      }
+    }
+    return pages * PAGE_BYTES;
   }
 
   private begin(offset: number, length: number, changes: boolean): void {
@@ -125,7 +153,8 @@ export class Device implements BlockDevice {
       const [whole, zeros] = [Math.floor((length - done) / PAGE_BYTES), !rest || isZero(rest, 0)];
       let count = rest ? 1 : whole;
       while (rest && count < Math.min(whole, 256) && isZero(rest, count * PAGE_BYTES) === zeros) count++;
-      while (!this.log.hasRoom) await this.parts.life.until(() => this.log.hasRoom);
+      const hasRoom = () => (zeros ? this.log.hasRoomForZeros : this.log.hasRoom);
+      while (!hasRoom()) await this.parts.life.until(hasRoom);
       this.expectServing();
       const put = this.log.put(page, count, zeros ? undefined : rest);
       kept.push(put.kept.catch(faultOf));
@@ -176,10 +205,11 @@ export class Device implements BlockDevice {
     return result;
   }
 
-  /** Waits out an outage, since an error would abort a filesystem. Damage is believed only if it lasts. */
+  /** Waits out an outage, since an error would abort a filesystem. It fails only for data that is proved lost. */
   private async patiently<T>(read: () => Promise<T>): Promise<T> {
     const { signal, system, name } = this.parts.life;
-    for (let failures = 0, damaged = 0; ; failures++) {
+    let last: { verdict: Verdict; sinceMs: number } | undefined;
+    for (let failures = 0; ; failures++) {
       try {
         const result = await read();
         signal.throwIfAborted();
@@ -187,11 +217,12 @@ export class Device implements BlockDevice {
       } catch (error) {
         const fault = faultOf(error);
         signal.throwIfAborted();
-        // What a read was pointed to may have been rewritten and freed under it.
-        damaged = fault.code === 'Damaged' ? damaged + 1 : 0;
-        if (damaged === 8 || fault.code === 'Stopped') throw fault;
+        if (fault.code === 'Stopped') throw fault;
+        const verdict = fault instanceof UnreadableStripe ? fault.verdict : fault.code === 'Damaged' ? 'gone' : 'away';
+        if (verdict !== last?.verdict) last = { verdict, sinceMs: system.clock.now() };
+        if (system.clock.now() - last.sinceMs >= PROOF_MS[verdict]) throw new Fault('Damaged', fault.message);
         if (failures === 8) system.log.warn({ volume: name, error: fault.message }, 'a read is waiting for nodes');
-        await sleep(system.clock, Math.min(1000, 25 * 2 ** failures), signal);
+        await sleep(system.clock, Math.min(verdict === 'gone' ? 8000 : 1000, 25 * 2 ** failures), signal);
       }
     }
   }

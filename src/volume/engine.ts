@@ -7,6 +7,7 @@ import type { LiveList } from '../pool/live-list.js';
 import { sleep } from '../system/clock.js';
 import { Fault, faultOf, ignoring } from '../system/fault.js';
 import { Semaphore } from '../system/limits.js';
+import type { Loop } from '../system/loop.js';
 import { Checkpointer, type Start } from './checkpointer.js';
 import { Compactor } from './compactor.js';
 import { Device } from './device.js';
@@ -14,7 +15,7 @@ import { sizeOf } from './lifecycle.js';
 import type { Log, Parts } from './log.js';
 import type { Membership } from './membership.js';
 import type { Ownership } from './ownership.js';
-import { tendSnapshots } from './snapshots.js';
+import { neededSnapshotsOf, tendSnapshots } from './snapshots.js';
 
 const PUBLISH_MS = 5000;
 const RELEASE_MS = 30_000;
@@ -52,6 +53,9 @@ export class Engine {
   readonly ended: Promise<Fault>;
   private published = { basis: '', atMs: -Infinity, root: {} as unknown };
   private reported?: object;
+  /** What the resource asks for. The device has it once a restart would too. */
+  private wantedSize: number;
+  private readonly growth: Loop;
   private readonly tending = new Semaphore(1);
   /** Set once the engine is past the point where it could go on serving. */
   private releasing?: Promise<void>;
@@ -59,10 +63,11 @@ export class Engine {
   constructor(readonly parts: Assembly) {
     const { life, log, client, ownership, start, size, local, leaseMs } = parts;
     const { clock } = life.system;
+    this.wantedSize = size;
     this.checkpointer = new Checkpointer(
       parts,
       log,
-      () => ({ id: ownership.claim.id, name: life.name, size: this.device.size }),
+      () => ({ id: ownership.claim.id, name: life.name, size: this.wantedSize }),
       start,
     );
     this.compactor = new Compactor(parts, log, this.checkpointer, client.agents);
@@ -82,6 +87,8 @@ export class Engine {
     life.loop('a merge', 500, () => this.checkpointer.mergeLarge());
     life.loop('compaction', 1000, async () => (!this.device.closing && (await this.compactor.pass()) ? 0 : 500));
     life.loop('a check for room', 1000, async () => parts.ledger.full && parts.ledger.checkRoom());
+    life.loop('freeing deleted snapshots', 1000, () => this.freeDeletedSnapshots());
+    this.growth = life.loop('growth', 60_000, () => this.grow());
     life.loop('the journal', leaseMs / 3, () => parts.membership.pass());
     life.loop('the status', leaseMs / 3, () => this.report());
     const snapshots = life.loop('snapshots', 15_000, () => this.tendSnapshots([...watch.items.values()]));
@@ -159,6 +166,15 @@ export class Engine {
     await publish(client.agents, this.list([]), true);
   }
 
+  /** It runs beside `tendSnapshots`, which may itself be waiting for a checkpoint that has no room. */
+  private async freeDeletedSnapshots(): Promise<void> {
+    const { client, ownership, ledger, keepsSnapshots } = this.parts;
+    const { snapshots } = this.checkpointer;
+    if (!ledger.isOutOfReserve || keepsSnapshots || snapshots.length === 0) return;
+    const isNeeded = await neededSnapshotsOf(client.store, ownership.claim.id);
+    await this.checkpointer.forget(snapshots.filter((each) => !isNeeded(each)));
+  }
+
   private list(members: string[]): LiveList {
     const { ledger, life, origin } = this.parts;
     return { ...ledger.list(members), volume: { name: life.name, size: this.device.size, origin } };
@@ -167,11 +183,17 @@ export class Engine {
   private follow(volume?: Parameters<Ownership['heed']>[0]): void {
     if (volume?.status?.id !== this.parts.ownership.claim.id) return;
     this.parts.ownership.heed(volume);
-    const size = sizeOf(volume);
-    if (size <= this.device.size) return;
-    // A run that resumes with no API server must know the size before anything is written beyond the old one.
-    const grow = () => (this.device.size = Math.max(this.device.size, size));
-    void Promise.resolve(this.parts.local?.save({ size })).catch(ignoring()).then(grow);
+    this.wantedSize = Math.max(this.wantedSize, sizeOf(volume));
+    if (this.wantedSize > this.device.size) this.growth.wake();
+  }
+
+  /** A run that resumes with no API server takes its size from the local state or the checkpoint, so one must have it. */
+  private async grow(): Promise<void> {
+    const size = this.wantedSize;
+    if (size <= this.device.size || this.device.closing) return;
+    const failure = await this.parts.local?.save({ size }).catch(faultOf);
+    if (failure) await this.checkpointer.checkpoint();
+    this.device.size = size;
   }
 
   private async publish(): Promise<void> {
@@ -183,7 +205,7 @@ export class Engine {
       root: this.checkpointer.root,
     };
     // A list that frees something, or starts a repair, goes at once. One that only adds stripes can wait for more.
-    const isUrgent = now.root !== this.published.root || ledger.isListAwaited;
+    const isUrgent = now.root !== this.published.root || ledger.isListAwaited || ledger.isOutOfReserve;
     const waits = !isUrgent && now.atMs - this.published.atMs < PUBLISH_MS && !this.checkpointer.isIdle;
     if (now.basis === this.published.basis || waits) return;
     if (!(await publish(client.agents, this.list(members), true)))

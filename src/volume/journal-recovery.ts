@@ -3,10 +3,13 @@ import type { Member } from '../crds/volume.js';
 import { FENCE, FETCH, lengthOf, splitEntries, type CopyInfo } from '../pool/journal-protocol.js';
 import { sleep } from '../system/clock.js';
 import { Fault, faultOf, isFault } from '../system/fault.js';
+import { withoutStragglers } from '../system/stragglers.js';
 import { listed } from '../system/words.js';
 import type { Life } from './life.js';
 import { isLoss, majorityOf, type MemberCaller } from './members.js';
 import type { Tail } from './replica.js';
+
+const STRAGGLER_MS = 1000;
 
 /**
  * Needs a majority of each set. With `salvage` it takes the best of whatever is left, if anything is, and may
@@ -20,27 +23,27 @@ export async function recoverTail(
   witnesses: readonly string[] = [],
 ): Promise<Tail | undefined> {
   const members = [...new Map(sets.flat().map((member) => [member.id, member])).values()];
-  const answers = new Map<string, CopyInfo | Fault>();
   const { clock } = life.system;
   for (let round = 0; ; round++) {
     life.signal.throwIfAborted();
-    // All are waited for, and not only a majority: one may have lost its last entry without knowing.
-    await Promise.all(
-      members.map(async (member) => {
-        const answer = caller.call(member, FENCE, {}, { impatient: round === 0 && !salvage });
-        answers.set(member.id, await answer.then(({ result }) => result, faultOf));
-      }),
+    const answers = new Map<string, CopyInfo | Fault>(
+      members.map(({ id }) => [id, new Fault('Unreachable', 'it is too slow')]),
     );
+    const has = (set: Member[], test: (answer: unknown) => boolean) =>
+      set.filter(({ id }) => test(answers.get(id))).length >= majorityOf(set);
+    const hasMajorities = () => sets.every((set) => has(set, (answer) => !isFault(answer)));
+    const fencing = members.map(async (member) => {
+      const answer = caller.call(member, FENCE, {}, { impatient: round === 0 && !salvage });
+      answers.set(member.id, await answer.then(({ result }) => result, faultOf));
+    });
+    // More than a majority is waited for, up to a point: one may have lost its last entry without knowing.
+    await withoutStragglers(clock, fencing, () => !salvage && hasMajorities(), STRAGGLER_MS);
     if ([...answers.values()].some((answer) => isFault(answer, 'Fenced'))) throw life.fence();
     const copies = members.flatMap((member) => {
       const answer = answers.get(member.id);
       return answer && !isFault(answer) ? [{ member, ...answer }] : [];
     });
-    const has = (set: Member[], test: (answer: unknown) => boolean) =>
-      set.filter(({ id }) => test(answers.get(id))).length >= majorityOf(set);
-    const isEnough = salvage
-      ? witnesses.every((id) => !isFault(answers.get(id)))
-      : sets.every((set) => has(set, (answer) => !isFault(answer)));
+    const isEnough = salvage ? witnesses.every((id) => !isFault(answers.get(id))) : hasMajorities();
     if (isEnough) {
       // An earlier run's longer copy ends in entries that were never committed.
       const [best] = copies.sort((a, b) => (a.run === b.run ? b.next - a.next : a.run < b.run ? 1 : -1));

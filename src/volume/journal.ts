@@ -118,7 +118,10 @@ export class Journal implements Tail {
     // The majority that got there first carries on alone.
     const [only, other] = this.sets;
     if (only && !other) {
-      const quickest = only.filter(({ next, lost }) => !lost && next >= committed).slice(0, majorityOf(only));
+      const quickest = only
+        .filter(({ next, lost }) => !lost && next >= committed)
+        .sort((a, b) => Number(b.active) - Number(a.active) || a.slowestMs - b.slowestMs)
+        .slice(0, majorityOf(only));
       for (const replica of only) replica.active = quickest.includes(replica);
     }
     this.send();

@@ -2,7 +2,7 @@
 import type { Blob } from '../crds/volume.js';
 import type { Agents } from '../pool/agents.js';
 import { versionOf, type LiveList } from '../pool/live-list.js';
-import { ROOM, type Purpose } from '../pool/protocol.js';
+import { ROOM } from '../pool/protocol.js';
 import { setOf, stripesIn } from '../pool/stripe.js';
 import { blockBytesFor, writeStripe } from '../pool/writer.js';
 import { mayLeaveOut } from '../scheduler/margin.js';
@@ -10,7 +10,7 @@ import { sleep, type Clock } from '../system/clock.js';
 import { at, range } from '../system/collections.js';
 import { ignoring, isFault } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
-import { unite, type StripeRanges } from './stripe-ranges.js';
+import { includes, unite, type StripeRanges } from './stripe-ranges.js';
 
 export interface Written {
   readonly blob: Blob;
@@ -21,11 +21,25 @@ export interface Written {
 /** Stripes that are being made into something, and that nothing names yet. */
 export type Draft = Blob[];
 
+/** What a stripe holds, which decides how far into a full disk's reserve it may go. */
+export type Content = 'writes' | 'compaction' | 'checkpoint';
+
+/**
+ * The share of the reserve that each must leave. Whatever fills its own part, the steps that free space still fit: a
+ * compaction after the accepted writes of every volume, and the checkpoint that frees its stripes after that.
+ */
+const RESERVE_LEFT: Record<Content, number> = { writes: 1 / 2, compaction: 3 / 8, checkpoint: 1 / 4 };
+
+const RETRY_FULL_MS = 2000;
+
 export class Ledger {
   /** The pool has refused new data, and has not been seen to have room since. */
   full = false;
+  /** Stored bytes that have been trimmed while the pool is full. As much may be written as if it were compaction. */
+  trimmedBytes = 0;
   /** Goes up when there is something new to list. */
   revision = 0;
+  private refusedAtMs = -Infinity;
   private nextSeq = 0;
   private stamps = 0;
   /** The first stripe of each blob that is being written. The watermark stays below them all. */
@@ -33,6 +47,8 @@ export class Ledger {
   private readonly drafts = new Set<Draft>();
   /** What the last committed root needs, and all that was written since: a successor may find any of it named. */
   private kept: StripeRanges = {};
+  /** What the snapshots need. */
+  private pinned: StripeRanges = {};
   private added: Blob[] = [];
   private root?: Blob;
   /** Nodes that were down for a stripe that no list has yet, each with the last such stripe. */
@@ -57,6 +73,11 @@ export class Ledger {
     return [...this.missedBy.keys()].some((node) => !this.agents.seemsDown(node));
   }
 
+  /** A stripe is waiting for room, having been refused its part of the reserve. */
+  get isOutOfReserve(): boolean {
+    return this.clock.now() - this.refusedAtMs < 2 * RETRY_FULL_MS;
+  }
+
   /** Later than every list so far, and earlier than every list to come. */
   stamp(): string {
     return versionOf(this.run, ++this.stamps);
@@ -74,12 +95,18 @@ export class Ledger {
   }
 
   /** One stripe, encoded in place: `memory` starts with the data, and has room for the parities. */
-  writeInPlace(draft: Draft, memory: Buffer, bytes: number, purpose: Purpose): Promise<Written> {
+  writeInPlace(
+    draft: Draft,
+    memory: Buffer,
+    bytes: number,
+    content: Content,
+    onRetained: () => void,
+  ): Promise<Written> {
     const blockBytes = blockBytesFor(bytes, this.k);
     const stripe = memory
       .fill(0, bytes, this.k * blockBytes)
       .subarray(0, this.agents.view.placement.code.n * blockBytes);
-    return this.store(draft, { bytes, blockBytes }, 1, () => stripe, purpose);
+    return this.store(draft, { bytes, blockBytes }, 1, () => stripe, content, onRetained);
   }
 
   async write(draft: Draft, data: Buffer): Promise<Blob> {
@@ -90,12 +117,22 @@ export class Ledger {
       return Buffer.concat([part], n * blockBytesFor(part.length, k));
     };
     const shape = { bytes: data.length, blockBytes: this.blockBytes };
-    return (await this.store(draft, shape, stripesIn(data.length, this.blockBytes, k), stripeAt, 'upkeep')).blob;
+    return (await this.store(draft, shape, stripesIn(data.length, this.blockBytes, k), stripeAt, 'checkpoint')).blob;
   }
 
-  /** A root is committed. `needed` is all that it, its snapshots and the state in memory name. */
-  commit(root: Blob | undefined, blobs: readonly Blob[], needed: readonly StripeRanges[]): void {
-    this.kept = unite(this.owner, this.k, [...blobs, ...[...this.drafts].flat()], needed);
+  pin(pinned: StripeRanges): void {
+    this.pinned = pinned;
+    this.revision++;
+  }
+
+  /** Whether the blob's stripe goes once the volume itself no longer needs it. */
+  mayFree(blob: Blob): boolean {
+    return blob.owner === this.owner && !includes(this.pinned, blob);
+  }
+
+  /** A root is committed. `blobs` is all that it and the state in memory name. */
+  commit(root: Blob | undefined, blobs: readonly Blob[]): void {
+    this.kept = unite(this.owner, this.k, [...blobs, ...[...this.drafts].flat()]);
     [this.added, this.root] = [[], root];
     this.revision++;
   }
@@ -105,7 +142,7 @@ export class Ledger {
     const { placement } = agents.view;
     const disks = [...placement.loads().keys()];
     const rooms = await mapLimited(disks, 64, ({ id, node }) =>
-      agents.call(node, ROOM, { disk: id }, { impatient: true }).catch(ignoring()),
+      agents.call(node, ROOM, { disk: id }, { impatient: true, timeoutMs: 1000 }).catch(ignoring()),
     );
     if (!rooms.some(Boolean)) return;
     const full = new Set(
@@ -120,13 +157,15 @@ export class Ledger {
           placement.slotsWhere(set, (disk) => full.has(disk)),
         ),
       );
+    if (!this.full) this.trimmedBytes = 0;
   }
 
   list(journal: string[]): LiveList {
     this.kept = unite(this.owner, this.k, this.added.splice(0), [this.kept]);
     const watermark = { run: this.run, seq: Math.min(this.nextSeq, ...this.writing) };
     for (const [node, seq] of this.missedBy) if (seq < watermark.seq) this.missedBy.delete(node);
-    return { owner: this.owner, version: this.stamp(), watermark, live: this.kept, journal, root: this.root };
+    const live = unite(this.owner, this.k, [], [this.kept, this.pinned]);
+    return { owner: this.owner, version: this.stamp(), watermark, live, journal, root: this.root };
   }
 
   /** Waits out any outage. Data that was accepted before the pool filled up goes into the reserve. */
@@ -135,13 +174,19 @@ export class Ledger {
     shape: Pick<Blob, 'bytes' | 'blockBytes'>,
     stripes: number,
     stripeAt: (index: number) => Buffer,
-    purpose: Purpose,
+    content: Content,
+    onRetained?: () => void,
   ): Promise<Written> {
     const { owner, run, agents, clock, stopping: signal } = this;
     for (;;) {
       signal.throwIfAborted();
       const seq = this.reserve(stripes);
-      const options = { patienceMs: Infinity, hurried: true, signal, purpose: this.full ? 'upkeep' : purpose } as const;
+      const purpose = this.full || content !== 'writes' ? 'upkeep' : 'data';
+      // Trims take effect only at a checkpoint, which waits for the writes before them.
+      const isPaidFor = content === 'writes' && this.trimmedBytes >= shape.bytes;
+      if (isPaidFor) this.trimmedBytes -= shape.bytes;
+      const reserveLeft = RESERVE_LEFT[isPaidFor ? 'compaction' : content];
+      const options = { patienceMs: Infinity, hurried: true, signal, purpose, reserveLeft, onRetained } as const;
       try {
         const missing: string[] = [];
         for (const index of range(stripes)) {
@@ -158,21 +203,25 @@ export class Ledger {
       } catch (error) {
         if (!isFault(error, 'NoSpace')) throw error;
         this.full = true;
+        if (isPaidFor) this.trimmedBytes += shape.bytes;
       } finally {
         // A stripe that failed is given up, or it would hold the watermark back and nothing could be freed.
         this.writing.delete(seq);
         this.revision++;
       }
-      if (options.purpose === 'upkeep') await sleep(clock, 2000, signal);
+      if (purpose !== 'upkeep') continue;
+      this.refusedAtMs = clock.now();
+      await sleep(clock, RETRY_FULL_MS, signal);
     }
   }
 
-  /** Passes over a few sets, if that finds one with fewer nodes down. */
+  /** Passes over a few sets, if that finds one with fewer disks that are down or slow. */
   private reserve(stripes: number): number {
-    const { placement } = this.agents.view;
+    const { agents } = this;
+    const { placement } = agents.view;
     const downIn = (skip: number) => {
       const set = setOf(placement, { owner: this.owner, run: this.run, seq: this.nextSeq + skip });
-      return placement.slotsWhere(set, ({ node }) => this.agents.seemsDown(node)).length;
+      return placement.slotsWhere(set, ({ id, node }) => agents.seemsDown(node) || agents.lateWriters.has(id)).length;
     };
     const down = downIn(0) === 0 ? [0] : range(16).map(downIn);
     const seq = this.nextSeq + down.findIndex((_, skip) => at(down, skip) === Math.min(...down));

@@ -12,13 +12,12 @@ import type { Counted } from './manifest.js';
 import type { PageMap } from './page-map.js';
 import { dataBytesOf, fillRecord, sealRecord } from './records.js';
 import { Segment, type SegmentMemory } from './segment.js';
+import type { Tuning } from './tuning.js';
 
-const SEAL_AFTER_MS = 10_000;
 /** Of stripes that are open or being sealed; but there are always two. */
 const MEMORY_BYTES = 48 << 20;
-/** Writes wait at these, for a checkpoint that began at half of each or less. */
-export const MAX_TAIL_BYTES = 40 << 20;
-export const MAX_RECENT_EXTENTS = 131_072;
+/** With those that hold only zeros. */
+const MAX_HELD_SEGMENTS = 256;
 /** An extent is cut to this, so that every record fits in a frame. */
 const RECORD_PAGES = 256;
 /** A flush waits this long for a seal that would spare it copying much. */
@@ -26,6 +25,7 @@ const SEAL_WAIT_MS = 400;
 
 export interface Parts {
   readonly life: Life;
+  readonly tuning: Tuning;
   readonly ledger: Ledger;
   readonly journal: Journal;
   readonly map: PageMap;
@@ -66,11 +66,16 @@ export class Log {
   }
 
   get hasRoom(): boolean {
-    const { journal, map, memory } = this.parts;
-    const most = Math.min(8, Math.max(2, Math.floor(MEMORY_BYTES / memory.stripeBytes)));
-    return (
-      (!!this.open || this.held.size < most) && journal.bytes < MAX_TAIL_BYTES && map.recent.size < MAX_RECENT_EXTENTS
-    );
+    const most = Math.min(8, Math.max(2, Math.floor(MEMORY_BYTES / this.parts.memory.stripeBytes)));
+    const holding = () => [...this.held.values()].filter(({ pages }) => pages > 0).length;
+    return this.hasRoomForZeros && (!!this.open?.segment.pages || holding() < most);
+  }
+
+  /** Zeros take no segment's memory, so a trim goes on while data waits for room in the pool. */
+  get hasRoomForZeros(): boolean {
+    const { journal, map, tuning } = this.parts;
+    const isBounded = !!this.open || this.held.size < MAX_HELD_SEGMENTS;
+    return isBounded && journal.bytes < tuning.maxTailBytes && map.recent.size < tuning.maxRecentExtents;
   }
 
   inMemory(number: number): Segment | undefined {
@@ -84,11 +89,11 @@ export class Log {
 
   /** There must be room. Takes some of the pages at once; they may be acknowledged when `kept` resolves. */
   put(page: number, count: number, data?: Buffer): { extent: Extent; kept: Promise<void> } {
-    const { life, map, memory } = this.parts;
+    const { life, map, memory, tuning } = this.parts;
     life.signal.throwIfAborted();
     if (!this.open) {
       this.open = this.admit(new Segment(this.nextSegment++, memory), 0);
-      this.cancelTimer = life.system.clock.after(SEAL_AFTER_MS, () => this.close());
+      this.cancelTimer = life.system.clock.after(tuning.sealAfterMs, () => this.close());
     }
     const { segment, file } = this.open;
     const extent = segment.add(page, data ? Math.min(count, RECORD_PAGES) : count, data);
@@ -150,7 +155,7 @@ export class Log {
     const { life, ledger, journal, catalog } = this.parts;
     const seal = async () => {
       await ledger.drafting(async (draft) => {
-        const { blob } = (await segment.store(ledger, draft, 'data')) ?? {};
+        const { blob } = (await segment.store(ledger, draft, 'writes')) ?? {};
         await this.sealedBelow(segment.number);
         if (blob) catalog.set(segment.number, { blob, pages: segment.pages, live: 0 });
         journal.append(sealRecord(segment, blob));

@@ -9,7 +9,7 @@ import type { Method } from '../wire/method.js';
 import type { CallOptions } from '../wire/peer.js';
 import type { Reply } from '../wire/peers.js';
 
-export const majorityOf = (members: readonly unknown[]): number => (members.length >> 1) + 1;
+export { majorityOf } from '../pool/journal-health.js';
 
 /** Whether a member's fault means that its copy is gone for good. */
 export const isLoss = (error: unknown): boolean => isFault(error, 'NotFound', 'Damaged', 'Deleted');

@@ -1,6 +1,7 @@
 // Gives a volume its journal's members, and replaces those that are lost.
-import { sameContent } from '../crds/store.js';
+import { ErasurePool } from '../crds/pool.js';
 import type { Member } from '../crds/volume.js';
+import type { PoolClient } from '../pool/client.js';
 import { ROOM } from '../pool/protocol.js';
 import type { Disk } from '../scheduler/placement.js';
 import { poll } from '../system/clock.js';
@@ -13,14 +14,25 @@ import type { Ownership } from './ownership.js';
 import type { Replica } from './replica.js';
 
 const JOIN_MS = 10_000;
+/** How long a volume that is being opened waits for a slow disk, once a majority of its journal has been made. */
+const STRAGGLER_MS = 1000;
 
 export const membersOf = (set: readonly Replica[]): Member[] => set.map(({ member }) => member);
+
+/** The disks that the pool's status names as slow, or whose node it does. */
+export async function slowDisksOf({ store, pool, agents }: PoolClient): Promise<Disk[]> {
+  const slow = (await store.get(ErasurePool, pool.metadata.name))?.status?.slow ?? [];
+  return agents.view.placement.disks.filter(({ id, node }) =>
+    slow.some((each) => each.node === node && (each.disk ?? id) === id),
+  );
+}
 
 export interface MembershipHost {
   readonly life: Life;
   readonly journal: Journal;
   readonly ownership: Ownership;
-  /** A new member's id. */
+  slowDisks(): Promise<Disk[]>;
+  /** A new member's id. A later live list that does not name it drops it. */
   stamp(): string;
   /** Makes the sets that bind a restarted engine durable. */
   save(sets: Member[][]): Promise<void>;
@@ -42,12 +54,20 @@ export class Membership {
     let holders: Replica[] = [];
     for (let round = 0; round < 3; round++) {
       const wanted = this.completed(holders, await this.reachable());
-      const failed = await this.prepare(wanted);
+      const failed = await this.prepare(wanted, majorityOf(wanted));
       holders = wanted.filter((replica) => !failed.includes(replica));
       if (failed.length === 0) break;
     }
     // In an outage, the places that no node within reach can take go to nodes that are down, and count as lost.
-    const set = this.completed(holders, candidatesFor(journal.caller.agents.view.placement, journal.caller.volume));
+    const slow = new Set((await this.host.slowDisks()).map(({ id }) => id));
+    const every = candidatesFor(journal.caller.agents.view.placement, journal.caller.volume);
+    const set = this.completed(
+      this.completed(
+        holders,
+        every.filter(({ id }) => !slow.has(id)),
+      ),
+      every,
+    );
     if (holders.length < majorityOf(set)) {
       const places = `${holders.length} of the ${set.length} places in its journal`;
       throw new Fault(
@@ -65,10 +85,13 @@ export class Membership {
     await journal.probe();
     if (journal.sets.length > 1) return this.land();
     const current = at(journal.sets, 0);
-    const next = await this.successors(current);
-    if (!next) return;
+    if (this.isWhole(current)) return;
     // Both sets would bind for as long as the API server is away.
     await ownership.confirm();
+    const candidates = await this.reachable();
+    // Nothing is awaited between naming a member and configuring it, or a live list could leave it out.
+    const next = this.successors(current, candidates);
+    if (!next) return;
     const failed = await this.prepare(next.filter((replica) => !current.includes(replica)));
     if (failed.length === 0) {
       journal.configure([current, next]);
@@ -94,26 +117,38 @@ export class Membership {
     );
   }
 
+  private isSound({ lost, trouble }: Replica): boolean {
+    const now = this.host.life.system.clock.now();
+    return !lost && now - (trouble?.sinceMs ?? now) < this.patienceMs;
+  }
+
+  /** Those that are sound, on disks that are staying in the pool. */
+  private healthyOf(current: readonly Replica[]): Replica[] {
+    const { placement } = this.host.journal.caller.agents.view;
+    const holdsSlots = (disk: string) => placement.slotsOf(disk).some(({ length }) => length > 0);
+    return current.filter((replica) => this.isSound(replica) && holdsSlots(replica.member.disk));
+  }
+
+  private isWhole(current: readonly Replica[]): boolean {
+    const { size } = journalShape(this.host.journal.caller.agents.view.placement);
+    return current.length === size && this.healthyOf(current).length === size;
+  }
+
   /** A set with more healthy members than this one, if there is such. */
-  private async successors(current: readonly Replica[]): Promise<Replica[] | undefined> {
-    const { journal, life } = this.host;
-    const { placement } = journal.caller.agents.view;
-    const candidates = candidatesFor(placement, journal.caller.volume);
-    const now = life.system.clock.now();
-    const isSound = ({ lost, trouble }: Replica) => !lost && now - (trouble?.sinceMs ?? now) < this.patienceMs;
-    const healthy = current.filter(
-      (replica) => isSound(replica) && candidates.some(({ id }) => id === replica.member.disk),
-    );
-    if (healthy.length === journalShape(placement).size && healthy.length === current.length) return undefined;
-    const silent = current.filter((replica) => !replica.lost && !isSound(replica)).map(({ member }) => member.disk);
+  private successors(current: readonly Replica[], candidates: readonly Disk[]): Replica[] | undefined {
+    const { size } = journalShape(this.host.journal.caller.agents.view.placement);
+    const healthy = this.healthyOf(current);
+    const silent = current
+      .filter((replica) => !replica.lost && !this.isSound(replica))
+      .map(({ member }) => member.disk);
     const filled = this.completed(
       healthy,
-      (await this.reachable()).filter(({ id }) => !silent.includes(id)),
+      candidates.filter(({ id }) => !silent.includes(id)),
     );
-    if (sameContent(membersOf(filled), membersOf(healthy)) && current.length === journalShape(placement).size)
-      return undefined;
+    const isSame = filled.length === healthy.length && filled.every((replica) => healthy.includes(replica));
+    if (isSame && current.length === size) return undefined;
     const next = this.completed(unique([...filled, ...current]), []);
-    return next.length === journalShape(placement).size ? next : undefined;
+    return next.length === size ? next : undefined;
   }
 
   /** `kept`, and new members on as many of the candidates as fit. */
@@ -127,19 +162,23 @@ export class Membership {
     );
   }
 
-  /** Some disks of each zone that answer, and have not failed to join lately. */
+  /** Some disks of each zone that answer, and have not failed to join lately. Slow ones only if the rest are too few. */
   private async reachable(): Promise<Disk[]> {
     const { journal, life } = this.host;
     const { agents, volume } = journal.caller;
+    const slow = new Set((await this.host.slowDisks()).map(({ id }) => id));
+    const { placement } = agents.view;
     const now = life.system.clock.now();
-    const all = candidatesFor(agents.view.placement, volume).filter(
+    const every = candidatesFor(placement, volume);
+    const quick = every.filter(({ id }) => !slow.has(id));
+    const all = (chooseDisks(placement, [], quick).length === journalShape(placement).size ? quick : every).filter(
       ({ id }) => now - (this.refused.get(id) ?? -Infinity) > this.patienceMs,
     );
     const likeliest = (disks: Disk[]) =>
       disks.sort((a, b) => Number(agents.seemsDown(a.node)) - Number(agents.seemsDown(b.node))).slice(0, 8);
     const asked = [...groupBy(all, ({ zone }) => zone).values()].flatMap(likeliest);
     const ask = ({ id, node }: Disk) =>
-      agents.call(node, ROOM, { disk: id }, { impatient: true }).then(
+      agents.call(node, ROOM, { disk: id }, { impatient: true, timeoutMs: 2000 }).then(
         () => true,
         (error: unknown) => isFault(error, 'StaleEpoch'),
       );
@@ -147,13 +186,18 @@ export class Membership {
     return all.filter((disk) => answers[asked.indexOf(disk)]);
   }
 
-  /** Sends new members the tail. Returns those that did not take it. */
-  private async prepare(joining: readonly Replica[]): Promise<Replica[]> {
+  /** Sends new members the tail, and waits only a moment once `enough` have it. Returns those that did not take it. */
+  private async prepare(joining: readonly Replica[], enough = joining.length): Promise<Replica[]> {
     const { journal, life } = this.host;
+    const { clock } = life.system;
     journal.configure(journal.sets, joining);
-    await this.within(() => joining.every(({ next, trouble }) => next > 0 || trouble));
+    let enoughAtMs = Infinity;
+    await this.within(() => {
+      if (joining.filter(({ next }) => next > 0).length >= enough) enoughAtMs = Math.min(enoughAtMs, clock.now());
+      return joining.every(({ next, trouble }) => next > 0 || trouble) || clock.now() - enoughAtMs > STRAGGLER_MS;
+    });
     const failed = joining.filter(({ next }) => next === 0);
-    for (const { member } of failed) this.refused.set(member.disk, life.system.clock.now());
+    for (const { member } of failed) this.refused.set(member.disk, clock.now());
     return failed;
   }
 

@@ -3,34 +3,35 @@ import { at, firstWhere, sum } from '../system/collections.js';
 import type { BlobReader } from './blobs.js';
 import { clip, decodeExtents, endOf, EXTENT_BYTES, segmentOf, type Extent } from './extents.js';
 import type { Table, TableWriter } from './table.js';
-
-const STEP_EXTENTS = 8192;
-
-/** A map this small is cheaper to rewrite than to keep in levels. */
-const SMALL_EXTENTS = 16_384;
+import type { Tuning } from './tuning.js';
 
 /**
  * Which of the newest tables to merge, given newest first. All are merged once the upper ones cover a tenth of the
  * pages of the last, which bounds the dead pages that are still counted as live.
  */
-export function chooseMerge(tables: readonly Table[], reachesBottom: boolean, thorough: boolean): Table[] {
+export function chooseMerge(
+  { smallMapExtents }: Tuning,
+  tables: readonly Table[],
+  reachesBottom: boolean,
+  thorough: boolean,
+): Table[] {
   if (tables.length < 2) return [];
   const upperPages = sum(tables.slice(0, -1).map(({ pages }) => pages));
-  const small = sum(tables.map(({ extents }) => extents)) <= SMALL_EXTENTS;
+  const small = sum(tables.map(({ extents }) => extents)) <= smallMapExtents;
   if (reachesBottom && (thorough || small || upperPages * 10 >= at(tables, tables.length - 1).pages))
     return [...tables];
   let [count, extents] = [1, at(tables, 0).extents];
-  for (; count < tables.length && at(tables, count).extents <= Math.max(2 * extents, SMALL_EXTENTS / 4); count++) {
+  for (; count < tables.length && at(tables, count).extents <= Math.max(2 * extents, smallMapExtents / 4); count++) {
     extents += at(tables, count).extents;
   }
   return count > 1 ? tables.slice(0, count) : [];
 }
 
-async function* stepsOf(blobs: BlobReader, { parts }: Table): AsyncGenerator<Extent[], undefined> {
+async function* stepsOf(blobs: BlobReader, { parts }: Table, stepExtents: number): AsyncGenerator<Extent[], undefined> {
   for (const { blob, extents } of parts) {
-    for (let done = 0; done < extents; done += STEP_EXTENTS) {
+    for (let done = 0; done < extents; done += stepExtents) {
       yield decodeExtents(
-        await blobs.read(blob, done * EXTENT_BYTES, Math.min(STEP_EXTENTS, extents - done) * EXTENT_BYTES),
+        await blobs.read(blob, done * EXTENT_BYTES, Math.min(stepExtents, extents - done) * EXTENT_BYTES),
       );
     }
   }
@@ -41,10 +42,11 @@ export async function merge(
   blobs: BlobReader,
   tables: readonly Table[],
   output: TableWriter,
+  stepExtents: number,
 ): Promise<Map<number, number>> {
   const hidden = new Map<number, number>();
   const hide = (extent: Extent) => hidden.set(segmentOf(extent), (hidden.get(segmentOf(extent)) ?? 0) + extent.count);
-  let cursors = tables.map((table) => ({ steps: stepsOf(blobs, table), held: [] as Extent[] }));
+  let cursors = tables.map((table) => ({ steps: stepsOf(blobs, table, stepExtents), held: [] as Extent[] }));
   for (;;) {
     for (const cursor of cursors) if (cursor.held.length === 0) cursor.held = (await cursor.steps.next()).value ?? [];
     cursors = cursors.filter(({ held }) => held.length > 0);

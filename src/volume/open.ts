@@ -3,10 +3,11 @@ import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import type { Blob, Member, VolumeStatus } from '../crds/volume.js';
 import { largestBlockBytes, openPool, openSketch, type Cluster, type PoolClient } from '../pool/client.js';
-import { inspectPool } from '../pool/inspect.js';
 import { encodeEntry } from '../pool/journal-protocol.js';
-import { glanceAtList } from '../pool/list-set.js';
+import { glanceAtList, ListSet } from '../pool/list-set.js';
+import { isInFlight, type LiveList } from '../pool/live-list.js';
 import { epochOf, newRun } from '../pool/stripe.js';
+import { surveyPool } from '../pool/survey.js';
 import { ensure } from '../system/collections.js';
 import { Fault, ignoring, isFault } from '../system/fault.js';
 import { BlobReader } from './blobs.js';
@@ -17,16 +18,18 @@ import { Ledger } from './ledger.js';
 import { Life } from './life.js';
 import { findVolume, sizeOf } from './lifecycle.js';
 import { LocalFiles, type EngineState } from './local-files.js';
-import { needsOf, readManifest } from './manifest.js';
+import { readManifest } from './manifest.js';
 import { journalShape, MemberCaller } from './members.js';
-import { Membership, membersOf } from './membership.js';
+import { Membership, membersOf, slowDisksOf } from './membership.js';
 import { Ownership, takeVolume, type Claim, type TakeOptions } from './ownership.js';
 import { PageMap } from './page-map.js';
+import { pinsOf } from './pins.js';
 import { decodeRecord, rootRecord } from './records.js';
 import { replay } from './replay.js';
 import type { Replica, Tail } from './replica.js';
 import { SegmentMemory } from './segment.js';
 import { TableReader } from './table.js';
+import { TUNING, type Tuning } from './tuning.js';
 
 const OPEN_MS = 120_000;
 
@@ -38,6 +41,7 @@ export interface OpenOptions extends TakeOptions {
   /** With `salvage`, the ids of members that must answer all the same. */
   readonly witnesses?: readonly string[];
   readonly keepsSnapshots?: boolean;
+  readonly tuning?: Tuning;
 }
 
 interface Opening {
@@ -199,18 +203,21 @@ async function recover(life: Life, ownership: Ownership, options: OpenOptions, o
   const { nextSegment = 1, tables = [], segments = [], volume } = manifest ?? {};
   // A clone starts from another volume's manifest, whose snapshots are not its own.
   const snapshots = volume?.id === claim.id ? (manifest?.snapshots ?? []) : [];
-  const pinned = await needsOf(
-    blobs,
-    claim.id,
-    code.k,
-    snapshots.flatMap(({ checkpoint }) => checkpoint ?? []),
-  );
+  let listed: Promise<LiveList | undefined> | undefined;
+  const keptWith = async (checkpoint: Blob) => {
+    const list = await (listed ??= newestList(client, claim.id));
+    return isInFlight(list, checkpoint) ? undefined : list?.live;
+  };
+  const pinned = await pinsOf({ blobs, owner: claim.id, k: code.k, log: system.log, keptWith }, snapshots);
+
+  const { tuning = TUNING } = options;
   const blockBytes = largestBlockBytes(client.pool);
   const ledger = new Ledger(system.clock, agents, claim.id, run, Math.min(blockBytes, 1 << 20), life.signal);
   const journal = new Journal(life, caller, tail);
-  const map = new PageMap(new TableReader(blobs), tables);
+  const map = new PageMap(new TableReader(blobs, tuning.mapCacheBytes), tables);
   const parts = {
     life,
+    tuning,
     ledger,
     journal,
     map,
@@ -224,6 +231,7 @@ async function recover(life: Life, ownership: Ownership, options: OpenOptions, o
     life,
     journal,
     ownership,
+    slowDisks: () => slowDisksOf(client),
     stamp: () => ledger.stamp(),
     save: async (next: Member[][]) => local?.save({ sets: next }),
   };
@@ -255,6 +263,10 @@ async function recover(life: Life, ownership: Ownership, options: OpenOptions, o
   return new Engine({ ...parts, client, ownership, membership, log, start, size, origin, leaseMs, keepsSnapshots });
 }
 
+/** It needs no API server. */
+const newestList = async ({ agents }: PoolClient, volume: string) =>
+  (await surveyPool(agents, new ListSet(), [], false)).lists.get(volume);
+
 const rootOf = ({ entries }: Tail): Blob | undefined =>
   entries.map(decodeRecord).findLast((record) => record.type === 'root')?.blob;
 
@@ -264,7 +276,7 @@ async function findTail(life: Life, caller: MemberCaller, { sets, root, client }
   const found = sets.length > 0 ? await recoverTail(life, caller, sets, salvage, witnesses) : alone(root);
   if (found && (!salvage || sets.length === 0)) return { tail: found, sets };
   // What is left of the journal may be older than a root for whose sake stripes have been freed.
-  const list = (await inspectPool(client)).lists.get(caller.volume);
+  const list = await newestList(client, caller.volume);
   if (!list && !found) throw new Fault('Unavailable', `no node within reach knows a checkpoint of volume ${life.name}`);
   const ageOf = (blob?: Blob) =>
     blob?.owner === caller.volume ? blob.run + blob.seq.toString(16).padStart(8, '0') : '';

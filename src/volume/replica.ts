@@ -25,6 +25,8 @@ export class Replica {
   /** Whether it is sent each entry as it comes. The others are caught up only when they are needed. */
   active = true;
   busy = false;
+  /** About the longest that it has lately taken to answer. */
+  slowestMs = 0;
   /** Since when its calls have failed, and the last fault. */
   trouble?: { sinceMs: number; fault: Fault };
   /** Its copy is gone or damaged, so it can only be replaced by a new member. */
@@ -78,8 +80,10 @@ export class Replica {
   }
 
   private async noting(call: () => Promise<void>): Promise<Fault | undefined> {
+    const startMs = this.clock.now();
     try {
       await call();
+      this.slowestMs = Math.max(0.9 * this.slowestMs, this.clock.now() - startMs);
       this.trouble = undefined;
       return undefined;
     } catch (error) {

@@ -1,10 +1,9 @@
 // A segment in memory: pages in the order they were written, to become one stripe that ends with their extents.
 import { PAGE_BYTES } from '../codec/checksum.js';
 import type { Blob } from '../crds/volume.js';
-import type { Purpose } from '../pool/protocol.js';
 import { blockBytesFor } from '../pool/writer.js';
 import { encodeExtents, EXTENT_BYTES, MAX_COUNT, STRIDE, type Extent } from './extents.js';
-import type { Draft, Ledger, Written } from './ledger.js';
+import type { Content, Draft, Ledger, Written } from './ledger.js';
 
 const MAX_SEGMENT_BYTES = 32 << 20;
 const MAX_EXTENTS = 16_384;
@@ -13,6 +12,11 @@ const MAX_EXTENTS = 16_384;
 export interface Sealed {
   readonly blob: Blob;
   readonly pages: number;
+}
+
+/** The same memory, taken away from every buffer that has pointed into it. No byte is copied. */
+function reclaimed({ buffer }: Buffer): Buffer {
+  return Buffer.from(structuredClone(buffer, { transfer: [buffer as ArrayBuffer] }));
 }
 
 /** Hands out the memory of whole stripes, and keeps some for reuse. */
@@ -35,8 +39,9 @@ export class SegmentMemory {
     return (bytes === this.stripeBytes && this.spare.pop()) || Buffer.allocUnsafeSlow(bytes);
   }
 
+  /** Every view of the memory is emptied, so that none can show the next segment's bytes. */
   give(memory: Buffer): void {
-    if (memory.length === this.stripeBytes) this.spare.push(memory);
+    if (memory.length === this.stripeBytes) this.spare.push(reclaimed(memory));
   }
 
   /** Lets the memory of an idle volume go. */
@@ -49,6 +54,8 @@ export class Segment {
   readonly extents: Extent[] = [];
   pages = 0;
   private memory?: Buffer;
+  /** A connection may still be reading its memory, which is then left to the collector. */
+  private isRetained = false;
 
   constructor(
     readonly number: number,
@@ -89,15 +96,16 @@ export class Segment {
   }
 
   /** A segment of nothing but zeros needs no stripe. */
-  async store(ledger: Ledger, draft: Draft, purpose: Purpose): Promise<Written | undefined> {
+  async store(ledger: Ledger, draft: Draft, content: Content): Promise<Written | undefined> {
     if (!this.memory) return undefined;
     const summary = encodeExtents(this.extents.filter(({ address }) => address > 0));
     summary.copy(this.memory, this.pages * PAGE_BYTES);
-    return ledger.writeInPlace(draft, this.memory, this.pages * PAGE_BYTES + summary.length, purpose);
+    const bytes = this.pages * PAGE_BYTES + summary.length;
+    return ledger.writeInPlace(draft, this.memory, bytes, content, () => (this.isRetained = true));
   }
 
   release(): void {
-    if (this.memory) this.supply.give(this.memory);
+    if (this.memory && !this.isRetained) this.supply.give(this.memory);
     this.memory = undefined;
   }
 }

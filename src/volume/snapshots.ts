@@ -21,6 +21,12 @@ export interface SnapshotHost {
   publish(): Promise<void>;
 }
 
+/** Tells the volume's snapshots that still have a resource or a clone. */
+export async function neededSnapshotsOf(store: Store, volume: string): Promise<(entry: { id: string }) => boolean> {
+  const { snapshots, checkpoints } = await heirsOf(store, volume);
+  return ({ id }) => checkpoints.has(id) || snapshots.some(({ status }) => status?.id === id);
+}
+
 export async function tendSnapshots(
   host: SnapshotHost,
   name: string,
@@ -29,9 +35,7 @@ export async function tendSnapshots(
   const { store, checkpointer, ownership } = host;
   const ids = new Set(seen.map(({ status }) => status?.id));
   if (checkpointer.snapshots.some(({ id }) => !ids.has(id))) {
-    const { snapshots, checkpoints } = await heirsOf(store, ownership.claim.id);
-    const isNeeded = ({ id }: { id: string }) =>
-      checkpoints.has(id) || snapshots.some(({ status }) => status?.id === id);
+    const isNeeded = await neededSnapshotsOf(store, ownership.claim.id);
     if (!checkpointer.snapshots.every(isNeeded)) await checkpointer.checkpoint((all) => all.filter(isNeeded));
   }
   for (const snapshot of seen) {

@@ -35,3 +35,11 @@ export function includes(set: StripeRanges, { run, seq }: Blob): boolean {
   const bounds = set[run] ?? [];
   return firstWhere(bounds.length, (index) => at(bounds, index) > seq) % 2 === 1;
 }
+
+/** The stripes of earlier runs, and those of this run below `endSeq`. */
+export function upTo(set: StripeRanges, lastRun: string, endSeq: number): StripeRanges {
+  const earlier = Object.fromEntries(Object.entries(set).filter(([run]) => run < lastRun));
+  const bounds = set[lastRun]?.filter((seq) => seq < endSeq) ?? [];
+  if (bounds.length % 2 === 1) bounds.push(endSeq);
+  return bounds.length > 0 ? { ...earlier, [lastRun]: bounds } : earlier;
+}

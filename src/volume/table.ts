@@ -6,9 +6,8 @@ import { at, firstWhere, Lru, range } from '../system/collections.js';
 import type { BlobReader } from './blobs.js';
 import { clip, endOf, EXTENT_BYTES, joined, readExtent, writeExtent, type Extent } from './extents.js';
 
+/** Readers find a part's blocks by this, so it is a part of the format. */
 const BLOCK_EXTENTS = 512;
-const PART_EXTENTS = 65_536;
-const CACHE_BYTES = 16 << 20;
 
 /** Its blob has the extents, and then the last extent of each block again, as an index. */
 const part = z.object({ blob, extents: natural, start: natural, end: natural });
@@ -26,9 +25,14 @@ const keyOf = ({ blob }: Part, block: number) => `${blob.run}/${blob.seq}/${bloc
 
 /** Looks things up in tables, through a cache of fixed size. */
 export class TableReader {
-  private readonly cache = new Lru<string, Promise<Buffer>>(CACHE_BYTES);
+  private readonly cache: Lru<string, Promise<Buffer>>;
 
-  constructor(readonly blobs: BlobReader) {}
+  constructor(
+    readonly blobs: BlobReader,
+    cacheBytes: number,
+  ) {
+    this.cache = new Lru(cacheBytes);
+  }
 
   /** Clipped to the range. */
   async within({ parts }: Table, start: number, end: number): Promise<Extent[]> {
@@ -85,7 +89,7 @@ export class TableReader {
 
 export class TableWriter {
   private readonly table: Table = { parts: [], extents: 0, pages: 0 };
-  private readonly buffer = Buffer.allocUnsafe((PART_EXTENTS + PART_EXTENTS / BLOCK_EXTENTS) * EXTENT_BYTES);
+  private readonly buffer: Buffer;
   private count = 0;
   private last?: Extent;
 
@@ -94,7 +98,10 @@ export class TableWriter {
     private readonly reader: TableReader,
     private readonly store: (data: Buffer) => Promise<Blob>,
     private readonly bottom: boolean,
-  ) {}
+    private readonly partExtents: number,
+  ) {
+    this.buffer = Buffer.allocUnsafe((partExtents + Math.ceil(partExtents / BLOCK_EXTENTS)) * EXTENT_BYTES);
+  }
 
   /** The extents must come in order. */
   async add(extents: readonly Extent[]): Promise<void> {
@@ -102,7 +109,7 @@ export class TableWriter {
       if (this.bottom && extent.address === 0) continue;
       this.table.pages += extent.count;
       const longer = joined(this.last, extent);
-      if (!longer && this.count === PART_EXTENTS) await this.endPart();
+      if (!longer && this.count === this.partExtents) await this.endPart();
       this.last = longer ?? extent;
       writeExtent(this.buffer, longer ? this.count - 1 : this.count++, this.last);
     }

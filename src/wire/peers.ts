@@ -17,7 +17,7 @@ export class Peers {
   private closed = false;
 
   constructor(
-    private readonly clock: Clock,
+    readonly clock: Clock,
     private readonly network: Network,
     private readonly onTraffic?: (address: string, bytes: number) => void,
   ) {}

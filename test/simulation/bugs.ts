@@ -24,11 +24,11 @@ export const BUGS = {
     [
       CHECKPOINTER,
       'journal.append(rootRecord(root));',
-      'ledger.commit(this.root, [root, ...blobsOf(manifest)], [pinned]); journal.append(rootRecord(root));',
+      'ledger.commit(this.root, [root, ...blobsOf(manifest)]); journal.append(rootRecord(root));',
     ],
   ],
   'a checkpoint does not wait for its segments': [[CHECKPOINTER, 'await this.log.sealedBelow(nextSegment);', '']],
-  "a snapshot's stripes are not kept": [[CHECKPOINTER, '[this.pinned]);', '[]);']],
+  "a snapshot's stripes are not kept": [['volume/ledger.ts', '[this.kept, this.pinned]', '[this.kept]']],
   'compaction overwrites newer writes': [['volume/compactor.ts', 'changed.within(moved.page, endOf(moved))', '[]']],
   'a stripe is acknowledged with any blocks missing': [
     ['pool/writer.ts', 'if (mayAcknowledge(placement, set, [...faults.keys()]))', ''],

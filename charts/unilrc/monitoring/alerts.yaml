@@ -29,6 +29,20 @@ groups:
         annotations:
           summary: 'Pool {{ $labels.pool }} lacks {{ $value }} blocks.'
           runbook: docs/runbook.md#unilrcpooldegraded
+      - alert: UnilrcJournalDegraded
+        expr: max by (pool) (unilrc_pool_missing_journal_copies) > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: 'The journals of pool {{ $labels.pool }} lack {{ $value }} members.'
+          runbook: docs/runbook.md#unilrcjournaldegraded
+      - alert: UnilrcSlow
+        expr: max by (pool, node, disk) (unilrc_pool_slow) == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ if $labels.disk }}Disk {{ $labels.disk }} of {{ end }}{{ $labels.node }} is far slower than its peers.'
+          runbook: docs/runbook.md#unilrcslow
       - alert: UnilrcRepairStuck
         expr: max by (pool) (unilrc_pool_rebuild_stuck_blocks) > 0 unless max by (pool) (unilrc_pool_paused) == 1
         for: 15m

@@ -84,7 +84,7 @@ async function perform(device: BlockDevice, session: Session, request: Request):
       if (command === COMMAND.write && !payload)
         throw new Fault('Invalid', `a write has at most ${MAX_PAYLOAD_BYTES} bytes`);
       // A log never writes in place, so no space could be set aside for NO_HOLE.
-      await (payload ? device.write(offset, payload) : device.zero(offset, length));
+      await (payload ? device.write(offset, payload) : device.zero(offset, length, command === COMMAND.trim));
       if (flags & COMMAND_FLAG.fua) await device.flush();
       return [simple(request)];
     default:

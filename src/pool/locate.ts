@@ -1,15 +1,16 @@
 // Asking disks which blocks they have.
-import type { Agents } from '../pool/agents.js';
-import type { Losses } from '../pool/losses.js';
-import { HOLDS } from '../pool/protocol.js';
-import { setOf, type StripeId } from '../pool/stripe.js';
+import type { Agents } from './agents.js';
+import type { Losses } from './losses.js';
+import { HOLDS } from './protocol.js';
+import { setOf, type StripeId } from './stripe.js';
 import type { Disk, Placement } from '../scheduler/placement.js';
 import { at, chunked, groupBy } from '../system/collections.js';
 import { Fault, ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
-import type { BlockId } from './block-store.js';
 
-export interface Question extends BlockId {
+export interface Question {
+  readonly stripe: StripeId;
+  readonly slot: number;
   readonly disk: Disk;
 }
 

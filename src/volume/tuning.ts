@@ -1,0 +1,36 @@
+// The sizes and times at which an engine seals, checkpoints, merges and compacts. None is part of a stored format, so
+// the simulation shrinks them to reach with a small volume what a large one does.
+
+export interface Tuning {
+  /** An open segment is sealed at this age. */
+  readonly sealAfterMs: number;
+  /** Writes wait at these two, for a checkpoint that began at half of each or less. */
+  readonly maxTailBytes: number;
+  readonly maxRecentExtents: number;
+  /** A change is checkpointed at this age. */
+  readonly checkpointAfterMs: number;
+  /** A larger merge runs beside checkpoints, and not inside one. */
+  readonly inlineMergeExtents: number;
+  /** A map this small is cheaper to rewrite than to keep in levels. */
+  readonly smallMapExtents: number;
+  /** How much of each table a merge holds at a time. */
+  readonly mergeStepExtents: number;
+  /** A table is stored in parts of at most this. */
+  readonly partExtents: number;
+  readonly mapCacheBytes: number;
+  /** Compaction keeps to this many stored pages for each live one. At 1.3, uniform overwrites seal 2.4 times their bytes. */
+  readonly storedPerLive: number;
+}
+
+export const TUNING: Tuning = {
+  sealAfterMs: 10_000,
+  maxTailBytes: 40 << 20,
+  maxRecentExtents: 131_072,
+  checkpointAfterMs: 30_000,
+  inlineMergeExtents: 131_072,
+  smallMapExtents: 16_384,
+  mergeStepExtents: 8192,
+  partExtents: 65_536,
+  mapCacheBytes: 16 << 20,
+  storedPerLive: 1.3,
+};
