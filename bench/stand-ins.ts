@@ -45,7 +45,7 @@ export async function withStandIns<T>(nodes: readonly string[], use: () => Promi
     service.on(SURVEY, ({ epoch }) => ({
       digest,
       disks: [{ ...disk, strays: 0, writable: true }],
-      ...{ leaving: [], missing: [], gaps: [], settledEpoch: epoch, untried: 0, repair: totalOf([]) },
+      ...{ leaving: [], missing: [], gaps: [], settledEpoch: epoch, untried: 0, inFlight: [], repair: totalOf([]) },
       rebuild: { doneBlocks: 0, stuckBlocks: 0 },
     }));
     const listener = await network.listen('127.0.0.1', 0, service.accept);

@@ -59,7 +59,8 @@ test('an evacuated node has no block and no journal, and no block is ever withou
     expect(left()).toEqual([]);
     expect(await pool.inspect()).toMatchObject({
       health: 'Healthy',
-      survives: { nodes: 4, zones: 1 },
+      // The stripes would survive four nodes, and the open volume's journal does two.
+      survives: { nodes: 2, zones: 1 },
       repair: { crossZoneBytes: 0 },
     });
     expect([lost.size, await bytesAt(engine, 1)]).toEqual([0, [9]]);
