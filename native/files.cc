@@ -4,14 +4,19 @@
 #ifdef __linux__
 
 #include <fcntl.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+#include <sys/statfs.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <cerrno>
 #include <cstdio>
+#include <cstdlib>
 #include <cstring>
 #include <functional>
+#include <memory>
 #include <string>
 #include <vector>
 
@@ -75,12 +80,13 @@ int WriteAll(int file, Parts parts, off_t position) {
 
 bool IsAligned(const iovec& part) { return (reinterpret_cast<uintptr_t>(part.iov_base) | part.iov_len) % kAlignment == 0; }
 
-// A page of header and then aligned data, which is what a block is, goes straight to the disk where it can.
+// Whole pages of header and then aligned data, which is what a block is, go straight to the disk where they can.
 int Fill(int file, const Parts& parts) {
-  if (parts.size() == 2 && parts[0].iov_len == kAlignment && IsAligned(parts[1]) && fcntl(file, F_SETFL, O_DIRECT) == 0) {
-    alignas(kAlignment) char header[kAlignment];
-    std::memcpy(header, parts[0].iov_base, kAlignment);
-    const int error = WriteAll(file, {{header, kAlignment}, parts[1]}, 0);
+  const bool is_block = parts.size() == 2 && parts[0].iov_len > 0 && parts[0].iov_len % kAlignment == 0 && IsAligned(parts[1]);
+  const std::unique_ptr<void, void (*)(void*)> header(is_block ? aligned_alloc(kAlignment, parts[0].iov_len) : nullptr, std::free);
+  if (header && fcntl(file, F_SETFL, O_DIRECT) == 0) {
+    std::memcpy(header.get(), parts[0].iov_base, parts[0].iov_len);
+    const int error = WriteAll(file, {{header.get(), parts[0].iov_len}, parts[1]}, 0);
     if (error != EINVAL) return error;
     fcntl(file, F_SETFL, 0);
   }
@@ -138,6 +144,47 @@ Napi::Value ReadCached(const Napi::CallbackInfo& info) {
   return Napi::Number::New(info.Env(), count < 0 ? 0 : count);
 }
 
+constexpr size_t kIdBytes = 16;
+
+// XFS_IOC_FSGEOMETRY_V1, which needs no privilege. Its header is not part of the kernel's own.
+struct XfsGeometry {
+  char sizes[64];
+  char uuid[kIdBytes];
+  char rest[32];
+};
+constexpr auto kXfsGeometry = _IOR('X', 100, XfsGeometry);
+constexpr uint32_t kXfsMagic = 0x58465342;
+
+// ext4, btrfs, ZFS and tmpfs derive f_fsid from their UUID. XFS and some others put the device's number there, which a
+// reboot may change, so that is left out.
+int ReadId(int directory, void* id) {
+  struct statfs filesystem;
+  struct stat status;
+  if (fstatfs(directory, &filesystem) < 0 || fstat(directory, &status) < 0) return errno;
+  if (static_cast<uint32_t>(filesystem.f_type) == kXfsMagic) {
+    XfsGeometry geometry;
+    if (ioctl(directory, kXfsGeometry, &geometry) == 0) std::memcpy(id, geometry.uuid, kIdBytes);
+    return 0;
+  }
+  uint32_t halves[2];
+  std::memcpy(halves, &filesystem.f_fsid, sizeof halves);
+  if (halves[0] != status.st_dev || halves[1] != 0) std::memcpy(id, halves, sizeof halves);
+  return 0;
+}
+
+// Puts the lasting id of a directory's filesystem, if it has one, in a buffer of 16 bytes. Gives 0 or an errno.
+Napi::Value FilesystemId(const Napi::CallbackInfo& info) {
+  auto* job = new Job(info.Env());
+  return job->Start([path = info[0].As<Napi::String>().Utf8Value(), id = job->Hold(info[1])] {
+    if (id.iov_len != kIdBytes) return EINVAL;
+    const int directory = open(path.c_str(), O_RDONLY | O_CLOEXEC);
+    if (directory < 0) return errno;
+    const int error = ReadId(directory, id.iov_base);
+    close(directory);
+    return error;
+  });
+}
+
 }  // namespace
 
 void ExportFiles(Napi::Env env, Napi::Object exports) {
@@ -145,6 +192,7 @@ void ExportFiles(Napi::Env env, Napi::Object exports) {
   files.Set("replace", Napi::Function::New(env, Replace));
   files.Set("writeAndSync", Napi::Function::New(env, WriteAndSync));
   files.Set("readCached", Napi::Function::New(env, ReadCached));
+  files.Set("filesystemId", Napi::Function::New(env, FilesystemId));
   exports.Set("files", files);
 }
 

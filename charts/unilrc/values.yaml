@@ -23,8 +23,12 @@ controller:
 agent:
   # A directory on each disk, the same on every node.
   disks: [/var/lib/unilrc/disk]
-  # Set it to false where each is a mount point, so that a node that lacks one does not fill its root disk.
+  # Set it to false where each is a mount point. No new disk is then made on the system's filesystem.
   createDisks: true
+  # How much is left free of a filesystem that the system uses too. The kubelet evicts pods at 10 to 15%.
+  systemReservePercent: 20
+  # What an agent remembers of its disks and peers. It must be on the system's filesystem, and on none of the disks.
+  stateDir: /var/lib/unilrc-agent
   priorityClassName: system-node-critical
   nodeSelector: {}
   tolerations: []

@@ -1,4 +1,4 @@
-// The certificate that an engine keeps on its node, in order to start again while the API server is down.
+// The certificate that an engine or an agent keeps on its node, in order to start again while the API server is down.
 import { join } from 'node:path';
 import { sameContent, type Store } from '../crds/store.js';
 import { IDENTITY } from '../local/directory.js';

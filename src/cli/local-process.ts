@@ -2,6 +2,7 @@
 import { CONTROL, Directory, LOCAL_LEASE_MS, LOOPBACK } from '../local/directory.js';
 import { Agent } from '../repair-agent/agent.js';
 import { faultOf } from '../system/fault.js';
+import { madeStateDirectory, systemDevices, threadCount } from './agent-process.js';
 import { loggingSystem } from './logging.js';
 
 const [path = '', name = '', tied] = process.argv.slice(2);
@@ -13,7 +14,17 @@ try {
     await (await import('../local/control.js')).startControl(directory);
   } else {
     const cluster = await directory.connect();
-    const options = { node: name, disks: [directory.disk(name)], host: LOOPBACK, leaseMs: LOCAL_LEASE_MS };
+    const stateDir = await madeStateDirectory(directory.system, directory.agentState(name));
+    const options = {
+      node: name,
+      disks: [directory.disk(name)],
+      host: LOOPBACK,
+      leaseMs: LOCAL_LEASE_MS,
+      stateDir,
+      threads: threadCount(directory.system, 1),
+      // No kubelet evicts pods here, so nothing is kept for the system beyond each disk's own reserve.
+      systemDevices: await systemDevices(directory.system, stateDir),
+    };
     await directory.listening(
       name,
       (port) => Agent.start(cluster, { ...options, port }),

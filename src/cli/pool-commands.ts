@@ -55,15 +55,24 @@ export function poolCommands(root: Command, globals: () => Globals): void {
   ofPool('resume', 'let blocks move again').action(async (pool?: string) =>
     (await import('./upkeep.js')).pause(naming(pool), false),
   );
-  root
-    .command('node')
-    .description('the nodes that hold blocks')
+  const nodes = root.command('node').description('the nodes that hold blocks');
+  nodes
     .command('evacuate')
     .description("copy a node's blocks to others in its zone, and wait; exits 1 if that would lower redundancy")
     .argument('<node>')
     .option('--cancel', 'let it hold blocks again')
     .action(async (node: string, { cancel }: { cancel?: boolean }) =>
       (await import('./evacuate.js')).evacuate(globals(), node, cancel),
+    );
+  nodes
+    .command('replace-disk')
+    .description(
+      'say that a missing disk will not return, so that a new one is made on the filesystem now in its place',
+    )
+    .argument('<node>')
+    .argument('[path]', 'the disk, as unilrc status names it; needed if several are missing')
+    .action(async (node: string, path?: string) =>
+      (await import('./replace-disk.js')).replaceDisk(globals(), node, path),
     );
   root
     .command('recover')

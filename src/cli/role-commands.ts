@@ -16,6 +16,9 @@ export interface AgentFlags extends RoleFlags {
   readonly disk: string[];
   readonly host: string;
   readonly port: number;
+  readonly stateDir?: string;
+  readonly systemReserve: number;
+  readonly requireMounts?: boolean;
   readonly lease: number;
 }
 
@@ -53,7 +56,15 @@ export function roleCommands(root: Command, globals: () => Globals): void {
     .addOption(
       new Option('--host <ip>', 'the address to listen on and be reached by').env('POD_IP').default('127.0.0.1'),
     )
-    .option('--port <port>', '0 takes a free one', wholeNumber(0, 65535), 0)
+    .option('--port <port>', '0 takes the last one, or else a free one', wholeNumber(0, 65535), 0)
+    .option('--state-dir <dir>', 'for what it remembers; on none of the disks, and by default in ~/.local/state/unilrc')
+    .option(
+      '--system-reserve <percent>',
+      'how much to leave free of a filesystem that the system uses too',
+      wholeNumber(0, 90),
+      20,
+    )
+    .option('--require-mounts', "make no new disk on the system's filesystem")
     .addOption(lease(30, 'how long it may be silent before it counts as down'))
     .action(async (flags: AgentFlags) => (await import('./roles.js')).runAgent(globals(), flags));
   role('csi', "run the CSI driver: a node's service with --node, else the controller service")

@@ -1,17 +1,18 @@
 // The long-running processes: the controller and the agent on Kubernetes.
-import { stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
 import type { World } from '../controller/world.js';
 import { CONTROLLER_LEASE } from '../crds/lease.js';
 import type { Metrics } from '../metrics/registry.js';
-import { errnoOf, Fault } from '../system/fault.js';
+import { Fault, ignoring } from '../system/fault.js';
 import { newId, type System } from '../system/system.js';
 import { followIdentity, IDENTITY_SECRET } from '../wire/identity.js';
 import { TlsNetwork } from '../wire/tls.js';
+import { expectSomeDirectory, stateDirectory, systemDevices, threadCount } from './agent-process.js';
 import { checkName, type Globals } from './arguments.js';
 import { kubeStore } from './connect.js';
 import { serveHealth } from './health.js';
+import { identityCache, newestIdentity } from './identity-cache.js';
 import { loggingSystem } from './logging.js';
 import type { AgentFlags, ControllerFlags } from './role-commands.js';
 
@@ -20,9 +21,13 @@ export function exitOnSignal(last: () => Promise<unknown> = () => Promise.resolv
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => void last().finally(() => process.exit(0)));
 }
 
-export async function kubernetes(system: System, globals: Globals) {
+async function connected(system: System, globals: Globals) {
   if (globals.local !== undefined) throw new Fault('Invalid', 'a local pool runs its own processes; see unilrc local');
-  return (await kubeStore(system, globals)).store;
+  return kubeStore(system, globals);
+}
+
+export async function kubernetes(system: System, globals: Globals) {
+  return (await connected(system, globals)).store;
 }
 
 export async function runController(
@@ -69,17 +74,10 @@ export async function runAgent(globals: Globals, flags: AgentFlags): Promise<voi
   checkName('node', node);
   if (host === '0.0.0.0' || host === '::')
     throw new Fault('Invalid', '--host must be an address that other nodes can reach');
-  // A disk that is there and gives errors is the agent's to report.
-  const isTypo = (path: string) =>
-    stat(path).then(
-      (stats) => !stats.isDirectory(),
-      (error: unknown) => errnoOf(error) === 'ENOENT',
-    );
-  if ((await Promise.all(disk.map(isTypo))).every(Boolean)) {
-    throw new Fault('Invalid', `--disk must be a directory that exists, and ${disk.join(' and ')} is not`);
-  }
+  await expectSomeDirectory(disk);
   const system = loggingSystem('agent');
-  const store = await kubernetes(system, globals);
+  const { store, server } = await connected(system, globals);
+  const stateDir = await stateDirectory(system, flags, server);
   const { Agent } = await import('../repair-agent/agent.js');
   exitOnSignal();
   let isReady = false;
@@ -90,14 +88,21 @@ export async function runAgent(globals: Globals, flags: AgentFlags): Promise<voi
     () => exported.metrics,
   );
   system.log.info({ namespace: globals.namespace }, `reading Secret ${IDENTITY_SECRET}, which the controller makes`);
-  const identity = followIdentity(store);
-  const cluster = { system, store, network: new TlsNetwork(await identity.current) };
+  const cache =
+    stateDir === undefined ? undefined : await identityCache(system, stateDir).catch(ignoring('Failed', 'NewerFormat'));
+  const identity = await newestIdentity(system, store, cache);
+  const cluster = { system, store, network: new TlsNetwork(identity.current) };
   const agent = await Agent.start(cluster, {
     node,
     disks: disk.map((path) => resolve(path)),
     host,
     port,
     leaseMs: lease,
+    stateDir,
+    threads: threadCount(system, disk.length),
+    systemDevices: await systemDevices(system, stateDir),
+    systemReservePercent: flags.systemReserve,
+    requireMounts: flags.requireMounts,
   }).catch(async (error: unknown) => {
     await identity.stop();
     throw error;

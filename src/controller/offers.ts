@@ -73,7 +73,11 @@ export function assess(observed: Observed): Assessment {
       if (known && loads.has(id) && known.zone !== zone) moved.set(node, { from: known.zone, to: zone });
     }
   }
-  complaints.push(...labelComplaints(pool, unlabelled, moved), ...diskComplaints(observed, claims));
+  complaints.push(
+    ...labelComplaints(pool, unlabelled, moved),
+    ...diskComplaints(observed, claims),
+    ...setupComplaints(observed),
+  );
   const absent = absentDisks(observed, claims, loads);
   const awaited = [...nodes].filter(([name, node]) => {
     const { zone, wanted } = standingOf(pool, node);
@@ -193,16 +197,42 @@ function diskComplaints({ pool, nodes }: Observed, claims: ReadonlyMap<string, C
   });
 }
 
+/** Disks that are not there, have no inodes left, or share a filesystem. */
+function setupComplaints({ pool, nodes, agents, lifeOf }: Observed): Refusal[] {
+  const live = [...agents].filter(([node]) => lifeOf(node) === 'alive' && standingOf(pool, nodes.get(node)).wanted);
+  const missing = live.flatMap(([node, { spec }]) =>
+    (spec.missingDisks ?? []).map(({ path, message }) => ({
+      reason: 'DiskMissing',
+      message: `Disk ${path} of ${node} is missing: ${message}.`,
+    })),
+  );
+  const disks = live.flatMap(([node, { spec }]) => spec.disks.map((disk) => ({ ...disk, node })));
+  const exhausted = disks
+    .filter(({ outOfInodes }) => outOfInodes)
+    .map(({ path, node }) => ({
+      reason: 'DiskOutOfInodes',
+      message: `Disk ${path} of ${node} has no room, since its filesystem is out of inodes.`,
+    }));
+  const shared = disks
+    .filter(({ path, sharedWith }) => sharedWith?.every((other) => path < other))
+    .map(({ path, node, sharedWith = [] }) => ({
+      reason: 'DisksShareFilesystem',
+      message: `Disks ${listed([path, ...sharedWith])} of ${node} are on one filesystem, whose room is counted once. Give each its own.`,
+    }));
+  return [...missing, ...exhausted, ...shared];
+}
+
 /** The placement's disks that no live agent has. */
 function absentDisks(observed: Observed, claims: ReadonlyMap<string, Claim>, loads: ReadonlySet<string>) {
-  const { pool, placement, lifeOf, now, returning } = observed;
+  const { pool, placement, agents, lifeOf, now, returning } = observed;
   const missedSince = new Map(pool.status?.down?.map(({ disk, since }) => [disk, since]));
   const withEmptyDisk = new Set(
     [...claims.values()].filter(({ id, fault }) => !loads.has(id) && !fault).map(({ node }) => node),
   );
   const isLost = ({ id, node, zone }: Disk, since: string) => {
+    const mayReturn = agents.get(node)?.spec.missingDisks?.some((missing) => missing.id === id);
     // Its node is back with another disk in its place, so there is nothing to wait for.
-    if (lifeOf(node) === 'alive' && (withEmptyDisk.has(node) || !loads.has(id))) return true;
+    if (lifeOf(node) === 'alive' && ((withEmptyDisk.has(node) && !mayReturn) || !loads.has(id))) return true;
     return isOverdue(observed, since) && lifeOf(node) !== 'unknown' && !returning.has(zone);
   };
   const offers: Offer[] = [];

@@ -6,8 +6,15 @@ import { repairCounters } from './pool-status.js';
 const disk = z.object({
   id: id.describe('Made when the disk is first used. A wiped disk gets a new one.'),
   path: z.string().describe('Its directory, as the agent sees it.'),
-  capacityBytes: natural.describe('The size of its filesystem.'),
+  capacityBytes: natural.describe('The size of its filesystem, or its part of one that several disks share.'),
   freeBytes: natural.describe('The room left for blocks, to within 1% of the capacity.'),
+  filesystem: z.string().optional().describe('The type and UUID of its filesystem.'),
+  onSystem: z.boolean().optional().describe('Set when the system uses that filesystem too.'),
+  sharedWith: z.array(z.string()).optional().describe("The node's other disks on the same filesystem."),
+  outOfInodes: z
+    .boolean()
+    .optional()
+    .describe('Set when it has no room because its filesystem can take no more files.'),
   fault: z
     .object({
       reason: z.enum(['Unwritable', 'Failing']).describe('Unwritable passes when a write works. Failing is for good.'),
@@ -19,6 +26,14 @@ const disk = z.object({
     .describe('Why nothing is rebuilt onto it.'),
 });
 export type DiskFault = NonNullable<z.infer<typeof disk>['fault']>;
+
+const missingDisk = z.object({
+  path: z.string().describe('Its directory, as the agent sees it.'),
+  id: id.optional().describe('The disk that was last there.'),
+  filesystem: z.string().optional().describe('The filesystem that it was on.'),
+  message: z.string().describe('Why it cannot be used.'),
+});
+export type MissingDisk = z.infer<typeof missingDisk>;
 
 const progress = z.object({
   id: id.describe("The pool's id."),
@@ -35,6 +50,7 @@ const storageNode = z
       .object({
         address: z.string().describe('The host and port that the agent listens on.'),
         disks: z.array(disk).describe('The disks that can be read.'),
+        missingDisks: z.array(missingDisk).optional().describe('The directories that have no usable disk now.'),
       })
       .describe('What the node offers.'),
     status: z
@@ -65,6 +81,12 @@ export function agentLeaseName(node: string): string {
 
 /** On an ErasureNode: `true`, or the ids of the disks to empty, with commas between. */
 export const EVACUATE = `${GROUP}/evacuate`;
+
+/** On an ErasureNode: the ids of missing disks that will not return, with commas between. New ones take their paths. */
+export const REPLACED = `${GROUP}/replaced`;
+
+export const replacedDisks = (node?: StorageNode): string[] =>
+  node?.metadata.annotations?.[REPLACED]?.split(',').map((each) => each.trim()) ?? [];
 
 export function isEvacuated({ metadata: { annotations } }: StorageNode, disk: string): boolean {
   return annotations?.[EVACUATE]?.split(',').some((each) => [disk, 'true'].includes(each.trim())) ?? false;

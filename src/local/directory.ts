@@ -46,6 +46,10 @@ export class Directory {
     return this.path('nodes', node);
   }
 
+  agentState(node: string): string {
+    return this.path('agents', node);
+  }
+
   runFile(process: string, kind: 'pid' | 'port' | 'log'): string {
     return this.path('run', `${process}.${kind}`);
   }

@@ -132,6 +132,7 @@ export class LocalPool {
       // The directory itself stays, since it may be a mount or a link.
       for (const entry of await files.list(disk)) await files.remove(`${disk}/${entry}`);
     }
+    for (const node of nodes) await files.remove(this.directory.agentState(node));
     if (running.length > 0) await this.start(running);
   }
 

@@ -35,7 +35,7 @@ export class Processes {
           detached: true,
           stdio: [this.tied ? 'pipe' : 'ignore', log, log, lock],
           // They trust only the pool's own authority, and reading others would slow each start.
-          env: { UV_THREADPOOL_SIZE: '16', ...process.env, NODE_EXTRA_CA_CERTS: undefined, SSL_CERT_FILE: '/dev/null' },
+          env: { UV_THREADPOOL_SIZE: '20', ...process.env, NODE_EXTRA_CA_CERTS: undefined, SSL_CERT_FILE: '/dev/null' },
         },
       );
       fs.closeSync(log);

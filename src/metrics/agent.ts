@@ -42,8 +42,11 @@ export function agentMetrics(agent: Agent): Metrics {
   );
 
   // These are as of the last report, since a scrape must not wait for a disk that hangs.
-  metrics.gauge('unilrc_disk_capacity_bytes', 'The size of its filesystem.', ['disk'], () =>
-    agent.reportedDisks.map(({ path, capacityBytes }) => [{ disk: path }, capacityBytes]),
+  metrics.gauge(
+    'unilrc_disk_capacity_bytes',
+    'The size of its filesystem, or its part of a shared one.',
+    ['disk'],
+    () => agent.reportedDisks.map(({ path, capacityBytes }) => [{ disk: path }, capacityBytes]),
   );
   metrics.gauge('unilrc_disk_free_bytes', 'Its room for new data.', ['disk'], () =>
     agent.reportedDisks.map(({ path, freeBytes }) => [{ disk: path }, freeBytes]),

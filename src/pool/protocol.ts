@@ -28,7 +28,9 @@ const digests = z.array(word).max(MAX_SLOTS);
 const purpose = z.enum(['data', 'upkeep', 'repair']);
 export type Purpose = z.infer<typeof purpose>;
 
-export const WRITE = method('write', block.extend({ digests, purpose }), nothing);
+/** `reserveLeft` is the share of that reserve which such a write must leave to those that are needed more. */
+const write = block.extend({ digests, purpose, reserveLeft: z.number().min(0).max(1).optional() });
+export const WRITE = method('write', write, nothing);
 
 export const READ = method('read', block.extend({ offset: pages, length: pages, pace }), nothing);
 
@@ -105,7 +107,15 @@ const survey = z.object({
   digest: z.string(),
   /** The disks that the agent serves in this pool. Strays are blocks that belong on another disk. */
   disks: z.array(
-    z.object({ id, capacityBytes: natural, freeBytes: natural, strays: natural, writable: z.boolean().default(true) }),
+    z.object({
+      id,
+      capacityBytes: natural,
+      freeBytes: natural,
+      strays: natural,
+      writable: z.boolean().default(true),
+      /** How long a synced write takes now. */
+      latencyMs: z.number().min(0).optional(),
+    }),
   ),
   /** How many blocks of live stripes they hold for a slot that is leaving them. */
   leaving: z.array(z.object({ set: natural, slot, count: natural })),

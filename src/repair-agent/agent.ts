@@ -1,10 +1,11 @@
 import { setMaxListeners } from 'node:events';
-import { ErasureNode, type DiskFault, type StorageNode } from '../crds/node.js';
+import { ErasureNode, type StorageNode } from '../crds/node.js';
 import { ErasurePlacement, type PlacementSpec } from '../crds/placement.js';
 import { type RepairCounters } from '../crds/pool-status.js';
 import { ErasurePool, type Pool } from '../crds/pool.js';
 import type { Store, Watch } from '../crds/store.js';
 import type { Cluster } from '../pool/client.js';
+import { sleep } from '../system/clock.js';
 import { ensure } from '../system/collections.js';
 import { Fault, faultOf, ignoring } from '../system/fault.js';
 import { Loop } from '../system/loop.js';
@@ -12,20 +13,25 @@ import type { System } from '../system/system.js';
 import { addressOf, type Listener, type Network } from '../wire/network.js';
 import { Peers } from '../wire/peers.js';
 import { Service } from '../wire/server.js';
-import { DataDisk } from './disk.js';
+import { AgentState } from './agent-state.js';
+import type { DataDisk } from './disk.js';
+import { DiskSet, type DiskOptions } from './disk-set.js';
 import { Keeper } from './keeper.js';
-import { readPools } from './pool-files.js';
+import { readPools, type StoredPool } from './pool-files.js';
 import { register } from './registration.js';
 import { serveBlocks, serveJournals, servePoolState } from './service.js';
 import type { Host } from './share.js';
 
-export interface AgentOptions {
-  readonly node: string;
-  /** A directory on each disk. */
-  readonly disks: readonly string[];
+/** A pool that is gone is dropped from memory once nobody has asked about it for this long. */
+const RETIRE_MS = 60_000;
+const FIRST_SIGHT_MS = 2000;
+
+export interface AgentOptions extends DiskOptions {
+  /** A directory on the machine's own filesystem, for what must outlast the process and a disk's absence. */
+  readonly stateDir?: string;
   /** The address that the other nodes reach this one by. */
   readonly host: string;
-  /** 0 takes a free port. */
+  /** 0 takes the last one again, or else a free one. */
   readonly port: number;
   readonly leaseMs: number;
 }
@@ -43,19 +49,24 @@ export class Agent implements Host {
   /** Resolves once others can learn its address. */
   readonly announced = new Promise<void>((resolve) => (this.onAnnounced = resolve));
   /** By path. */
-  readonly disks = new Map<string, DataDisk>();
+  readonly disks: ReadonlyMap<string, DataDisk>;
   reportedDisks: StorageNode['spec']['disks'] = [];
   private readonly complaints = new Map<string, string>();
   /** By the pool's id. */
   readonly keepers = new Map<string, Keeper>();
-  /** Disks that keep failing, by id. One that drops out and comes back is not given a fresh start. */
-  private readonly condemned = new Map<string, DiskFault>();
+  private readonly usedAtMs = new WeakMap<Keeper, number>();
+  /** The ids of pools whose keepers were removed. Their records stay on the disks, for a recovery. */
+  private readonly retired = new Set<string>();
+  private readonly state: AgentState;
+  private readonly diskSet: DiskSet;
   /** Counters of the last agent on this node, for pools that this one has not joined yet. */
   private readonly inherited = new Map<string, RepairCounters>();
   private readonly store: Store;
-  private readonly self;
+  private readonly self: Watch<StorageNode>;
   /** Every other agent, followed only once this one is in a pool. */
   private nodes?: Watch<StorageNode>;
+  private nodesKnown = false;
+  private selfKnown = false;
   private readonly pools;
   private readonly placements;
   private placementsKnown = false;
@@ -72,13 +83,23 @@ export class Agent implements Host {
     this.service = new Service(system);
     this.peers = new Peers(system.clock, network);
     const pools = {
-      get: (id: string) => this.keepers.get(id),
-      all: () => [...this.keepers.values()],
+      get: (id: string) => this.used(this.keepers.get(id)),
+      all: () => this.revive().then(() => [...this.keepers.values()].map((keeper) => this.used(keeper))),
       adopt: (spec: PlacementSpec) => this.adopt(spec),
     };
     for (const serve of [serveBlocks, serveJournals, servePoolState]) serve(this.service, pools);
     this.store = store;
+    this.state = new AgentState(system, options.stateDir);
+    this.diskSet = new DiskSet(system, options, this.state, {
+      seen: () => this.self.items.get(options.node),
+      expectSeen: () => this.expectSeen(),
+      attach: (disk, stored) => this.attach(disk, stored),
+      detach: (disk) => this.keepers.forEach(({ share }) => share.detach(disk)),
+      doubt: () => this.keepers.forEach(({ share }) => share.doubt()),
+    });
+    this.disks = this.diskSet.present;
     this.self = store.watch(ErasureNode, () => undefined, options.node);
+    void this.self.ready.then(() => (this.selfKnown = true));
     this.pools = store.watch(ErasurePool, () => undefined);
     this.placements = store.watch(ErasurePlacement, () => this.followPlacements());
   }
@@ -87,15 +108,21 @@ export class Agent implements Host {
   static async start(cluster: Cluster, options: AgentOptions): Promise<Agent> {
     const agent = new Agent(cluster, options);
     try {
-      await agent.checkDisks();
-      agent.listener = await cluster.network.listen(options.host, options.port, agent.service.accept);
+      await agent.state.load();
+      await agent.diskSet.check();
+      agent.listener = await agent.listen();
+      await agent.saveState();
     } catch (error) {
       await agent.stop();
       throw error;
     }
     const address = addressOf(options.host, agent.listener.port);
     agent.loops = [
-      new Loop(cluster.system, 'checking the disks', options.leaseMs / 3, () => agent.checkDisks()),
+      new Loop(cluster.system, 'checking the disks', options.leaseMs / 3, async () => {
+        await agent.diskSet.check();
+        agent.retireKeepers();
+        await agent.saveState();
+      }),
       ...register(cluster, {
         ...options,
         seen: () => agent.self.items.get(options.node),
@@ -119,10 +146,11 @@ export class Agent implements Host {
   }
 
   addressOf(node: string): string | undefined {
-    return this.nodes?.items.get(node)?.spec.address;
+    return this.nodesKnown ? this.nodes?.items.get(node)?.spec.address : this.state.peers.get(node);
   }
 
   nodeAt(address: string): string | undefined {
+    if (!this.nodesKnown) return [...this.state.peers].find(([, each]) => each === address)?.[0];
     for (const { metadata, spec } of this.nodes?.items.values() ?? [])
       if (spec.address === address) return metadata.name;
     return undefined;
@@ -145,52 +173,90 @@ export class Agent implements Host {
   }
 
   private adopt(spec: PlacementSpec): Keeper {
-    if (this.stopping.aborted) throw new Fault('Stopped', 'the agent is stopping');
-    const isWanted = () =>
-      !this.placementsKnown || [...this.placements.items.values()].some((each) => each.spec.poolId === spec.poolId);
-    this.nodes ??= this.store.watch(ErasureNode, () => undefined);
-    const keeper = ensure(this.keepers, spec.poolId, () => new Keeper(this, spec, isWanted));
-    keeper.share.view.adopt(spec);
-    for (const disk of this.disks.values()) keeper.share.attach(disk);
+    const keeper = this.keeperFor(spec);
+    if (this.retired.has(spec.poolId)) void this.revive();
+    else for (const disk of this.disks.values()) keeper.share.attach(disk);
     this.passOnCounters();
     return keeper;
   }
 
-  /** A disk that fails is dropped, and taken up again when it works. One that was wiped comes back as a new one. */
-  private async checkDisks(): Promise<void> {
-    for (const path of this.options.disks) {
-      const known = this.disks.get(path);
-      const drop = () => {
-        if (known) for (const { share } of this.keepers.values()) share.detach(known);
-        this.disks.delete(path);
-      };
-      try {
-        const disk = await DataDisk.open(this.system, path, known);
-        this.checkHealth(disk);
-        if (disk === known) continue;
-        drop();
-        await this.takeUp(disk);
-        this.complaints.delete(path);
-      } catch (error) {
-        drop();
-        this.complain(path, `the disk cannot be used: ${faultOf(error).message}`);
-      }
+  private keeperFor(spec: PlacementSpec): Keeper {
+    if (this.stopping.aborted) throw new Fault('Stopped', 'the agent is stopping');
+    this.nodes ??= this.store.watch(ErasureNode, () => (this.nodesKnown = true));
+    const keeper = ensure(this.keepers, spec.poolId, () => new Keeper(this, spec, () => this.isWanted(spec.poolId)));
+    keeper.share.view.adopt(spec);
+    return this.used(keeper);
+  }
+
+  private isWanted(pool: string): boolean {
+    return !this.placementsKnown || [...this.placements.items.values()].some(({ spec }) => spec.poolId === pool);
+  }
+
+  private used<T extends Keeper | undefined>(keeper: T): T {
+    if (keeper) this.usedAtMs.set(keeper, this.system.clock.now());
+    return keeper;
+  }
+
+  private retireKeepers(): void {
+    for (const [id, keeper] of this.keepers) {
+      const idleMs = this.system.clock.now() - (this.usedAtMs.get(keeper) ?? 0);
+      if (!keeper.isSpent || idleMs < RETIRE_MS || this.isWanted(id)) continue;
+      this.keepers.delete(id);
+      this.retired.add(id);
+      void keeper.stop();
     }
   }
 
-  private checkHealth({ id, health }: DataDisk): void {
-    health.failing ??= this.condemned.get(id);
-    if (health.failing) this.condemned.set(id, health.failing);
-    health.check(this.stopping);
+  /** Reads the retired pools from the disks again. Those that are still of no use are retired once more. */
+  private async revive(): Promise<void> {
+    const ids = [...this.retired];
+    if (ids.length === 0) return;
+    const read = async (disk: DataDisk) => {
+      const pools = await disk.unlessStalled(readPools(this.system, disk)).catch(ignoring());
+      return (pools ?? []).map((stored) => ({ disk, stored }));
+    };
+    const found = (await Promise.all([...this.disks.values()].map(read))).flat();
+    for (const { disk, stored } of found) {
+      if (!ids.includes(stored.placement.poolId) || this.disks.get(disk.path) !== disk) continue;
+      try {
+        this.keeperFor(stored.placement).share.attach(disk, stored);
+      } catch (error) {
+        this.complain(disk.path, faultOf(error).message);
+      }
+    }
+    for (const id of ids) {
+      this.retired.delete(id);
+      for (const disk of this.disks.values()) this.keepers.get(id)?.share.attach(disk);
+    }
   }
 
-  private async takeUp(disk: DataDisk): Promise<void> {
-    const twin = [...this.disks.values()].find(({ id }) => id === disk.id);
-    if (twin) throw new Fault('Invalid', `it has the same id as ${twin.path}`);
-    const pools = await readPools(this.system, disk);
+  private attach(disk: DataDisk, pools: readonly StoredPool[]): void {
     for (const stored of pools) this.adopt(stored.placement).share.attach(disk, stored);
-    this.disks.set(disk.path, disk);
     for (const { share } of this.keepers.values()) share.attach(disk);
+  }
+
+  private async expectSeen(): Promise<void> {
+    const waiting = new AbortController();
+    await Promise.race([this.self.ready, sleep(this.system.clock, FIRST_SIGHT_MS, waiting.signal)]);
+    waiting.abort();
+    if (!this.selfKnown) throw new Fault('Unreachable', 'it is empty, and the API server must first say what it held');
+  }
+
+  /** Others find it at its last port with no help from the store. */
+  private async listen(): Promise<Listener> {
+    const { host, port } = this.options;
+    const listenOn = (each: number) => this.network.listen(host, each, this.service.accept);
+    const last =
+      port === 0 && this.state.port ? await listenOn(this.state.port).catch(ignoring('Conflict')) : undefined;
+    return last ?? listenOn(port);
+  }
+
+  private saveState(): Promise<void> {
+    const { state, nodes } = this;
+    state.port = this.port;
+    if (nodes && this.nodesKnown)
+      state.peers = new Map([...nodes.items].map(([node, { spec }]) => [node, spec.address]));
+    return state.save();
   }
 
   private complain(about: string, message: string): void {
@@ -200,8 +266,7 @@ export class Agent implements Host {
 
   private resume(last: StorageNode | undefined): void {
     for (const { id, repair } of last?.status?.pools ?? []) this.inherited.set(id, repair);
-    for (const { id, fault } of last?.spec.disks ?? []) if (fault?.reason === 'Failing') this.condemned.set(id, fault);
-    for (const disk of this.disks.values()) this.checkHealth(disk);
+    this.diskSet.resume(last);
     this.passOnCounters();
   }
 
@@ -215,12 +280,7 @@ export class Agent implements Host {
   }
 
   private async report(address: string): Promise<Pick<StorageNode, 'spec' | 'status'>> {
-    const disks = await Promise.all(
-      [...this.disks.values()].map(async (disk) => {
-        const space = await disk.space().catch(ignoring());
-        return space ? [{ id: disk.id, path: disk.path, ...space, fault: disk.health.fault }] : [];
-      }),
-    );
+    const { disks, missingDisks } = await this.diskSet.report();
     const pools = [
       ...[...this.keepers].map(([id, { missingBlocks, share }]) => ({
         id,
@@ -231,7 +291,7 @@ export class Agent implements Host {
       })),
       ...[...this.inherited].map(([id, repair]) => ({ id, missingBlocks: 0, repair })),
     ];
-    this.reportedDisks = disks.flat();
-    return { spec: { address, disks: this.reportedDisks }, status: { pools } };
+    this.reportedDisks = disks;
+    return { spec: { address, disks, missingDisks }, status: { pools } };
   }
 }

@@ -7,11 +7,12 @@ import type { BlockInfo } from '../pool/protocol.js';
 import { bytesIn, digestOf, type StripeId } from '../pool/stripe.js';
 import { Lru } from '../system/collections.js';
 import { makeDirectories, replaceFile } from '../system/durable.js';
-import { Fault, ignoring, isFault } from '../system/fault.js';
+import { Fault, faultOf, ignoring, isFault } from '../system/fault.js';
 import type { System } from '../system/system.js';
 import { claimedHeaderBytes, decodeHeader, encodeHeader, type BlockLabel } from './block-format.js';
 import type { DataDisk } from './disk.js';
 import { OpenBlocks, type OpenBlock } from './open-blocks.js';
+import { reserveLeftBy } from './room.js';
 
 export const STRIPES_PER_BUCKET = 1024;
 
@@ -50,7 +51,13 @@ export class BlockStore {
   }
 
   /** Durable when it resolves. A crash leaves the whole block or none of it. */
-  async write(block: BlockId, digests: readonly number[], data: Buffer, mayUseReserve: boolean): Promise<void> {
+  async write(
+    block: BlockId,
+    digests: readonly number[],
+    data: Buffer,
+    mayUseReserve: boolean,
+    reserveLeft = reserveLeftBy('upkeep'),
+  ): Promise<void> {
     if (data.length === 0 || data.length % PAGE_BYTES !== 0 || digests.length !== this.code.n) {
       throw new Fault('Invalid', `a block is whole pages of 4 KiB, and comes with ${this.code.n} digests`);
     }
@@ -61,9 +68,9 @@ export class BlockStore {
     const path = this.pathOf(block);
     const store = async () => {
       await this.makeDirectory(dirname(path));
-      await replaceFile(this.system.files, path, content, this.disk.temporaryPath());
+      await replaceFile(this.disk.files, path, content, this.disk.temporaryPath());
     };
-    await this.disk.withRoomFor(data.length, mayUseReserve, () => this.changing(path, store));
+    await this.disk.withRoomFor(data.length, mayUseReserve ? reserveLeft : 1, () => this.changing(path, store));
   }
 
   read(block: BlockId, { offset, length }: Span): Promise<Buffer> {
@@ -95,25 +102,28 @@ export class BlockStore {
     const check = async () => {
       await (verify ? this.readWhole(block) : this.describe(block));
       // The last agent may have died between the rename and the sync.
-      if (verify) await this.system.files.syncDirectory(dirname(path));
+      if (verify) await this.disk.files.syncDirectory(dirname(path));
       return !this.damaged.get(path) && !(verify && this.unsettled.has(path));
     };
-    return (
-      !this.damaged.get(path) && !(verify && this.unsettled.has(path)) && ((await check().catch(ignoring())) ?? false)
-    );
+    if (this.damaged.get(path) || (verify && this.unsettled.has(path))) return false;
+    return check().catch((error: unknown) => {
+      // A disk that does not answer may well have the block.
+      if (faultOf(error).code === 'Unreachable') throw error;
+      return false;
+    });
   }
 
   remove(block: BlockId): Promise<void> {
     const path = this.pathOf(block);
-    return this.changing(path, () => this.system.files.remove(path));
+    return this.changing(path, () => this.disk.files.remove(path));
   }
 
   async owners(): Promise<string[]> {
-    return (await this.system.files.list(join(this.root, 'blocks'))).filter(isId);
+    return (await this.disk.files.list(join(this.root, 'blocks'))).filter(isId);
   }
 
   async buckets(owner: string): Promise<Bucket[]> {
-    return (await this.system.files.list(join(this.root, 'blocks', owner))).flatMap((name) => {
+    return (await this.disk.files.list(join(this.root, 'blocks', owner))).flatMap((name) => {
       const [, run, index] = /^([0-9a-f]{24})-(0|[1-9]\d{0,6})$/.exec(name) ?? [];
       return run ? [{ owner, run, index: Number(index) }] : [];
     });
@@ -121,7 +131,7 @@ export class BlockStore {
 
   async blocksIn(bucket: Bucket): Promise<(BlockId & { damaged: boolean })[]> {
     const directory = this.bucketPath(bucket);
-    return (await this.system.files.list(directory)).flatMap((name) => {
+    return (await this.disk.files.list(directory)).flatMap((name) => {
       const [seq = NaN, slot = NaN] = /^(0|[1-9]\d*)\.(0|[1-9]\d*)$/.exec(name)?.slice(1).map(Number) ?? [];
       if (Math.floor(seq / STRIPES_PER_BUCKET) !== bucket.index || slot >= this.code.n) return [];
       const damaged = this.damaged.get(`${directory}/${name}`) ?? false;
@@ -133,11 +143,11 @@ export class BlockStore {
   async prune(what: Bucket | string): Promise<void> {
     const path = typeof what === 'string' ? join(this.root, 'blocks', what) : this.bucketPath(what);
     this.directories.delete(path);
-    await this.system.files.removeIfEmpty(path).catch(ignoring());
+    await this.disk.files.removeIfEmpty(path).catch(ignoring());
   }
 
   makeDirectory(path: string): Promise<void> {
-    return this.directories.ensure(path, () => makeDirectories(this.system.files, this.disk.path, path));
+    return this.directories.ensure(path, () => makeDirectories(this.disk.files, this.disk.path, path));
   }
 
   close(): void {
@@ -182,7 +192,7 @@ export class BlockStore {
   }
 
   private async openBlock(block: BlockId, path: string): Promise<OpenBlock> {
-    const file = await this.system.files.open(path, 'read');
+    const file = await this.disk.files.open(path, 'read');
     try {
       const readStart = async (length: number) => {
         const start = Buffer.allocUnsafe(length);

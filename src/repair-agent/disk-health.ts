@@ -1,11 +1,11 @@
 // Judges a disk by its errors, and by trying a small write now and then.
 import type { DiskFault } from '../crds/node.js';
-import { sleep, timestamp } from '../system/clock.js';
-import { faultOf, type Fault } from '../system/fault.js';
+import { timestamp } from '../system/clock.js';
+import { faultOf, isFault } from '../system/fault.js';
 import type { System } from '../system/system.js';
+import { HUNG_MESSAGE } from './disk-queue.js';
 
 const PROBE_EVERY_MS = 60_000;
-const HUNG_MS = 30_000;
 
 /** Errors that come close together are one incident, such as one bad patch that a scrub passes over. */
 const INCIDENT_MS = 30_000;
@@ -43,27 +43,23 @@ export class DiskHealth {
     if (this.incidents.length >= MOST_INCIDENTS) this.failing = this.declare('Failing', message);
   }
 
-  /** Starts a probe if one is due. It is not waited for, since a disk can hang. */
-  check(stopping: AbortSignal): void {
-    const now = this.system.clock.now();
-    if (this.probing || (now < this.probeAtMs && !this.unwritable)) return;
-    this.probeAtMs = now + PROBE_EVERY_MS;
-    this.probing = this.probe(stopping).finally(() => (this.probing = undefined));
+  /** A call has passed its deadline. The next probe that works undoes this. */
+  noteHang(): void {
+    this.unwritable ??= this.declare('Unwritable', HUNG_MESSAGE);
   }
 
-  private async probe(stopping: AbortSignal): Promise<void> {
-    const answered = new AbortController();
-    const stop = () => answered.abort();
-    stopping.addEventListener('abort', stop);
-    void sleep(this.system.clock, HUNG_MS, answered.signal).then(() => {
-      if (!answered.signal.aborted)
-        this.unwritable ??= this.declare('Unwritable', `a write took over ${HUNG_MS / 1000} s`);
-    });
-    const fault: Fault | undefined = await this.tryWrite().then(() => undefined, faultOf);
-    stop();
-    stopping.removeEventListener('abort', stop);
+  /** Starts a probe if one is due. It is not waited for, since a disk can hang. */
+  check(evenIfNotDue = false): void {
+    const now = this.system.clock.now();
+    if (this.probing || (now < this.probeAtMs && !this.unwritable && !evenIfNotDue)) return;
+    this.probeAtMs = now + PROBE_EVERY_MS;
+    this.probing = this.probe().finally(() => (this.probing = undefined));
+  }
+
+  private async probe(): Promise<void> {
+    const fault = await this.tryWrite().then(() => undefined, faultOf);
     if (fault?.code === 'Failed') this.unwritable ??= this.declare('Unwritable', fault.message);
-    else if (fault?.code !== 'Unavailable') this.unwritable = undefined;
+    else if (!isFault(fault, 'Unavailable', 'Unreachable')) this.unwritable = undefined;
   }
 
   private declare(reason: DiskFault['reason'], message: string): DiskFault {

@@ -1,44 +1,92 @@
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import * as z from 'zod';
 import { id } from '../crds/kind.js';
 import { RecordFormat } from '../pool/record.js';
 import { makeDirectories, replaceFile } from '../system/durable.js';
 import { Fault, ignoring, isFault } from '../system/fault.js';
+import type { Files } from '../system/files.js';
 import { newId, type System } from '../system/system.js';
 import { inBytes } from '../system/words.js';
 import { DiskHealth } from './disk-health.js';
+import { DiskQueue } from './disk-queue.js';
+import { queuedFiles } from './queued-files.js';
+import { reserveLeftBy, roomIn } from './room.js';
+
+export { dataReserve } from './room.js';
 
 const TEMPORARY = /^unilrc-[0-9a-f]{24}$/;
 const IDENTITY = new RecordFormat('disk', 1, z.object({ id }));
 
-/** The ends of a disk that data, and then upkeep and repair, leave free. Lists and journals use the last. */
-export const dataReserve = (capacityBytes: number): number =>
-  Math.min(capacityBytes * 0.2, (256 << 20) + capacityBytes * 0.02);
-const lastReserve = (capacityBytes: number) => dataReserve(capacityBytes) / 4;
+/** The way to one `--disk` directory. It outlasts the disks that come and go there, as their unfinished calls do. */
+export class DiskPath {
+  readonly files: Files;
+
+  constructor(
+    system: System,
+    readonly path: string,
+    readonly queue = new DiskQueue(system.clock, 16),
+  ) {
+    this.files = queuedFiles(system.files, queue);
+  }
+
+  /** The id of the disk that is there now. */
+  async readId(): Promise<string | undefined> {
+    return (await IDENTITY.read(this.files, join(this.path, 'disk')))?.id;
+  }
+}
 
 /** A directory that holds blocks. Its id is in it, so a wiped disk is a new one and a moved disk is the same. */
 export class DataDisk {
   readonly health: DiskHealth;
+  readonly path: string;
+  /** All calls to the disk go through these. */
+  readonly files: Files;
+  /** The part of its filesystem that is kept for the system. */
+  systemPercent = 0;
+  /** The paths of the agent's other disks on the same filesystem. */
+  sharedWith: string[] = [];
+  /** As of the last call of `space`. */
+  lastSpace?: { capacityBytes: number; freeBytes: number; outOfInodes?: boolean };
   private writingBytes = 0;
+  private writingFiles = 0;
 
   private constructor(
     private readonly system: System,
-    readonly path: string,
+    private readonly place: DiskPath,
     readonly id: string,
   ) {
-    this.health = new DiskHealth(system, path, () => this.tryWrite());
+    this.path = place.path;
+    this.files = { ...place.files, makeDirectory: (path) => this.makeDirectory(path) };
+    this.health = new DiskHealth(system, this.path, () => this.tryWrite());
   }
 
-  /** Gives a directory that has no id a new one. Returns `known` if that is still the disk there. */
-  static async open(system: System, path: string, known?: DataDisk): Promise<DataDisk> {
-    const { files } = system;
-    let identity = await IDENTITY.read(files, join(path, 'disk'));
-    if (known && identity?.id === known.id) return known;
-    if (!identity) await IDENTITY.write(files, join(path, 'disk'), (identity = { id: newId(system) }));
-    const disk = new DataDisk(system, path, identity.id);
+  /** Gives a directory that has no id a new one. */
+  static async open(system: System, path: string): Promise<DataDisk> {
+    const place = new DiskPath(system, path);
+    return DataDisk.at(system, place, await place.readId());
+  }
+
+  /** The disk with the id that was found there, or with none a new one. */
+  static async at(system: System, place: DiskPath, foundId: string | undefined): Promise<DataDisk> {
+    const disk = new DataDisk(system, place, foundId ?? newId(system));
+    if (!foundId) await IDENTITY.write(place.files, join(place.path, 'disk'), { id: disk.id });
     // A disk that is full or read-only still has blocks to serve.
     await disk.clearTemporary().catch(ignoring());
     return disk;
+  }
+
+  /** The typical time of a recent synced write, or the age of a call that is stuck. Probes keep it fresh. */
+  get latencyMs(): number | undefined {
+    return this.place.queue.latencyMs;
+  }
+
+  get seemsSlow(): boolean {
+    return this.place.queue.seemsSlow;
+  }
+
+  /** For work that the agent's other disks would otherwise wait behind. It may fail with Unreachable, and still go on. */
+  unlessStalled<T>(work: Promise<T>): Promise<T> {
+    return this.place.queue.unlessStalled(work);
   }
 
   poolPath(pool: string): string {
@@ -49,29 +97,39 @@ export class DataDisk {
     return join(this.path, 'tmp', `unilrc-${newId(this.system)}`);
   }
 
-  /** `freeBytes` is the room for new data. */
+  /** `freeBytes` is the room for new data. Disks that share a filesystem each count an equal part of it. */
   async space(): Promise<{ capacityBytes: number; freeBytes: number }> {
-    const { capacityBytes, freeBytes } = await this.system.files.space(this.path);
-    return { capacityBytes, freeBytes: Math.max(0, Math.floor(freeBytes - dataReserve(capacityBytes))) };
+    const space = await this.unlessStalled(this.files.space(this.path));
+    const { bytes, inodes } = roomIn(space, this.systemPercent);
+    const part = (whole: number) => Math.floor(Math.max(0, whole) / (1 + this.sharedWith.length));
+    const figures = { capacityBytes: part(space.capacityBytes), freeBytes: inodes > 0 ? part(bytes) : 0 };
+    this.lastSpace = { ...figures, outOfInodes: inodes <= 0 || undefined };
+    return figures;
   }
 
   async takesRepairs(): Promise<boolean> {
-    const space = await this.system.files.space(this.path).catch(ignoring());
-    return !this.health.fault && !!space && space.freeBytes > lastReserve(space.capacityBytes);
+    const space = await this.unlessStalled(this.files.space(this.path)).catch(ignoring());
+    const room = space && roomIn(space, this.systemPercent, reserveLeftBy('repair'));
+    return !this.health.fault && !!room && room.bytes > 0 && room.inodes > 0;
+  }
+
+  expectAnswering(): void {
+    this.place.queue.expectAnswering();
   }
 
   expectWritable(): void {
+    this.expectAnswering();
     if (!this.health.isWritable) throw new Fault('Failed', 'its disk cannot be written');
   }
 
-  async withRoomFor(bytes: number, mayUseReserve: boolean, write: () => Promise<void>): Promise<void> {
+  async withRoomFor(bytes: number, reserveLeft: number, write: () => Promise<void>): Promise<void> {
     this.expectWritable();
-    const { capacityBytes, freeBytes } = await this.system.files.space(this.path);
-    const reserve = (mayUseReserve ? lastReserve : dataReserve)(capacityBytes);
-    if (freeBytes - this.writingBytes - bytes < reserve) {
-      throw new Fault('NoSpace', `its disk is full, but for a reserve of ${inBytes(reserve)}`);
-    }
+    const room = roomIn(await this.files.space(this.path), this.systemPercent, reserveLeft);
+    if (room.bytes < this.writingBytes + bytes)
+      throw new Fault('NoSpace', `its disk is full, but for a reserve of ${inBytes(room.reserveBytes)}`);
+    if (room.inodes <= this.writingFiles) throw new Fault('NoSpace', 'its disk is out of inodes, but for a reserve');
     this.writingBytes += bytes;
+    this.writingFiles++;
     try {
       await write();
     } catch (error) {
@@ -79,19 +137,27 @@ export class DataDisk {
       throw error;
     } finally {
       this.writingBytes -= bytes;
+      this.writingFiles--;
     }
+  }
+
+  /** All that is written lies in a subdirectory, so this check keeps it all off the directory that an unmount leaves. */
+  private async makeDirectory(path: string): Promise<void> {
+    if (join(dirname(path), '/') === join(this.path, '/') && (await this.place.readId()) !== this.id)
+      throw new Fault('Unreachable', 'its disk is no longer there');
+    await this.place.files.makeDirectory(path);
   }
 
   /** These were being written when the last agent died. Other names may be the user's own files. */
   private async clearTemporary(): Promise<void> {
-    const { files } = this.system;
+    const { files } = this;
     for (const name of await files.list(join(this.path, 'tmp')))
       if (TEMPORARY.test(name)) await files.remove(join(this.path, 'tmp', name));
     await makeDirectories(files, this.path, join(this.path, 'tmp'));
   }
 
   private async tryWrite(): Promise<void> {
-    const { files } = this.system;
+    const { files } = this;
     const path = this.temporaryPath();
     await files.makeDirectory(join(this.path, 'tmp'));
     await replaceFile(files, path, [Buffer.from('probe')], this.temporaryPath());

@@ -76,7 +76,7 @@ export class Inventory {
       const trustMs = fresh ? 5 * (this.buckets - 200) : Math.max(10_000, 50 * this.buckets);
       this.buckets = 0;
       for (const store of this.share.stores()) {
-        await this.scanDisk(scan, store, trustMs).catch((error: unknown) => {
+        await store.disk.unlessStalled(this.scanDisk(scan, store, trustMs)).catch((error: unknown) => {
           this.share.host.system.log.warn(
             { disk: store.disk.path, error: faultOf(error).message },
             'a disk cannot be listed',
@@ -85,7 +85,7 @@ export class Inventory {
         });
       }
       for (const { blocks, journals } of this.share.outsiders())
-        await this.scanOutsider(scan, blocks, journals).catch(ignoring());
+        await blocks.disk.unlessStalled(this.scanOutsider(scan, blocks, journals)).catch(ignoring());
       scan.findings.trim();
       return scan.findings;
     });
@@ -102,6 +102,7 @@ export class Inventory {
   private async scanDisk(scan: Scan, store: BlockStore, trustMs: number): Promise<void> {
     const { lists, reach, host } = this.share;
     const { id } = store.disk;
+    store.disk.expectAnswering();
     const members = await this.share.journals(id).sweep();
     // A disk that has lost all its slots must stay until the journals have left it too.
     const isLeaving = scan.findings.placement.slotsOf(id).every(({ length }) => length === 0);
@@ -139,7 +140,7 @@ export class Inventory {
   private async seeOff({ strayCounts, dead }: Findings, store: BlockStore): Promise<void> {
     const { id, health } = store.disk;
     if (strayCounts.get(id) || !health.isWritable) return;
-    const { files } = this.share.host.system;
+    const { files } = store.disk;
     const sync = async () => {
       await syncTree(files, join(store.root, 'blocks'), 2);
       await syncTree(files, join(store.root, 'journals'), 1);

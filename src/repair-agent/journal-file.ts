@@ -2,7 +2,7 @@
 import { crc32c } from '../codec/checksum.js';
 import { lengthOf, splitEntries, type CopyInfo } from '../pool/journal-protocol.js';
 import { writeAndSync } from '../system/durable.js';
-import { Fault, messageOf } from '../system/fault.js';
+import { Fault, isFault, messageOf } from '../system/fault.js';
 import type { Files, OpenFile } from '../system/files.js';
 
 const MAGIC = 'ULRCJRNL';
@@ -104,6 +104,8 @@ export class JournalFile implements CopyInfo {
 
 /** Whatever the cause, a second sync could succeed without having written anything. */
 function unsynced(error: unknown): never {
+  // This one has not failed. If it does later, QueuedFiles refuses to open the copy again.
+  if (isFault(error, 'Unreachable')) throw error;
   throw new Fault('Damaged', `its journal could not be synced: ${messageOf(error)}`);
 }
 

@@ -4,10 +4,11 @@ import { isPaused } from '../crds/pool.js';
 import type { Survey } from '../pool/protocol.js';
 import { setOf, stripeKey, type StripeId } from '../pool/stripe.js';
 import type { Placement } from '../scheduler/placement.js';
-import { at, Lru, sum, unique } from '../system/collections.js';
+import { at, groupBy, Lru, sum, unique } from '../system/collections.js';
 import { ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import { Loop } from '../system/loop.js';
+import type { BlockStore } from './block-store.js';
 import { gossip, gossipWith } from './gossip.js';
 import { Inventory, type Findings, type Located } from './inventory.js';
 import { Repairer } from './repair.js';
@@ -30,6 +31,8 @@ export class Keeper {
   readonly repairer: Repairer;
   readonly scrubber: Scrubber;
   missingBlocks = 0;
+  /** Whether the pool is gone, and nothing of it is left here to keep or to delete. */
+  isSpent = false;
   private readonly inventory: Inventory;
   private readonly loops: Loop[];
   /** Stripes that could not be dealt with, and when to try each again. */
@@ -74,9 +77,12 @@ export class Keeper {
     const disks = await Promise.all(
       readable.map(({ disk }) =>
         disk.space().then(
-          (space) => [
-            { id: disk.id, ...space, strays: findings.strayCounts.get(disk.id) ?? 0, writable: disk.health.isWritable },
-          ],
+          (space) => {
+            const { id, health, latencyMs } = disk;
+            return [
+              { id, ...space, strays: findings.strayCounts.get(id) ?? 0, writable: health.isWritable, latencyMs },
+            ];
+          },
           () => [],
         ),
       ),
@@ -105,6 +111,7 @@ export class Keeper {
   private async pass(stopping: AbortSignal): Promise<number> {
     const { share } = this;
     const { clock, log } = share.host.system;
+    this.isSpent = false;
     await share.saveCopies().catch(ignoring());
     await this.announce(share.view.placement);
     const isBarred = await this.barrier();
@@ -154,8 +161,12 @@ export class Keeper {
   }
 
   private async sweep(findings?: Findings): Promise<void> {
-    const { dead } = findings ?? (await this.inventory.scan(false));
-    await mapLimited(dead, 4, (block) => block.store.remove(block).catch(ignoring()));
+    const { dead, unread } = findings ?? (await this.inventory.scan(false));
+    this.isSpent = !findings && dead.length + unread.length === 0 && !this.share.holdsData;
+    const removeFrom = (store: BlockStore, blocks: Located[]) =>
+      store.disk.unlessStalled(mapLimited(blocks, 4, (block) => store.remove(block).catch(ignoring())));
+    const byStore = [...groupBy(dead, ({ store }) => store)];
+    await Promise.all(byStore.map(([store, blocks]) => removeFrom(store, blocks).catch(ignoring('Unreachable'))));
   }
 
   private note({ placement, missing, unread, gaps, hasLeftovers }: Findings): void {

@@ -26,13 +26,13 @@ export type CatalogHead = Pick<KeptCatalog, 'serial' | 'name'>;
 const headOf = ({ serial, name }: KeptCatalog): CatalogHead => ({ serial, name });
 
 /** A damaged copy is passed over, since peers have others. A newer format is not: it stops the disk being used. */
-async function readCopy<T>(system: System, format: RecordFormat<T>, path: string): Promise<T[]> {
+async function readCopy<T>({ log }: System, { files }: DataDisk, format: RecordFormat<T>, path: string): Promise<T[]> {
   try {
-    const value = await format.read(system.files, path);
+    const value = await format.read(files, path);
     return value ? [value] : [];
   } catch (error) {
     if (!isFault(error, 'Damaged')) throw error;
-    system.log.warn({ path }, error.message);
+    log.warn({ path }, error.message);
     return [];
   }
 }
@@ -46,16 +46,16 @@ export interface StoredPool {
 
 export async function readPools(system: System, disk: DataDisk): Promise<StoredPool[]> {
   const pools: StoredPool[] = [];
-  const idsIn = async (path: string) => (await system.files.list(path)).filter((name) => /^[0-9a-f]{24}$/.test(name));
+  const idsIn = async (path: string) => (await disk.files.list(path)).filter((name) => /^[0-9a-f]{24}$/.test(name));
   for (const pool of await idsIn(join(disk.path, 'pools'))) {
     const root = disk.poolPath(pool);
-    const [placement] = await readCopy(system, PLACEMENT, join(root, 'placement'));
+    const [placement] = await readCopy(system, disk, PLACEMENT, join(root, 'placement'));
     if (placement?.poolId !== pool) continue;
     const lists: LiveList[] = [];
     for (const owner of await idsIn(join(root, 'lists')))
-      lists.push(...(await readCopy(system, LIST, join(root, 'lists', owner))));
-    const [catalog] = (await readCopy(system, CATALOG, join(root, 'catalog'))).map(headOf);
-    const [scrub] = await readCopy(system, SCRUB, join(root, 'scrub'));
+      lists.push(...(await readCopy(system, disk, LIST, join(root, 'lists', owner))));
+    const [catalog] = (await readCopy(system, disk, CATALOG, join(root, 'catalog'))).map(headOf);
+    const [scrub] = await readCopy(system, disk, SCRUB, join(root, 'scrub'));
     pools.push({ placement, lists, catalog, scrub });
   }
   return pools;
@@ -66,6 +66,9 @@ export class PoolFiles {
   catalog?: CatalogHead;
   private readonly lock = new KeyedLock();
   private readonly versions: Map<string, string>;
+  /** By owner: the newest list that waits its turn. A slow disk skips those before it. */
+  private readonly waiting = new Map<string, LiveList>();
+  private catchingUp?: Promise<void>;
   private epoch: number;
 
   constructor(
@@ -96,7 +99,7 @@ export class PoolFiles {
   }
 
   async readCatalog(): Promise<KeptCatalog | undefined> {
-    return (await readCopy(this.system, CATALOG, join(this.disk.poolPath(this.pool), 'catalog')))[0];
+    return (await readCopy(this.system, this.disk, CATALOG, join(this.disk.poolPath(this.pool), 'catalog')))[0];
   }
 
   saveScrub(state: ScrubState): Promise<void> {
@@ -108,15 +111,29 @@ export class PoolFiles {
   }
 
   saveList(list: LiveList): Promise<void> {
-    return this.lock.run(list.owner, async () => {
-      if (this.has(list)) return;
-      await this.save(LIST, join(this.disk.poolPath(this.pool), 'lists'), list.owner, list);
-      this.versions.set(list.owner, list.version);
+    const { owner } = list;
+    if (list.version > (this.waiting.get(owner)?.version ?? '')) this.waiting.set(owner, list);
+    return this.lock.run(owner, async () => {
+      const next = this.waiting.get(owner);
+      const newest = next && next.version > list.version ? next : list;
+      this.waiting.delete(owner);
+      if (this.has(newest)) return;
+      await this.save(LIST, join(this.disk.poolPath(this.pool), 'lists'), owner, newest);
+      this.versions.set(owner, newest.version);
     });
   }
 
+  /** Saves what the disk lacks, unless it is still busy with the last such call. */
+  catchUp(spec: PlacementSpec, lists: readonly LiveList[]): Promise<void> {
+    const saveAll = async () => {
+      await this.savePlacement(spec);
+      for (const list of lists) if (!this.has(list)) await this.saveList(list);
+    };
+    return (this.catchingUp ??= saveAll().finally(() => (this.catchingUp = undefined)));
+  }
+
   private async save<T>(format: RecordFormat<T>, directory: string, name: string, value: T): Promise<void> {
-    const { files } = this.system;
+    const { files } = this.disk;
     this.disk.expectWritable();
     if (this.versions.size === 0 || name === 'placement') await makeDirectories(files, this.disk.path, directory);
     await format.write(files, join(directory, name), value).catch(async (error: unknown) => {

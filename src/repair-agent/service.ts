@@ -19,7 +19,7 @@ import type { Share } from './share.js';
 
 export interface Pools {
   get(id: string): Keeper | undefined;
-  all(): Keeper[];
+  all(): Promise<Keeper[]>;
   adopt(spec: PlacementSpec): void;
 }
 
@@ -47,7 +47,7 @@ export function serveBlocks(service: Service, pools: Pools): void {
   service.on(protocol.WRITE, async (request, data) => {
     const { share } = keeperFor(pools, request, true);
     if (request.purpose === 'data') share.noteClient();
-    await share.write(request.disk, request, request.digests, data, request.purpose);
+    await share.write(request.disk, request, request.digests, data, request.purpose, request.reserveLeft);
     if (request.purpose === 'repair') await share.incoming.take(data.length);
     return {};
   });
@@ -156,7 +156,7 @@ export function servePoolState(service: Service, pools: Pools): void {
     catalog: await keeperFor(pools, request).share.readCatalog(),
   }));
   service.on(protocol.RECALL, async () => ({
-    pools: await Promise.all(pools.all().map(({ share }) => share.recall())),
+    pools: await Promise.all((await pools.all()).map(({ share }) => share.recall())),
   }));
   service.on(protocol.SURVEY, (request) => keeperFor(pools, request, true).survey(request.fresh));
 }

@@ -21,6 +21,7 @@ import type { DataDisk } from './disk.js';
 import { Journals } from './journals.js';
 import { PoolFiles, type CatalogHead, type ScrubState, type StoredPool } from './pool-files.js';
 import { Reach } from './reach.js';
+import { reserveLeftBy } from './room.js';
 
 /** What an agent gives each of its pools. */
 export interface Host {
@@ -112,7 +113,7 @@ export class Share {
     const { system } = this.host;
     const { poolId, code } = this.view.placement;
     const blocks = new BlockStore(system, disk, poolId, code, () => this.doubt());
-    const journals = new Journals(system.files, disk, poolId, this.lists);
+    const journals = new Journals(disk.files, disk, poolId, this.lists);
     this.disks.set(disk.id, { blocks, journals, files: new PoolFiles(system, disk, poolId, stored) });
     for (const list of stored?.lists ?? []) this.lists.add(list);
     if ((stored?.scrub?.started ?? '') > (this.scrubState?.started ?? '')) this.scrubState = stored?.scrub;
@@ -158,6 +159,7 @@ export class Share {
     digests: readonly number[],
     data: Buffer,
     purpose: Purpose,
+    reserveLeft?: number,
   ): Promise<void> {
     const { placement } = this.view;
     const { stripe, slot } = block;
@@ -167,7 +169,7 @@ export class Share {
     }
     if (purpose === 'repair' && store.disk.health.failing) throw new Fault('Failed', 'its disk keeps failing');
     const isDead = () => stateOf(this.lists.get(stripe.owner), stripe) === 'dead';
-    if (!isDead()) await store.write(block, digests, data, purpose !== 'data');
+    if (!isDead()) await store.write(block, digests, data, purpose !== 'data', reserveLeftBy(purpose, reserveLeft));
     // The list can also arrive during the write, after the sweep that it sets off has passed.
     if (isDead()) {
       await store.remove(block);
@@ -191,10 +193,14 @@ export class Share {
     await this.saveOnAny((files) => files.saveList(list));
   }
 
-  /** Resolves once at least one disk has it. */
+  /** Resolves as soon as one disk has it. The others go on by themselves. */
   async saveOnAny(save: (files: PoolFiles) => Promise<void>): Promise<void> {
-    const outcomes = await Promise.all(this.served().map(({ files }) => save(files).catch(faultOf)));
-    if (!outcomes.includes(undefined))
+    const saves = this.served().map(({ files }) => save(files).catch(faultOf));
+    const saved = new Promise<undefined>((resolve, reject) => {
+      for (const each of saves) each.then((fault) => fault ?? resolve(undefined), reject);
+    });
+    const outcomes = await Promise.race([saved, Promise.all(saves)]);
+    if (outcomes && !outcomes.includes(undefined))
       throw outcomes.find((each) => isFault(each)) ?? new Fault('WrongDisk', 'it has no disk of this pool');
   }
 
@@ -205,8 +211,8 @@ export class Share {
   async recall(): Promise<Recalled> {
     const { poolId: pool, epoch } = this.view.placement;
     const found: Pick<Recalled, 'disks' | 'members'> = { disks: [], members: [] };
-    for (const [disk, { journals }] of this.disks) {
-      const onDisk = await journals.onDisk().catch(ignoring());
+    for (const [disk, { blocks, journals }] of this.disks) {
+      const onDisk = await blocks.disk.unlessStalled(journals.onDisk()).catch(ignoring());
       if (onDisk) found.disks.push(disk);
       for (const [volume, ids] of onDisk ?? []) found.members.push(...ids.map((id) => ({ volume, id, disk })));
     }
@@ -215,10 +221,7 @@ export class Share {
 
   /** Brings each disk's copies of the placement and the lists up to date. */
   saveCopies(): Promise<void> {
-    return this.saveOnAny(async (files) => {
-      await files.savePlacement(this.view.placement.spec);
-      for (const list of this.lists.all()) if (!files.has(list)) await files.saveList(list);
-    });
+    return this.saveOnAny((files) => files.catchUp(this.view.placement.spec, this.lists.all()));
   }
 
   close(): void {

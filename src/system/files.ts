@@ -9,6 +9,8 @@ import { native, tryLock } from './native.js';
 export interface OpenFile {
   /** Fills the buffer, or as much of it as the file has; returns the count. */
   read(into: Uint8Array, position: number): Promise<number>;
+  /** Fills as much of the buffer as it can without waiting for the disk, where there is a way; returns the count. */
+  readCached?(into: Uint8Array, position: number): number;
   write(buffers: readonly Uint8Array[], position: number): Promise<void>;
   sync(): Promise<void>;
   /** A quicker way to do both, where there is one. It returns a failure of the sync, and throws one of the write. */
@@ -18,6 +20,20 @@ export interface OpenFile {
   /** False if it is locked through another opening. Closing the file, or the death of the process, unlocks it. */
   tryLock(): boolean;
   close(): Promise<void>;
+}
+
+export interface Space {
+  readonly capacityBytes: number;
+  readonly freeBytes: number;
+  /** Absent where the filesystem sets no limit on the number of files. */
+  readonly inodes?: { readonly total: number; readonly free: number };
+}
+
+export interface Filesystem {
+  /** The same after a reboot. One that has no UUID is known by its type alone. */
+  readonly id: string;
+  /** Tells it from every other that is mounted now. */
+  readonly device: string;
 }
 
 export interface Files {
@@ -36,7 +52,8 @@ export interface Files {
   syncDirectory(path: string): Promise<void>;
   /** Empty if there is no such directory. */
   list(path: string): Promise<string[]>;
-  space(path: string): Promise<{ capacityBytes: number; freeBytes: number }>;
+  space(path: string): Promise<Space>;
+  filesystem(path: string): Promise<Filesystem>;
 }
 
 /** native/files.cc, which says what the numbers mean. */
@@ -45,6 +62,7 @@ const { files: quick } = native as {
     replace(temporary: string, path: string, directory: string, content: readonly Uint8Array[]): Promise<number>;
     writeAndSync(descriptor: number, content: readonly Uint8Array[], position: number): Promise<number>;
     readCached(descriptor: number, into: Uint8Array, position: number): number;
+    filesystemId(path: string, into: Uint8Array): Promise<number>;
   };
 };
 
@@ -75,9 +93,13 @@ function faultFor(errno: number, doing: string): Fault {
 class RealFile implements OpenFile {
   constructor(private readonly handle: fs.FileHandle) {}
 
+  readCached(into: Uint8Array, position: number): number {
+    return quick?.readCached(this.handle.fd, into, position) ?? 0;
+  }
+
   async read(into: Uint8Array, position: number): Promise<number> {
     const { handle } = this;
-    let done = quick?.readCached(handle.fd, into, position) ?? 0;
+    let done = this.readCached(into, position);
     while (done < into.length) {
       const { bytesRead } = await handle.read(into, done, into.length - done, position + done).catch(translate);
       if (bytesRead === 0) break;
@@ -157,7 +179,16 @@ export const realFiles: Files = {
   },
   list: async (path) => (await fs.readdir(path).catch(unless('ENOENT'))) ?? [],
   async space(path) {
-    const { bsize, blocks, bavail } = await fs.statfs(path).catch(translate);
-    return { capacityBytes: bsize * blocks, freeBytes: bsize * bavail };
+    const { bsize, blocks, bavail, files, ffree } = await fs.statfs(path).catch(translate);
+    const inodes = files > 0 ? { total: files, free: ffree } : undefined;
+    return { capacityBytes: bsize * blocks, freeBytes: bsize * bavail, inodes };
+  },
+  async filesystem(path) {
+    const { dev } = await fs.stat(path, { bigint: true }).catch(translate);
+    const { type } = await fs.statfs(path, { bigint: true }).catch(translate);
+    const uuid = Buffer.alloc(16);
+    const errno = await quick?.filesystemId(path, uuid);
+    if (errno) throw faultFor(errno, `identifying the filesystem of '${path}'`);
+    return { id: `${type.toString(16)}-${uuid.toString('hex')}`, device: String(dev) };
   },
 };

@@ -9,6 +9,14 @@ const LARGE_BYTES = 64 << 10;
 /** The memory of large buffers, each of which is a page longer than its buffer. */
 const padded = new WeakSet<ArrayBufferLike>();
 
+/** Memory that `free` leaves to the collector. */
+const spared = new WeakSet<ArrayBufferLike>();
+
+/** For buffers that a system call goes on using after its caller has given up on it. */
+export function spare(buffers: readonly Uint8Array[]): void {
+  for (const { buffer } of buffers) spared.add(buffer);
+}
+
 /** Its content is whatever was there. */
 export function allocate(length: number): Buffer {
   if (length < LARGE_BYTES) return Buffer.allocUnsafe(length);
@@ -23,7 +31,8 @@ export function allocate(length: number): Buffer {
  * few MiB moved. Nothing may use them again, and no read, write or kernel call on them may be unfinished.
  */
 export function free(...buffers: readonly (Uint8Array | undefined)[]): void {
-  for (const each of buffers) if (each && each.length > Buffer.poolSize && isWhole(each)) detach(each.buffer);
+  for (const each of buffers)
+    if (each && each.length > Buffer.poolSize && isWhole(each) && !spared.has(each.buffer)) detach(each.buffer);
 }
 
 /** A slice may share its memory with others. */

@@ -110,7 +110,47 @@ export class Disk {
   /** No file can grow, whatever the disk says of its free space. */
   isFull = false;
   syncMs = 3;
+  /** Every call takes this much longer. It may be a function of the call's name and path. */
+  slowMs = 0;
   root = new Directory();
+  /** The directories that are not mounted now, by path. */
+  unmounted = new Map();
+  /** What each call that hangs does when it is let go. */
+  held = [];
+  #hang;
+
+  /** True, or a pattern for "name path": those calls neither happen nor end until this is changed. */
+  get hang() {
+    return this.#hang;
+  }
+
+  set hang(calls) {
+    this.#hang = calls;
+    for (const resume of this.held.splice(0)) resume();
+  }
+
+  /** Leaves an empty directory of the system's filesystem at a path just below the root. */
+  unmount(path = '/disk') {
+    if (this.unmounted.has(path)) return;
+    this.unmounted.set(path, this.find(path));
+    this.root.change([path.slice(1), Object.assign(new Directory(), { filesystem: 'system' })]);
+    this.root.sync();
+  }
+
+  /** Puts an empty filesystem of another id there. */
+  replace(path = '/disk') {
+    this.unmounted.delete(path);
+    const filesystem = `${this.find(path).filesystem ?? path} replaced`;
+    this.root.change([path.slice(1), Object.assign(new Directory(), { filesystem })]);
+    this.root.sync();
+  }
+
+  mount(path = '/disk') {
+    if (!this.unmounted.has(path)) return;
+    this.root.change([path.slice(1), this.unmounted.get(path)]);
+    this.root.sync();
+    this.unmounted.delete(path);
+  }
 
   find(path) {
     let node = this.root;
@@ -133,11 +173,13 @@ export class Disk {
 
   cutPower(random) {
     this.boot++;
-    this.root.cutPower(random);
+    for (const directory of [this.root, ...this.unmounted.values()]) directory.cutPower(random);
   }
 
   mend() {
     Object.assign(this, { foreignBytes: 0, failing: undefined, failsOneIn: 1, isFull: false, syncMs: 3 });
+    Object.assign(this, { slowMs: 0, hang: undefined });
+    for (const path of [...this.unmounted.keys()]) this.mount(path);
   }
 }
 
@@ -147,11 +189,16 @@ function found(node, path) {
 }
 
 /** A call that takes time, that the disk may fail, and that a dead process never sees the end of. */
-function callOf(process, name, method, onFailure) {
+function callOf(process, name, method, filePath, onFailure) {
   const { simulation, host } = process;
   const [isSync, isChange] = [/sync/.test(name), /write|rename/.test(name)];
   return async (...args) => {
     if (isSync || isChange) await process.pause(isSync ? simulation.disk(host).syncMs : 0.2);
+    const [disk, path] = [simulation.disk(host), filePath ?? args[0]];
+    const slowMs = typeof disk.slowMs === 'function' ? disk.slowMs(name, path) : disk.slowMs;
+    if (slowMs > 0) await new Promise((resolve) => process.after(slowMs, resolve));
+    while (disk.hang === true || disk.hang?.test?.(`${name} ${path}`))
+      await new Promise((resolve) => disk.held.push(() => process.after(simulation.delay(5), resolve)));
     if (!process.alive) return NEVER;
     const { failing, failsOneIn } = simulation.disk(host);
     if (!failing?.test(name) || simulation.random.below(failsOneIn) > 0) return method(...args);
@@ -160,7 +207,7 @@ function callOf(process, name, method, onFailure) {
   };
 }
 
-function handleOf(process, file) {
+function handleOf(process, file, path) {
   let mine = false;
   const write = (buffers, position) => {
     const bytes = Buffer.concat(buffers);
@@ -170,14 +217,19 @@ function handleOf(process, file) {
   };
   const read = (into, position) => (position < file.length ? file.data.copy(into, 0, position, file.length) : 0);
   return {
-    read: callOf(process, 'read', read),
-    write: callOf(process, 'write', write),
-    sync: callOf(process, 'sync', file.sync.bind(file), () => file.failSync()),
-    size: callOf(process, 'size', () => file.length),
-    truncate: callOf(process, 'truncate', (length) => file.resize(length)),
-    close: callOf(process, 'close', () => {
-      if (mine) file.locked = mine = !process.locks.delete(file);
-    }),
+    read: callOf(process, 'read', read, path),
+    write: callOf(process, 'write', write, path),
+    sync: callOf(process, 'sync', file.sync.bind(file), path, () => file.failSync()),
+    size: callOf(process, 'size', () => file.length, path),
+    truncate: callOf(process, 'truncate', (length) => file.resize(length), path),
+    close: callOf(
+      process,
+      'close',
+      () => {
+        if (mine) file.locked = mine = !process.locks.delete(file);
+      },
+      path,
+    ),
     tryLock: () => !file.locked && (process.locks.add(file), (mine = file.locked = true)),
   };
 }
@@ -192,7 +244,7 @@ export function filesOf(process) {
       if (mode === 'create' && !disk().find(path)) parentOf(path).change([nameOf(path), new File()]);
       const file = found(disk().find(path), path);
       if (mode === 'create') file.resize(0);
-      return handleOf(process, file);
+      return handleOf(process, file, path);
     },
     read(path) {
       const { data, length } = found(disk().find(path), path);
@@ -210,6 +262,10 @@ export function filesOf(process) {
     makeDirectory: (path) => void (disk().find(path) ?? parentOf(path).change([nameOf(path), new Directory()])),
     syncDirectory: (path) => found(disk().find(path), path).sync(),
     list: (path) => [...(disk().find(path)?.entries.keys() ?? [])],
+    filesystem(path) {
+      const { filesystem = path } = found(disk().find(path), path);
+      return { id: filesystem, device: filesystem };
+    },
     space() {
       const { capacityBytes, foreignBytes } = disk();
       const room = capacityBytes - foreignBytes;

@@ -24,7 +24,11 @@ export const LEASE_MS = 6000;
 
 export class SimulatedPool extends Simulation {
   agentLeaseMs = 30_000;
+  /** The disks of each node that has others than /disk. */
+  diskPaths = new Map();
+  /** By node: its process, and the Agent in it. */
   agents = new Map();
+  running = new Map();
   nodes = [];
   processes = [];
   store = new MemoryStore(new Process(this, API_HOST).system);
@@ -79,9 +83,12 @@ export class SimulatedPool extends Simulation {
     for (const node of nodes) {
       const process = this.spawn(node);
       this.agents.set(node, process);
-      await process.system.files.makeDirectory('/disk');
+      const disks = this.diskPaths.get(node) ?? ['/disk'];
+      for (const path of ['/agent', ...disks])
+        if (!this.disk(node).find(path)) await process.system.files.makeDirectory(path);
       await process.system.files.syncDirectory('/');
-      await Agent.start(process, { node, disks: ['/disk'], host: node, port: 1, leaseMs: this.agentLeaseMs });
+      const options = { node, disks, host: node, port: 1, leaseMs: this.agentLeaseMs };
+      this.running.set(node, await Agent.start(process, { ...options, stateDir: '/agent', systemDevices: ['system'] }));
     }
   }
 

@@ -55,7 +55,7 @@ securityContext:
 env:
   - { name: UNILRC_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
   - { name: NODE_NAME, valueFrom: { fieldRef: { fieldPath: spec.nodeName } } }
-  - { name: UV_THREADPOOL_SIZE, value: '16' }
+  - { name: UV_THREADPOOL_SIZE, value: '{{ .threads | default 16 }}' }
   - { name: POD_IP, valueFrom: { fieldRef: { fieldPath: status.podIP } } }
 {{- end }}
 

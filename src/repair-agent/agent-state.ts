@@ -1,0 +1,92 @@
+// What an agent remembers on its machine, apart from the disks. A fresh machine has none of it, and so expects no disk.
+import { join } from 'node:path';
+import * as z from 'zod';
+import { id, natural } from '../crds/kind.js';
+import { sameContent } from '../crds/store.js';
+import { RecordFormat } from '../pool/record.js';
+import { faultOf, isFault } from '../system/fault.js';
+import type { Files } from '../system/files.js';
+import { Semaphore } from '../system/limits.js';
+import type { System } from '../system/system.js';
+import { DiskQueue } from './disk-queue.js';
+import { queuedFiles } from './queued-files.js';
+
+/** `filesystem` is absent for a disk that only an agent of an earlier release has seen. */
+const knownDisk = z.object({ path: z.string(), id, filesystem: z.string().optional() });
+export type KnownDisk = z.infer<typeof knownDisk>;
+
+const remembered = z.object({
+  disks: z.array(knownDisk),
+  port: natural.optional(),
+  /** The other agents' addresses, by node. */
+  peers: z.record(z.string(), z.string()),
+});
+export const AGENT_STATE = new RecordFormat('agent', 1, remembered);
+
+export class AgentState {
+  disks: readonly KnownDisk[] = [];
+  port?: number;
+  peers: ReadonlyMap<string, string> = new Map();
+  private saved?: z.infer<typeof remembered>;
+  private readonly files: Files;
+  private readonly writing = new Semaphore(1);
+  private complaint = '';
+  /** Absent if nothing is to be written. */
+  private path?: string;
+
+  /** With no directory, it lasts as long as the process. */
+  constructor(
+    private readonly system: System,
+    directory?: string,
+  ) {
+    this.files = queuedFiles(system.files, new DiskQueue(system.clock, 1));
+    this.path = directory && join(directory, 'agent');
+  }
+
+  get isLasting(): boolean {
+    return this.path !== undefined;
+  }
+
+  /** The disks are served even if this cannot be read. */
+  async load(): Promise<void> {
+    try {
+      this.saved = this.path ? await AGENT_STATE.read(this.files, this.path) : undefined;
+    } catch (error) {
+      this.complain(error);
+      if (isFault(error, 'NewerFormat')) this.path = undefined;
+    }
+    const { disks = [], port, peers = {} } = this.saved ?? {};
+    [this.disks, this.port, this.peers] = [disks, port, new Map(Object.entries(peers))];
+  }
+
+  diskAt(path: string): KnownDisk | undefined {
+    return this.disks.find((disk) => disk.path === path);
+  }
+
+  /** If the disk has come from another path, the one that it displaces is expected there. */
+  remember(disk: KnownDisk): void {
+    const from = this.disks.find(({ id }) => id === disk.id)?.path;
+    const others = this.disks
+      .filter(({ id }) => id !== disk.id)
+      .flatMap((other) => (other.path !== disk.path ? [other] : from ? [{ ...other, path: from }] : []));
+    this.disks = [...others, disk].sort((a, b) => (a.path < b.path ? -1 : 1));
+  }
+
+  /** Writes only if something has changed. A failure is logged, and left to the next call. */
+  save(): Promise<void> {
+    return this.writing.run(async () => {
+      const state = { disks: [...this.disks], port: this.port, peers: Object.fromEntries(this.peers) };
+      if (!this.path || sameContent(state, this.saved)) return;
+      await AGENT_STATE.write(this.files, this.path, state).then(
+        () => (this.saved = state),
+        (error: unknown) => this.complain(error),
+      );
+    });
+  }
+
+  private complain(error: unknown): void {
+    const { message } = faultOf(error);
+    if (message !== this.complaint) this.system.log.warn({ error: message }, "the agent's state cannot be kept");
+    this.complaint = message;
+  }
+}
