@@ -694,11 +694,25 @@ spec:
                       capacityBytes:
                         type: integer
                         minimum: 0
-                        description: The size of its filesystem.
+                        description: The size of its filesystem, or its part of one that several disks share.
                       freeBytes:
                         type: integer
                         minimum: 0
                         description: The room left for blocks, to within 1% of the capacity.
+                      filesystem:
+                        description: The type and UUID of its filesystem.
+                        type: string
+                      onSystem:
+                        description: Set when the system uses that filesystem too.
+                        type: boolean
+                      sharedWith:
+                        description: The node's other disks on the same filesystem.
+                        type: array
+                        items:
+                          type: string
+                      outOfInodes:
+                        description: Set when it has no room because its filesystem can take no more files.
+                        type: boolean
                       fault:
                         description: Why nothing is rebuilt onto it.
                         type: object
@@ -729,6 +743,28 @@ spec:
                       - capacityBytes
                       - freeBytes
                   description: The disks that can be read.
+                missingDisks:
+                  description: The directories that have no usable disk now.
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      path:
+                        type: string
+                        description: Its directory, as the agent sees it.
+                      id:
+                        description: The disk that was last there.
+                        type: string
+                        pattern: ^[0-9a-f]{24}$
+                      filesystem:
+                        description: The filesystem that it was on.
+                        type: string
+                      message:
+                        type: string
+                        description: Why it cannot be used.
+                    required:
+                      - path
+                      - message
               required:
                 - address
                 - disks
@@ -1650,13 +1686,15 @@ spec:
             - agent
             - --port=7420
             - --health-port=7421
+            - --state-dir=/state
+            - --system-reserve=20
             - "--disk=/host/var/lib/unilrc/disk"
           ports: [{ name: blocks, containerPort: 7420 }, { name: metrics, containerPort: 7421 }]
           resources: {"requests":{"cpu":"100m","memory":"256Mi"}}
           env:
             - { name: UNILRC_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
             - { name: NODE_NAME, valueFrom: { fieldRef: { fieldPath: spec.nodeName } } }
-            - { name: UV_THREADPOOL_SIZE, value: '16' }
+            - { name: UV_THREADPOOL_SIZE, value: '20' }
             - { name: POD_IP, valueFrom: { fieldRef: { fieldPath: status.podIP } } }
             - { name: NODE_OPTIONS, value: --max-semi-space-size=4 }
           livenessProbe: { httpGet: { path: /healthz, port: 7421 }, periodSeconds: 20, timeoutSeconds: 15, failureThreshold: 6 }
@@ -1670,10 +1708,13 @@ spec:
             seccompProfile: { type: RuntimeDefault }
             seLinuxOptions: { type: spc_t }
           volumeMounts:
-            - { name: disk-0, mountPath: "/host/var/lib/unilrc/disk" }
+            - { name: state, mountPath: /state }
+            - { name: disk-0, mountPath: "/host/var/lib/unilrc/disk", mountPropagation: HostToContainer }
       volumes:
         - name: disk-0
           hostPath: { path: "/var/lib/unilrc/disk", type: DirectoryOrCreate }
+        - name: state
+          hostPath: { path: "/var/lib/unilrc-agent", type: DirectoryOrCreate }
 
 ---
 # Source: unilrc/templates/csi-node.yaml

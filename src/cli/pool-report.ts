@@ -49,7 +49,8 @@ export async function reportOn(store: Store, name: string | undefined, client?: 
     survives,
     writable:
       survey?.writable ??
-      !status.conditions?.some(({ reason }) => reason === 'TooManyNodesDown' || reason === 'Unavailable'),
+      !status.conditions?.some(({ reason }) => ['TooManyNodesDown', 'Unavailable', 'Full'].includes(reason)),
+    full: survey?.full ?? status.conditions?.some(({ reason }) => reason === 'Full') ?? false,
     journalBytes: sum(volumes.map((volume) => volume.status?.journalBytes ?? 0)),
     unreachable:
       survey?.unreachable ??

@@ -24,11 +24,12 @@ const STATES: Record<NodeState, [words: string, colour: Colour]> = {
 export function statusLines(report: PoolReport, paint: Paint): string[] {
   const { pool, code, zones, health, missingBlocks, stripes, writable, survives, repair, journalBytes, unreachable } =
     report;
+  const whyNot = report.full ? '; not writable, as the disks have no room' : '; writes wait';
   const rows = [
     ['Pool', `${pool}, ${code} over ${zones.join(', ')}`],
     [
       'Health',
-      `${health}, ${count(missingBlocks, 'block')} missing from ${count(stripes, 'stripe')}${writable ? '' : '; writes wait'}`,
+      `${health}, ${count(missingBlocks, 'block')} missing from ${count(stripes, 'stripe')}${writable ? '' : whyNot}`,
     ],
     ['Survives', describeMargin(survives)],
     ['', report.crowded && 'Some nodes hold several blocks of a stripe, so rebuilding one crosses zones.'],

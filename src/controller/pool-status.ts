@@ -71,10 +71,13 @@ export function statusOf(pool: Pool, findings: Findings, now: string): PoolStatu
 function readiness({ survey, refusal, keptBy }: Findings): Verdict {
   if (keptBy) return { holds: false, reason: 'InUse', message: `The pool is deleted once these are: ${keptBy}.` };
   if (!survey) return { holds: false, reason: 'NotPlaced', message: 'The pool is not placed yet.', ...refusal };
-  const { health, writable, unreachable, placement } = survey;
+  const { health, writable, full, unreachable, placement } = survey;
   const out = unreachable.length > 0 ? ` Bring back ${listed(unreachable)}.` : '';
   if (health === 'Unavailable')
     return { holds: false, reason: 'Unavailable', message: `Some data cannot be read.${out}` };
+  // It stays Ready, since volumes must open for anything to be deleted from them.
+  if (full)
+    return { holds: true, reason: 'Full', message: 'The disks have no room for new data. Add disks, or delete data.' };
   if (!writable)
     return { holds: false, reason: 'TooManyNodesDown', message: `Writes wait, as they would not be safe.${out}` };
   const { k, n } = placement.code;

@@ -215,9 +215,9 @@ export class LocalPool {
         if (pool?.status?.id === undefined) return false;
         // The stored status may be from before the pool was taken down.
         const client = await openPool(cluster);
-        const { writable, health, unreachable } = await inspectPool(client).finally(() => client.close());
+        const { writable, full, health, unreachable } = await inspectPool(client).finally(() => client.close());
         why = `the pool (out of reach: ${listed(unreachable)})`;
-        return (evenIfUnsafe && !writable) || (writable && (ready?.status === 'True' || health === 'Unavailable'));
+        return writable || full ? ready?.status === 'True' || health === 'Unavailable' : evenIfUnsafe;
       },
     );
   }

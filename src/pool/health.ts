@@ -1,5 +1,6 @@
 // From the agents' answers to a survey, to how the pool is. A pure function.
-import { leastMargin, marginOf, mayAcknowledge, usableBytes, type Margin } from '../scheduler/margin.js';
+import { PAGE_BYTES } from '../codec/checksum.js';
+import { leastMargin, marginOf, mayAcknowledge, mayLeaveOut, usableBytes, type Margin } from '../scheduler/margin.js';
 import type { Placement } from '../scheduler/placement.js';
 import { at, byName, groupBy, range, sum, unique } from '../system/collections.js';
 import { census, type LiveList } from './live-list.js';
@@ -13,8 +14,10 @@ export interface Health {
   readonly missingBlocks: number;
   readonly stripes: number;
   readonly survives: Margin;
-  /** Whether every set has enough slots within reach to take a stripe. */
+  /** Whether every set has enough slots within reach, and with room, to take a stripe. */
   readonly writable: boolean;
+  /** Whether room is all that it lacks for that. */
+  readonly full: boolean;
   readonly capacityBytes: number;
   readonly freeBytes: number;
   /** Nodes that hold slots on a disk that is out of reach. */
@@ -87,13 +90,7 @@ export function judge(placement: Placement, lists: readonly LiveList[], answers:
     missingBlocks,
     stripes: sum(stripes),
     survives: leastMargin(distinct.map(({ set, slots }) => marginOf(placement, set, slots))),
-    writable: sets.every((set) =>
-      mayAcknowledge(
-        placement,
-        set,
-        placement.slotsWhere(set, ({ id }) => !disks.get(id)?.writable),
-      ),
-    ),
+    ...writability(placement, disks),
     capacityBytes: usableBytes(placement, ({ id }) => disks.get(id)?.capacityBytes),
     freeBytes: usableBytes(placement, ({ id }) => disks.get(id)?.freeBytes),
     unreachable: unique(sets.flatMap((set) => at(out, set).map((slot) => placement.holder(set, slot).node))).sort(
@@ -102,6 +99,23 @@ export function judge(placement: Placement, lists: readonly LiveList[], answers:
     ailing,
     affected: affectedBy(placement, missingBlocks > 0 ? lists : [], [...patterns, ...unlisted]),
   };
+}
+
+function writability(placement: Placement, disks: ReadonlyMap<string, Survey['disks'][number]>) {
+  const sets = range(placement.sets.length).map((set) => ({
+    set,
+    out: placement.slotsWhere(set, ({ id }) => !disks.get(id)?.writable),
+    full: placement.slotsWhere(set, ({ id }) => (disks.get(id)?.freeBytes ?? Infinity) < PAGE_BYTES),
+  }));
+  const isSafe = sets.every(({ set, out }) => mayAcknowledge(placement, set, out));
+  const writable =
+    isSafe &&
+    sets.every(
+      ({ set, out, full }) =>
+        full.length === 0 ||
+        (mayLeaveOut(placement, set, full) && mayAcknowledge(placement, set, unique([...out, ...full]))),
+    );
+  return { writable, full: isSafe && !writable };
 }
 
 function affectedBy(placement: Placement, lists: readonly LiveList[], patterns: readonly Pattern[]): Map<string, Harm> {

@@ -7,6 +7,7 @@ import { Fault, ignoring, isFault } from '../system/fault.js';
 import type { Files } from '../system/files.js';
 import { newId, type System } from '../system/system.js';
 import { inBytes } from '../system/words.js';
+import { MAX_BODY_BYTES } from '../wire/framing.js';
 import { DiskHealth } from './disk-health.js';
 import { DiskQueue } from './disk-queue.js';
 import { queuedFiles } from './queued-files.js';
@@ -97,14 +98,20 @@ export class DataDisk {
     return join(this.path, 'tmp', `unilrc-${newId(this.system)}`);
   }
 
-  /** `freeBytes` is the room for new data. Disks that share a filesystem each count an equal part of it. */
-  async space(): Promise<{ capacityBytes: number; freeBytes: number }> {
+  /**
+   * `freeBytes` is the room for new data, in files of at most `blockBytes`. Disks that share a filesystem each count an
+   * equal part of it.
+   */
+  async space(blockBytes = MAX_BODY_BYTES): Promise<{ capacityBytes: number; freeBytes: number }> {
     const space = await this.unlessStalled(this.files.space(this.path));
     const { bytes, inodes } = roomIn(space, this.systemPercent);
     const part = (whole: number) => Math.floor(Math.max(0, whole) / (1 + this.sharedWith.length));
-    const figures = { capacityBytes: part(space.capacityBytes), freeBytes: inodes > 0 ? part(bytes) : 0 };
-    this.lastSpace = { ...figures, outOfInodes: inodes <= 0 || undefined };
-    return figures;
+    const figures = (fileBytes: number) => ({
+      capacityBytes: part(space.capacityBytes),
+      freeBytes: part(Math.min(bytes, inodes * fileBytes)),
+    });
+    this.lastSpace = { ...figures(MAX_BODY_BYTES), outOfInodes: inodes <= 0 || undefined };
+    return figures(blockBytes);
   }
 
   async takesRepairs(): Promise<boolean> {

@@ -76,7 +76,7 @@ export class Keeper {
     const readable = this.share.stores().filter((store) => !findings.unread.includes(store));
     const disks = await Promise.all(
       readable.map(({ disk }) =>
-        disk.space().then(
+        disk.space(this.share.blockBytes).then(
           (space) => {
             const { id, health, latencyMs } = disk;
             return [

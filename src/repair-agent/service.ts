@@ -123,9 +123,10 @@ export function serveJournals(service: Service, pools: Pools): void {
 
 export function servePoolState(service: Service, pools: Pools): void {
   service.on(protocol.ROOM, (request) => {
-    const { disk } = keeperFor(pools, request, true).share.store(request.disk);
+    const { share } = keeperFor(pools, request, true);
+    const { disk } = share.store(request.disk);
     disk.expectWritable();
-    return disk.space();
+    return disk.space(share.blockBytes);
   });
   service.on(protocol.FETCH_PLACEMENT, (request) => keeperFor(pools, request).share.view.placement.spec);
   service.on(protocol.OFFER_PLACEMENT, (spec) => {

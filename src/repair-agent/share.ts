@@ -83,6 +83,11 @@ export class Share {
     return this.host.poolResource(this.view.placement.poolId);
   }
 
+  /** The size of the pool's largest block, if its resource has been seen. */
+  get blockBytes(): number | undefined {
+    return this.pool && bytesOf(this.pool.spec.blockSize);
+  }
+
   get totals(): RepairCounters {
     return totalOf([this.counters, this.inherited]);
   }

@@ -6,6 +6,7 @@ import * as z from 'zod';
 import { EXPORT } from '../../src/csi/engine-host.js';
 import { IDENTITY, PORT } from '../../src/local/directory.js';
 import { RecordFormat } from '../../src/pool/record.js';
+import { AGENT_STATE } from '../../src/repair-agent/agent-state.js';
 import { range } from '../../src/system/collections.js';
 import { ok, serving } from '../support/cli.js';
 import { NbdClient } from '../support/nbd-client.js';
@@ -77,6 +78,11 @@ test('disks with a catalog and a scrub record of format 1 are recovered, with no
 });
 
 test.each([
+  [
+    'agent',
+    AGENT_STATE,
+    { disks: [{ path: '/disk', id: 'a'.repeat(24), filesystem: 'ef53-1' }], port: 7420, peers: { n: '10.0.0.1:7420' } },
+  ],
   ['export', EXPORT, { volume: 'v' }],
   ['identity', IDENTITY, { ca: 'an authority', cert: 'a certificate', key: 'a key' }],
   ['port', PORT, 40_000],

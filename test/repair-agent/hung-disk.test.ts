@@ -1,8 +1,12 @@
 import { expect, test } from 'vitest';
 import { ErasureNode } from '../../src/crds/node.js';
 import { HOLDS } from '../../src/pool/protocol.js';
+import { DiskQueue } from '../../src/repair-agent/disk-queue.js';
+import { queuedFiles } from '../../src/repair-agent/queued-files.js';
+import { allocate, free } from '../../src/system/memory.js';
 import { expectSameBytes } from '../support/scratch.js';
 import { bytesAt, commit, simulate } from '../support/simulated-pool.js';
+import { Process, Simulation } from '../support/simulation.js';
 
 const NODE = 'z0-n0';
 const latencyOf = async (pool) => (await pool.inspect()).replies.get(NODE).disks[0].latencyMs;
@@ -91,3 +95,20 @@ test('latency follows a disk that no client uses, up and down', () =>
     await pool.sleep(45_000);
     expect(await latencyOf(pool)).toBeLessThan(10);
   }));
+
+test('a write that outlives its deadline keeps its bytes, and nothing overtakes it', () => {
+  const simulation = new Simulation(1);
+  return simulation.run(async () => {
+    const { clock, files } = new Process(simulation, 'host').system;
+    const queued = queuedFiles(files, new DiskQueue(clock, 4));
+    const file = await queued.open('/file', 'create');
+    const data = allocate(1 << 20).fill(7);
+    simulation.disk('host').hang = /^write/;
+    await expect(file.write([data], 0)).rejects.toMatchObject({ code: 'Unreachable' });
+    free(data);
+    await expect(queued.remove('/file')).rejects.toMatchObject({ code: 'Unreachable' });
+    simulation.disk('host').hang = undefined;
+    await simulation.sleep(100);
+    expectSameBytes(await queued.read('/file'), Buffer.alloc(1 << 20, 7));
+  });
+});

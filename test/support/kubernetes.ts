@@ -47,7 +47,9 @@ export async function kubernetes(finally_, { disks, firstPort } = {}) {
   const role = (name, ...args) => {
     if (firstPort && !name.startsWith('csi'))
       args.push('--health-port', String(firstPort + targets.push(`127.0.0.1:${firstPort + targets.length + 1}`)));
-    const child = start([name.replace(/-.*/, ''), '--kubeconfig', join(root, name), ...args]);
+    const child = start([name.replace(/-.*/, ''), '--kubeconfig', join(root, name), ...args], {
+      env: { ...process.env, XDG_STATE_HOME: root },
+    });
     processes.add(child);
     return child;
   };

@@ -573,11 +573,25 @@ spec:
                       capacityBytes:
                         type: integer
                         minimum: 0
-                        description: The size of its filesystem.
+                        description: The size of its filesystem, or its part of one that several disks share.
                       freeBytes:
                         type: integer
                         minimum: 0
                         description: The room left for blocks, to within 1% of the capacity.
+                      filesystem:
+                        description: The type and UUID of its filesystem.
+                        type: string
+                      onSystem:
+                        description: Set when the system uses that filesystem too.
+                        type: boolean
+                      sharedWith:
+                        description: The node's other disks on the same filesystem.
+                        type: array
+                        items:
+                          type: string
+                      outOfInodes:
+                        description: Set when it has no room because its filesystem can take no more files.
+                        type: boolean
                       fault:
                         description: Why nothing is rebuilt onto it.
                         type: object
@@ -608,6 +622,28 @@ spec:
                       - capacityBytes
                       - freeBytes
                   description: The disks that can be read.
+                missingDisks:
+                  description: The directories that have no usable disk now.
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      path:
+                        type: string
+                        description: Its directory, as the agent sees it.
+                      id:
+                        description: The disk that was last there.
+                        type: string
+                        pattern: ^[0-9a-f]{24}$
+                      filesystem:
+                        description: The filesystem that it was on.
+                        type: string
+                      message:
+                        type: string
+                        description: Why it cannot be used.
+                    required:
+                      - path
+                      - message
               required:
                 - address
                 - disks

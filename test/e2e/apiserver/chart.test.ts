@@ -32,6 +32,21 @@ test('only what attaches and mounts devices is privileged, and every container a
   expect(containers.filter(({ resources }) => !resources.requests.memory)).toEqual([]);
 });
 
+test('an agent gets threads for each disk, a reserve for the system, and sight of late mounts', async () => {
+  const agentOf = async (...flags) =>
+    pods(await render(...flags)).find(({ metadata }) => metadata.name === 'unilrc-agent').spec.template.spec
+      .containers[0];
+  const plain = await agentOf();
+  expect(plain.args).toEqual(expect.arrayContaining(['--system-reserve=20', '--state-dir=/state']));
+  expect(plain.args).not.toContain('--require-mounts');
+  const { args, env, volumeMounts } = await agentOf(
+    '--set=agent.disks={/a,/b},agent.createDisks=false,agent.systemReservePercent=0',
+  );
+  expect(args).toEqual(expect.arrayContaining(['--system-reserve=0', '--require-mounts']));
+  expect(env).toContainEqual({ name: 'UV_THREADPOOL_SIZE', value: '36' });
+  expect(volumeMounts).toContainEqual({ name: 'disk-1', mountPath: '/host/b', mountPropagation: 'HostToContainer' });
+});
+
 test("users' text stays text", async () => {
   const disk = '/mnt/a: "b" #c $(NODE_NAME)';
   const resources = await render(

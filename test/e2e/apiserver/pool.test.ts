@@ -143,6 +143,16 @@ test('a volume is served, snapshotted and grown, and goes on through a restart w
     const client = await NbdClient.open(socket);
     await client.flush();
     expectSameBytes(await client.readAll(), content);
+
+    // Zone z1 is still down, so nothing can be flushed until the agents of z0 are back.
+    for (const [name, agent] of [...agents].filter(([name, { killed }]) => name.startsWith('z0') && !killed)) {
+      agent.kill('SIGKILL');
+      await agent.done;
+      agents.set(name, cluster.agent(name));
+    }
+    await client.write(0, content);
+    await client.flush();
+    expectSameBytes(await client.readAll(), content);
   } finally {
     process.kill(cluster.apiServerPid, 'SIGCONT');
   }
