@@ -47,10 +47,7 @@ export async function reportOn(store: Store, name: string | undefined, client?: 
     paused: isPaused(pool),
     health,
     survives,
-    writable:
-      survey?.writable ??
-      !status.conditions?.some(({ reason }) => ['TooManyNodesDown', 'Unavailable', 'Full'].includes(reason)),
-    full: survey?.full ?? status.conditions?.some(({ reason }) => reason === 'Full') ?? false,
+    ...writabilityOf(survey, status),
     journalBytes: sum(volumes.map((volume) => volume.status?.journalBytes ?? 0)),
     unreachable:
       survey?.unreachable ??
@@ -61,6 +58,12 @@ export async function reportOn(store: Store, name: string | undefined, client?: 
     affected: affected.map((each) => ({ ...each, claim: each.kind === 'volume' ? claims?.get(each.name) : undefined })),
     ...activityOf(pool, status),
   };
+}
+
+function writabilityOf(survey: PoolSurvey | undefined, { conditions = [] }: PoolStatus) {
+  if (survey) return { writable: survey.writable, full: survey.full };
+  const says = (...reasons: string[]) => conditions.some(({ reason }) => reasons.includes(reason));
+  return { writable: !says('TooManyNodesDown', 'Unavailable', 'Full'), full: says('Full') };
 }
 
 function activityOf({ spec }: Pool, status: PoolStatus) {

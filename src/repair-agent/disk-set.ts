@@ -113,7 +113,10 @@ export class DiskSet {
     let isGone = false;
     try {
       const foundId = await place.readId();
-      if (known && foundId === known.id) return this.checkHealth(known);
+      if (known && foundId === known.id) {
+        this.checkHealth(known);
+        return;
+      }
       isGone = true;
       this.drop(path);
       await this.takeUp(place);

@@ -12,7 +12,9 @@ export function queuedFiles(files: Files, queue: DiskQueue): Files {
   /** Directories in which a sync failed after its caller had gone. The cache may show what the disk lacks. */
   const unsynced = new Lru<string, string>(4096);
   const syncIn = (directory: string) => {
-    const note = (failure: unknown) => void (failure && unsynced.set(directory, messageOf(failure)));
+    const note = (failure: unknown) => {
+      if (failure) unsynced.set(directory, messageOf(failure));
+    };
     return { changes: true, syncs: 1, onAbandoned: (outcome: Promise<unknown>) => void outcome.then(note, note) };
   };
   const close = (file: OpenFile) => queue.run(() => file.close(), { mustRun: true }).catch(ignoring('Unreachable'));
