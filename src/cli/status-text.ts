@@ -25,11 +25,12 @@ export function statusLines(report: PoolReport, paint: Paint): string[] {
   const { pool, code, zones, health, missingBlocks, stripes, writable, survives, repair, journalBytes, unreachable } =
     report;
   const copies = report.missingJournalCopies;
+  const whyNot = report.full ? '; not writable, as the disks have no room' : '; writes wait';
   const rows = [
     ['Pool', `${pool}, ${code} over ${zones.join(', ')}`],
     [
       'Health',
-      `${health}, ${count(missingBlocks, 'block')} missing from ${count(stripes, 'stripe')}${copies > 0 ? `, and ${count(copies, 'member')} from journals` : ''}${writable ? '' : '; writes wait'}`,
+      `${health}, ${count(missingBlocks, 'block')} missing from ${count(stripes, 'stripe')}${copies > 0 ? `, and ${count(copies, 'member')} from journals` : ''}${writable ? '' : whyNot}`,
     ],
     ['Survives', describeMargin(survives)],
     ['', report.crowded && 'Some nodes hold several blocks of a stripe, so rebuilding one crosses zones.'],

@@ -1,5 +1,6 @@
 // From the agents' answers to a survey, to how the pool is. A pure function.
-import { leastMargin, marginOf, mayAcknowledge, usableBytes, type Margin } from '../scheduler/margin.js';
+import { PAGE_BYTES } from '../codec/checksum.js';
+import { leastMargin, marginOf, mayAcknowledge, mayLeaveOut, usableBytes, type Margin } from '../scheduler/margin.js';
 import type { Placement } from '../scheduler/placement.js';
 import { at, byName, ensure, groupBy, range, sum, unique } from '../system/collections.js';
 import type { StripeGaps } from './hidden-gaps.js';
@@ -16,8 +17,10 @@ export interface Health {
   readonly missingJournalCopies: number;
   readonly stripes: number;
   readonly survives: Margin;
-  /** Whether every set has enough slots within reach to take a stripe. */
+  /** Whether every set has enough slots within reach, and with room, to take a stripe. */
   readonly writable: boolean;
+  /** Whether room is all that it lacks for that. */
+  readonly full: boolean;
   readonly capacityBytes: number;
   readonly freeBytes: number;
   /** Nodes that hold slots on a disk that is out of reach. */
@@ -171,13 +174,7 @@ export function judge(
       worstMargin(placement, [...known, ...inFlight], possible, moving),
       ...journals.map(({ survives }) => survives),
     ]),
-    writable: sets.every((set) =>
-      mayAcknowledge(
-        placement,
-        set,
-        placement.slotsWhere(set, ({ id }) => !disks.get(id)?.writable),
-      ),
-    ),
+    ...writability(placement, disks),
     capacityBytes: usableBytes(placement, ({ id }) => disks.get(id)?.capacityBytes),
     freeBytes: usableBytes(placement, ({ id }) => disks.get(id)?.freeBytes),
     unreachable: unique(sets.flatMap((set) => at(out, set).map((slot) => placement.holder(set, slot).node))).sort(
@@ -186,6 +183,23 @@ export function judge(
     ailing,
     affected,
   };
+}
+
+function writability(placement: Placement, disks: ReadonlyMap<string, Survey['disks'][number]>) {
+  const sets = range(placement.sets.length).map((set) => ({
+    set,
+    out: placement.slotsWhere(set, ({ id }) => !disks.get(id)?.writable),
+    full: placement.slotsWhere(set, ({ id }) => (disks.get(id)?.freeBytes ?? Infinity) < PAGE_BYTES),
+  }));
+  const isSafe = sets.every(({ set, out }) => mayAcknowledge(placement, set, out));
+  const writable =
+    isSafe &&
+    sets.every(
+      ({ set, out, full }) =>
+        full.length === 0 ||
+        (mayLeaveOut(placement, set, full) && mayAcknowledge(placement, set, unique([...out, ...full]))),
+    );
+  return { writable, full: isSafe && !writable };
 }
 
 function affectedBy(placement: Placement, lists: readonly LiveList[], patterns: readonly Pattern[]): Map<string, Harm> {

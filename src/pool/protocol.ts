@@ -117,7 +117,8 @@ const survey = z.object({
       freeBytes: natural,
       strays: natural,
       writable: z.boolean().default(true),
-      latencyMs: z.number().optional(),
+      /** How long a synced write takes now. */
+      latencyMs: z.number().min(0).optional(),
       copies: z.array(journalCopy).optional(),
     }),
   ),

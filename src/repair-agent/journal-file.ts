@@ -104,6 +104,8 @@ export class JournalFile implements CopyInfo {
 
 /** Whatever the cause, a second sync could succeed without having written anything. */
 function unsynced(error: unknown): never {
+  // This one has not failed. If it does later, QueuedFiles refuses to open the copy again.
+  if (isFault(error, 'Unreachable')) throw error;
   throw new Fault('Damaged', `its journal could not be synced: ${messageOf(error)}`);
 }
 

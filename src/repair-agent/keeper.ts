@@ -4,7 +4,7 @@ import { isPaused } from '../crds/pool.js';
 import type { Survey } from '../pool/protocol.js';
 import { setOf, stripeKey, type StripeId } from '../pool/stripe.js';
 import type { Placement } from '../scheduler/placement.js';
-import { at, Lru, sum, unique } from '../system/collections.js';
+import { at, groupBy, Lru, sum, unique } from '../system/collections.js';
 import { ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import { Loop } from '../system/loop.js';
@@ -31,6 +31,8 @@ export class Keeper {
   readonly repairer: Repairer;
   readonly scrubber: Scrubber;
   missingBlocks = 0;
+  /** Whether the pool is gone, and nothing of it is left here to keep or to delete. */
+  isSpent = false;
   private readonly inventory: Inventory;
   private readonly loops: Loop[];
   /** Stripes that could not be dealt with, and when to try each again. */
@@ -76,10 +78,11 @@ export class Keeper {
     const readable = this.share.stores().filter((store) => !findings.unread.includes(store));
     const describe = async ({ disk }: BlockStore) => ({
       id: disk.id,
-      ...(await disk.space()),
+      ...(await disk.space(this.share.blockBytes)),
       strays: findings.strayCounts.get(disk.id) ?? 0,
       writable: disk.health.isWritable,
-      copies: await this.share.journals(disk.id).copies(),
+      latencyMs: disk.latencyMs,
+      copies: await disk.unlessStalled(this.share.journals(disk.id).copies()),
     });
     const disks = await Promise.all(readable.map((store) => describe(store).catch(ignoring())));
     return {
@@ -107,6 +110,7 @@ export class Keeper {
   private async pass(stopping: AbortSignal): Promise<number> {
     const { share } = this;
     const { clock, log } = share.host.system;
+    this.isSpent = false;
     await share.saveCopies().catch(ignoring());
     await this.announce(share.view.placement);
     const isBarred = await this.barrier();
@@ -156,8 +160,12 @@ export class Keeper {
   }
 
   private async sweep(findings?: Findings): Promise<void> {
-    const { dead } = findings ?? (await this.inventory.scan(false));
-    await mapLimited(dead, 4, (block) => block.store.remove(block).catch(ignoring()));
+    const { dead, unread } = findings ?? (await this.inventory.scan(false));
+    this.isSpent = !findings && dead.length + unread.length === 0 && !this.share.holdsData;
+    const removeFrom = (store: BlockStore, blocks: Located[]) =>
+      store.disk.unlessStalled(mapLimited(blocks, 4, (block) => store.remove(block).catch(ignoring())));
+    const byStore = [...groupBy(dead, ({ store }) => store)];
+    await Promise.all(byStore.map(([store, blocks]) => removeFrom(store, blocks).catch(ignoring('Unreachable'))));
   }
 
   private note({ placement, missing, unread, gaps, hasLeftovers }: Findings): void {
