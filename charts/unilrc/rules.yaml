@@ -5,7 +5,7 @@ controller:
     - { apiGroups: [''], resources: [events], verbs: [create] }
     - { apiGroups: [unilrc.dev], resources: [erasurepools], verbs: [get, list, watch, update] }
     - { apiGroups: [unilrc.dev], resources: [erasureplacements, erasurevolumes], verbs: [get, list, watch, create, update, delete] }
-    - { apiGroups: [unilrc.dev], resources: [erasuresnapshots], verbs: [get, list, watch] }
+    - { apiGroups: [unilrc.dev], resources: [erasuresnapshots], verbs: [get, list, watch, update] }
     - { apiGroups: [unilrc.dev], resources: [erasurepools/status, erasurevolumes/status, erasuresnapshots/status], verbs: [update] }
     - { apiGroups: [unilrc.dev], resources: [erasureobjects], verbs: [get, list, watch, update, delete] }
     - { apiGroups: [unilrc.dev], resources: [erasurenodes], verbs: [list, watch, delete] }
@@ -41,7 +41,8 @@ guard: {}
 engine:
   ClusterRole:
     - { apiGroups: [unilrc.dev], resources: [erasurepools], verbs: [list] }
-    - { apiGroups: [unilrc.dev], resources: [erasurenodes, erasuresnapshots], verbs: [list, watch] }
+    - { apiGroups: [unilrc.dev], resources: [erasurenodes], verbs: [list, watch] }
+    - { apiGroups: [unilrc.dev], resources: [erasuresnapshots], verbs: [list, watch, update] }
     - { apiGroups: [unilrc.dev], resources: [erasureplacements, erasurevolumes], verbs: [get, list, watch] }
     - { apiGroups: [unilrc.dev], resources: [erasurevolumes/status, erasuresnapshots/status], verbs: [update] }
   Role:
@@ -52,7 +53,7 @@ csi-controller:
   ClusterRole:
     - { apiGroups: [unilrc.dev], resources: [erasurepools], verbs: [list] }
     - { apiGroups: [unilrc.dev], resources: [erasurevolumes], verbs: [get, create, update, delete] }
-    - { apiGroups: [unilrc.dev], resources: [erasuresnapshots], verbs: [get, create, delete] }
+    - { apiGroups: [unilrc.dev], resources: [erasuresnapshots], verbs: [get, create, update, delete] }
     # The rest is for the sidecars.
     - { apiGroups: [''], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete] }
     - { apiGroups: [''], resources: [persistentvolumeclaims], verbs: [get, list, watch, update] }

@@ -1,12 +1,11 @@
 // unilrc snapshot create, list and delete.
 import { ErasureSnapshot, ErasureVolume, type SnapshotResource } from '../crds/volume.js';
 import type { Cluster } from '../pool/client.js';
-import { poll } from '../system/clock.js';
 import { byName } from '../system/collections.js';
-import { Fault, isFault } from '../system/fault.js';
+import { Fault, ignoring, isFault } from '../system/fault.js';
 import { inBytes } from '../system/words.js';
 import { findVolume } from '../volume/lifecycle.js';
-import { deleteSnapshot } from '../volume/requests.js';
+import { awaitSnapshot, deleteSnapshot } from '../volume/requests.js';
 import { checkName, type Globals } from './arguments.js';
 import { withCluster } from './connect.js';
 import { report, table } from './terminal.js';
@@ -20,23 +19,25 @@ function describe({ metadata, spec, status }: SnapshotResource) {
 
 /** The volume's owner takes it, or the controller if it has none. */
 export async function createSnapshot(cluster: Cluster, name: string, volume: string): Promise<SnapshotResource> {
-  const { system, store } = cluster;
+  const { store } = cluster;
   await findVolume(store, volume);
-  await store.create(ErasureSnapshot, { metadata: { name }, spec: { volume } }).catch((error: unknown) => {
+  const asked = await store.create(ErasureSnapshot, { metadata: { name }, spec: { volume } }).catch((error: unknown) => {
     throw isFault(error, 'Conflict') ? new Fault('Conflict', `there is a snapshot ${name} already`) : error;
   });
-  const done = await poll(system.clock, WAITS, async () => {
-    const snapshot = await store.get(ErasureSnapshot, name);
-    return (snapshot?.status?.phase ?? 'Pending') !== 'Pending' && snapshot;
-  });
-  if (done?.status?.phase === 'Ready') return done;
   // Left as it is, it would be taken at some later moment that nobody chose.
-  await deleteSnapshot(cluster, name);
+  const withdraw = () => deleteSnapshot(cluster, name).catch(ignoring('NotFound'));
+  const done = await awaitSnapshot(cluster, asked, WAITS).catch(async (error: unknown) => {
+    if (isFault(error, 'NotFound')) await withdraw();
+    throw error;
+  });
+  if (!done) throw new Fault('NotFound', `snapshot ${name} was deleted before it was taken`);
+  if (done.status?.phase === 'Ready') return done;
+  await withdraw();
   const owner = (await store.get(ErasureVolume, volume))?.status?.owner;
   const silence = owner
     ? `Its owner on ${owner.node} did not answer; serve the volume again first.`
     : 'Is the controller running?';
-  throw new Fault('Unavailable', `no snapshot of volume ${volume} was taken. ${done?.status?.message ?? silence}`);
+  throw new Fault('Unavailable', `no snapshot of volume ${volume} was taken. ${done.status?.message ?? silence}`);
 }
 
 export async function create(globals: Globals, name: string, volume: string): Promise<void> {

@@ -2,12 +2,15 @@
 import { FINALIZER } from '../crds/kind.js';
 import { ErasureSnapshot, ErasureVolume, type VolumeResource } from '../crds/volume.js';
 import { findPool, openPool, type Cluster } from '../pool/client.js';
+import type { LiveList } from '../pool/live-list.js';
 import { poll } from '../system/clock.js';
 import { byName } from '../system/collections.js';
 import { Fault, ignoring, isFault } from '../system/fault.js';
 import { inBytes } from '../system/words.js';
-import { isVisible, provision, reap, sizeOf } from '../volume/lifecycle.js';
+import { isVisible, provision, sizeOf } from '../volume/lifecycle.js';
+import { reap } from '../volume/reaping.js';
 import { growVolume, markDeleted, quantityOf, RETRIES } from '../volume/requests.js';
+import { findUnclaimed } from '../volume/unclaimed.js';
 import { checkName, leaseMsFor, type Globals } from './arguments.js';
 import { withCluster } from './connect.js';
 import { report, table } from './terminal.js';
@@ -26,6 +29,13 @@ function describe(volume: VolumeResource) {
   };
 }
 
+/** The agents may be out of this machine's reach. The volume's first owner asks them again before it serves. */
+async function unclaimedInReach(cluster: Cluster, pool: string): Promise<LiveList[]> {
+  const client = await openPool(cluster, pool).catch(ignoring('Unavailable', 'NotFound', 'Failed'));
+  const found = client && findUnclaimed(cluster.store, client).finally(() => client.close());
+  return (await found?.catch(ignoring('Unavailable', 'Unreachable', 'Failed'))) ?? [];
+}
+
 export async function createVolume(
   cluster: Cluster,
   name: string,
@@ -37,11 +47,13 @@ export async function createVolume(
   });
   const made = await poll(system.clock, RETRIES, async () => {
     const volume = await store.get(ErasureVolume, name);
-    return volume && provision(cluster, volume).catch(ignoring('Conflict'));
+    if (!volume || !isVisible(volume)) throw new Fault('NotFound', `volume ${name} was deleted while it was being made`);
+    return provision(cluster, volume, () => unclaimedInReach(cluster, spec.pool)).catch(ignoring('Conflict', 'NotFound'));
   });
   if (made?.status?.phase === 'Ready') return made;
   if (made) await reap(cluster, undefined, made).catch(ignoring());
-  throw new Fault('Invalid', `volume ${name} cannot be made. ${made?.status?.message ?? ''}`);
+  const code = made?.status?.awaitsRecovery ? 'Conflict' : 'Invalid';
+  throw new Fault(code, `volume ${name} cannot be made. ${made?.status?.message ?? ''}`);
 }
 
 export async function create(
@@ -54,6 +66,7 @@ export async function create(
   else if (size === undefined) throw new Fault('Invalid', 'give --size, or --from a snapshot');
   const volume = await withCluster(globals, async (cluster) => {
     const source = from === undefined ? undefined : (await cluster.store.get(ErasureSnapshot, from))?.status;
+    if (source?.awaitsRecovery) throw new Fault('Unavailable', `snapshot ${from ?? ''} is not ready: ${source.message ?? ''}`);
     if (from !== undefined && source?.phase !== 'Ready')
       throw new Fault('NotFound', `there is no snapshot '${from}' that is ready`);
     const pool = (await findPool(cluster.store, globals.pool ?? source?.pool)).metadata.name;
@@ -97,7 +110,7 @@ export async function deleteVolume(cluster: Cluster, name: string, leaseMs: numb
   const client = await openPool(cluster, marked.spec.pool).catch(ignoring());
   const finish = async () => {
     const volume = await store.get(ErasureVolume, name);
-    if (client && volume && volume.metadata.uid === marked.metadata.uid) await reap(cluster, client.agents, volume);
+    if (client && volume && volume.metadata.uid === marked.metadata.uid) await reap(cluster, client, volume);
     return true;
   };
   await poll(system.clock, RETRIES, () => finish().catch(ignoring('Conflict'))).catch(ignoring());

@@ -22,7 +22,7 @@ export class Controller {
     this.world = new World(cluster, timing);
     const agentsOf = (pool: string) => this.pools.get(pool)?.agents;
     const janitor = new Janitor(this.world, agentsOf);
-    this.volumes = new VolumeReconciler(this.world, agentsOf);
+    this.volumes = new VolumeReconciler(this.world, agentsOf, (pool) => this.pools.get(pool)?.lastSurvey?.lists);
     this.archivist = new Archivist(this.world, agentsOf, (pool) => this.pools.get(pool)?.lastSurvey?.lists);
     this.warden = new Warden(this.world, (pool) => this.pools.get(pool));
     // A copy that is not filled yet would make every node look lost.

@@ -9,6 +9,7 @@ import { endPut, needsSettling, settle } from '../pool/object-record.js';
 import { ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import { announce } from './events.js';
+import { tendIdentities } from './identities.js';
 import type { World } from './world.js';
 
 export class Janitor {
@@ -33,6 +34,7 @@ export class Janitor {
     );
     await mapLimited(due, 4, (object) => this.finish(object).catch(ignoring()));
     await this.forgetNodes();
+    await tendIdentities(this.world);
   }
 
   private async finish(object: StoredObject): Promise<void> {

@@ -1,4 +1,5 @@
 // Writes one pool's ErasurePlacement: the first, and each that follows.
+import { IDENTITY, identityOf } from '../crds/identity.js';
 import { FINALIZER } from '../crds/kind.js';
 import { EVACUATE } from '../crds/node.js';
 import { ErasurePlacement, type PlacementResource, type PlacementSpec } from '../crds/placement.js';
@@ -44,7 +45,7 @@ export class Placer {
       known?.spec ??
       (id
         ? await this.askAgents(id, epoch)
-        : (this.orphanNamed(pool.metadata.name) ?? planPool(newId(system), pool.spec, offers)));
+        : (this.orphanNamed(pool.metadata.name) ?? restored(pool) ?? planPool(newId(system), pool.spec, offers)));
     const silent = `No agent is running on ${listed(awaited)}.`;
     const early = system.clock.now() - this.firstSeenMs < this.world.timing.firstWaitMs;
     if ('reason' in plan) {
@@ -109,8 +110,8 @@ export class Placer {
 
   /** After the loss of etcd, a pool that is applied again must not start afresh beside its own data. */
   private orphanNamed(name: string): Refusal | undefined {
-    const { agents, placements, lifeOf } = this.world;
-    const placed = new Set([...placements.items.values()].map(({ spec }) => spec.poolId));
+    const { agents, placements, pools, lifeOf } = this.world;
+    const placed = new Set([...placements.items].flatMap(([own, { spec }]) => (pools.items.has(own) ? spec.poolId : [])));
     const reports = [...agents.items].flatMap(([node, { status }]) =>
       lifeOf(node) === 'dead' ? [] : (status?.pools ?? []),
     );
@@ -133,6 +134,13 @@ export class Placer {
     const message = `The ErasurePlacement is gone, and no agent within reach has a copy of epoch ${epoch}. Start the agents.`;
     return replies.flat().sort((a, b) => b.epoch - a.epoch)[0] ?? { reason: 'PlacementLost', message };
   }
+}
+
+/** A pool that has had an id is never planned afresh, whatever the agents within reach say. */
+function restored(pool: Pool): Refusal | undefined {
+  if (identityOf(pool) === undefined) return undefined;
+  const message = `It was restored or copied without its ErasurePlacement. Run unilrc recover. For a new, empty pool, take off the annotation ${IDENTITY}.`;
+  return { reason: 'RecoveryNeeded', message };
 }
 
 /** A move ends only on evidence: its new disk lacks nothing, and its old disk is lost or holds nothing more. */

@@ -1,4 +1,5 @@
 // One pool: observe, plan, act, write status.
+import { identified, identityOf, withFinalizer } from '../crds/identity.js';
 import { FINALIZER, withoutFinalizer } from '../crds/kind.js';
 import { ErasureObject, type StoredObject } from '../crds/object.js';
 import { ErasurePlacement, type PlacementResource } from '../crds/placement.js';
@@ -9,7 +10,7 @@ import { millisecondsOf } from '../crds/units.js';
 import { ErasureVolume, type VolumeResource } from '../crds/volume.js';
 import { Agents } from '../pool/agents.js';
 import { ListSet } from '../pool/list-set.js';
-import { listOf } from '../pool/object-record.js';
+import { expectedListOf } from '../pool/object-record.js';
 import { surveyPool, type PoolSurvey } from '../pool/survey.js';
 import { PoolView } from '../pool/view.js';
 import { verify, type Refusal } from '../scheduler/verify.js';
@@ -71,15 +72,11 @@ export class PoolReconciler {
     const { store } = this.world.cluster;
     let pool = this.world.pools.items.get(this.name);
     if (!pool || pool.metadata.uid !== this.uid) return;
-    const { deletionTimestamp, finalizers = [] } = pool.metadata;
+    const { deletionTimestamp } = pool.metadata;
     const keptBy = deletionTimestamp && (await this.finalize(pool));
     if (deletionTimestamp && !keptBy) return;
-    if (!deletionTimestamp && !finalizers.includes(FINALIZER)) {
-      pool = await store.replace(ErasurePool, {
-        ...pool,
-        metadata: { ...pool.metadata, finalizers: [...finalizers, FINALIZER] },
-      });
-    }
+    const marked = pool.status?.id ? identified(pool, pool.status.id) : withFinalizer(pool);
+    if (!deletionTimestamp && !sameContent(marked, pool)) pool = await store.replace(ErasurePool, marked);
 
     const resource =
       this.world.placements.items.get(this.name) ??
@@ -127,8 +124,14 @@ export class PoolReconciler {
   private adopt(pool: Pool, { spec }: PlacementResource): Refusal | undefined {
     const known = this.agents?.view.placement;
     const isSameCode = spec.family === 'unilrc' && sameContent(spec.code, pool.spec.code);
-    if (!isSameCode || spec.poolId !== (known?.poolId ?? pool.status?.id ?? spec.poolId)) {
+    if (!isSameCode || spec.poolId !== (known?.poolId ?? pool.status?.id ?? identityOf(pool) ?? spec.poolId)) {
       const message = `ErasurePlacement ${this.name} belongs to another pool, with code ${JSON.stringify(spec.code)}. Use that code, or another name.`;
+      return { reason: 'ForeignPlacement', message };
+    }
+    const isOriginal = ({ metadata, status }: Pool) => metadata.name !== this.name && status?.id === spec.poolId;
+    const original = pool.status?.id ? undefined : [...this.world.pools.items.values()].find(isOriginal);
+    if (original) {
+      const message = `ErasurePlacement ${this.name} is a copy of that of pool ${original.metadata.name}. Use another name.`;
       return { reason: 'ForeignPlacement', message };
     }
     const refusal = spec.epoch > (known?.epoch ?? 0) ? verify(spec) : undefined;
@@ -184,7 +187,7 @@ export class PoolReconciler {
   private async survey(pool: Pool, agents: Agents, basis: string, fresh: boolean) {
     const atMs = this.world.cluster.system.clock.now();
     const { objects } = this.world.contentsOf(this.name);
-    for (const list of objects.map((object) => listOf(object, agents.view.placement.code.k)))
+    for (const list of objects.map((object) => expectedListOf(object, agents.view.placement.code.k)))
       if (list) this.lists.add(list);
     const scrubbedBefore = this.scrubbed;
     const survey = await surveyPool(agents, this.lists, [...this.world.agents.items.values()], fresh);

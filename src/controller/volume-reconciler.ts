@@ -1,4 +1,6 @@
 // Volumes: makes new ones ready, frees deleted ones, and acts as the owner of those that have none.
+import { formerIdOf } from '../crds/identity.js';
+import type { Pool } from '../crds/pool.js';
 import {
   ErasureSnapshot,
   isRetired,
@@ -8,31 +10,45 @@ import {
   type VolumeStatus,
 } from '../crds/volume.js';
 import type { Agents } from '../pool/agents.js';
-import { groupBy } from '../system/collections.js';
-import { faultOf } from '../system/fault.js';
-import { checkpointsNeeded, isUnfinished, provision, reap } from '../volume/lifecycle.js';
+import type { ListSet } from '../pool/list-set.js';
+import type { LiveList } from '../pool/live-list.js';
+import { ensure, groupBy } from '../system/collections.js';
+import { Fault, faultOf } from '../system/fault.js';
+import { checkpointsNeeded, deletedSnapshotsOf, originsOf } from '../volume/heirs.js';
+import { awaitsRecovery, isUnfinished, provision } from '../volume/lifecycle.js';
 import { openVolume } from '../volume/open.js';
+import { reap } from '../volume/reaping.js';
+import { findUnclaimed, namesakeIn, unclaimedAmong, type Disks } from '../volume/unclaimed.js';
 import type { World } from './world.js';
 
 const JOBS_AT_ONCE = 4;
 
 type Job = () => Promise<unknown>;
 
+function unplaced({ metadata, status }: Pool): string {
+  const ready = status?.conditions?.find(({ type }) => type === 'Ready');
+  return `pool ${metadata.name} is not placed. ${ready?.status === 'False' ? ready.message : ''}`.trim();
+}
+
 export class VolumeReconciler {
   private readonly running = new Map<string, Promise<void>>();
   private readonly restUntilMs = new Map<string, number>();
   /** Since when each owner's Lease has been dead. */
   private silentSinceMs = new Map<string, number>();
+  /** By pool, as its last survey shows them. It lasts for one pass. */
+  private readonly unclaimed = new Map<string, LiveList[]>();
   private readonly stopping = new AbortController();
 
   constructor(
     private readonly world: World,
     private readonly agentsOf: (pool: string) => Agents | undefined,
+    private readonly listsOf: (pool: string) => ListSet | undefined,
   ) {}
 
   pass(): void {
     const { volumes, snapshots, cluster, liveness } = this.world;
     const now = cluster.system.clock.now();
+    this.unclaimed.clear();
     const silent = [...volumes.items.values()].flatMap(({ status }) =>
       status?.owner && liveness.of(volumeLeaseName(status.id)) === 'dead' ? [status.owner.token] : [],
     );
@@ -48,7 +64,7 @@ export class VolumeReconciler {
       );
     }
     for (const [name, snapshot] of snapshots.items) {
-      if (snapshot.status || volumes.items.has(snapshot.spec.volume)) continue;
+      if (snapshot.status || formerIdOf(snapshot) !== undefined || volumes.items.has(snapshot.spec.volume)) continue;
       const status = { phase: 'Pending', message: `There is no ErasureVolume ${snapshot.spec.volume}.` } as const;
       this.start(`snapshot ${name}`, () => () => cluster.store.replaceStatus(ErasureSnapshot, { ...snapshot, status }));
     }
@@ -80,24 +96,50 @@ export class VolumeReconciler {
     const { cluster, placements } = this.world;
     const { metadata, spec, status } = volume;
     const agents = this.agentsOf(spec.pool);
-    const free = () => reap(cluster, agents, volume);
+    const free = () => reap(cluster, this.disksOf(spec.pool), volume);
     // Until its pool's reconciler has started, there are agents to tell and no way to reach them.
     const reachable = !!agents || !placements.items.has(spec.pool);
-    if (isRetired(volume)) return status && reachable && this.hasNeedlessSnapshots(status) ? free : undefined;
+    if (metadata.deletionTimestamp && (!status || awaitsRecovery(volume))) return free;
+    if (status?.phase === 'Retired') return reachable && this.hasNeedlessSnapshots(volume) ? free : undefined;
     if (metadata.deletionTimestamp) return reachable && this.silenceMs(status) >= 0 ? free : undefined;
-    if (!status || status.phase === 'Pending')
-      return this.isWaiting(volume) ? undefined : () => provision(cluster, volume);
-    if (status.phase !== 'Ready' || !agents) return undefined;
-    const wanted = status.owner ? this.isAbandoned(status, agents) : snapshotAsked || this.hasNeedlessSnapshots(status);
+    if (!status || status.phase === 'Pending' || status.awaitsRecovery)
+      return this.isWaiting(volume) ? undefined : () => provision(cluster, volume, (pool) => this.findUnclaimed(pool));
+    if (status.phase !== 'Ready' || !agents || awaitsRecovery(volume)) return undefined;
+    const wanted = status.owner ? this.isAbandoned(status, agents) : snapshotAsked || this.hasNeedlessSnapshots(volume);
     return wanted ? () => this.own(metadata.name, status) : undefined;
   }
 
   /** It has been told what it lacks, and that is still not there. It must not take the others' turns. */
-  private isWaiting({ metadata, spec, status }: VolumeResource): boolean {
+  private isWaiting(volume: VolumeResource): boolean {
+    const { metadata, spec, status } = volume;
     if (metadata.annotations?.[RECOVERED]) return true;
-    const { pools, snapshots } = this.world;
-    const hasSource = spec.snapshot === undefined || snapshots.items.get(spec.snapshot)?.status?.phase === 'Ready';
-    return status?.message !== undefined && !(pools.items.has(spec.pool) && hasSource);
+    if (isRetired(volume) || formerIdOf(volume) !== undefined) return !!status?.awaitsRecovery;
+    if (status?.awaitsRecovery)
+      return !this.listsOf(spec.pool) || !!namesakeIn(this.unclaimedIn(spec.pool), metadata.name);
+    if (status?.message === undefined) return false;
+    const pool = this.world.pools.items.get(spec.pool);
+    if (!pool) return true;
+    if (!this.listsOf(spec.pool)) return status.message.endsWith(unplaced(pool));
+    if (spec.snapshot === undefined || namesakeIn(this.unclaimedIn(spec.pool), metadata.name)) return false;
+    const source = this.world.snapshots.items.get(spec.snapshot)?.status;
+    return source?.awaitsRecovery ? status.message.includes('unilrc recover') : source?.phase !== 'Ready';
+  }
+
+  private disksOf(pool: string): Disks | undefined {
+    const agents = this.agentsOf(pool);
+    return agents && { agents, nodes: () => [...this.world.agents.items.values()], known: this.listsOf(pool) };
+  }
+
+  private async findUnclaimed(pool: Pool): Promise<LiveList[]> {
+    const disks = this.disksOf(pool.metadata.name);
+    if (!disks) throw new Fault('Unavailable', unplaced(pool));
+    return findUnclaimed(this.world.cluster.store, disks);
+  }
+
+  private unclaimedIn(pool: string): LiveList[] {
+    return ensure(this.unclaimed, pool, () =>
+      unclaimedAmong(this.listsOf(pool)?.all() ?? [], this.world.volumes.items.values()),
+    );
   }
 
   /** Negative if its owner is alive. */
@@ -117,11 +159,13 @@ export class VolumeReconciler {
     );
   }
 
-  private hasNeedlessSnapshots({ id, snapshots: kept = [] }: VolumeStatus): boolean {
-    if (kept.length === 0) return false;
+  private hasNeedlessSnapshots(volume: VolumeResource): boolean {
+    const { id = '', snapshots: kept = [] } = volume.status ?? {};
+    const deleted = deletedSnapshotsOf(volume).filter((each) => kept.includes(each));
+    if (deleted.length === 0) return false;
     const { snapshots, volumes } = this.world;
     const needed = checkpointsNeeded(id, snapshots.items.values(), volumes.items.values());
-    return kept.some((each) => !needed.has(each));
+    return deleted.some((each) => !needed.has(each) && !originsOf(this.unclaimedIn(volume.spec.pool)).has(each));
   }
 
   private async own(name: string, { owner }: VolumeStatus): Promise<void> {

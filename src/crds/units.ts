@@ -13,6 +13,12 @@ export function bytesOf(quantity: string | number): number {
   return Math.ceil(Number(digits) * (suffix.endsWith('i') ? 1024 : 1000) ** power);
 }
 
+export const SECTOR_BYTES = 512;
+
+/** The size that a volume has when this is asked for. Sizes are compared only after this. */
+export const roundedSize = (quantity: string | number): number =>
+  Math.ceil((typeof quantity === 'number' ? quantity : bytesOf(quantity)) / SECTOR_BYTES) * SECTOR_BYTES;
+
 export function millisecondsOf(duration: string): number {
   let total = 0;
   for (const [, digits, unit = ''] of duration.matchAll(/([0-9.]+)(ms|s|m|h)/g)) {

@@ -1,6 +1,6 @@
 import * as z from 'zod';
 import { customKind, GROUP, id, metadata, natural } from './kind.js';
-import { quantity } from './units.js';
+import { quantity, SECTOR_BYTES } from './units.js';
 
 /** Bytes in consecutive stripes, all but the last with blocks of the same length. */
 export const blob = z.object({
@@ -23,6 +23,14 @@ export type Member = z.infer<typeof member>;
 const fixed = (field: string) => ({ rule: 'self == oldSelf', message: `${field} cannot be changed` });
 const name = z.string().min(1).max(253);
 
+const sectorsIn = (size: string) =>
+  `(int(quantity(string(${size})).asApproximateFloat()) + ${SECTOR_BYTES - 1}) / ${SECTOR_BYTES}`;
+
+const awaitsRecovery = z
+  .boolean()
+  .optional()
+  .describe('Whether it Failed because it was restored without its status. Deleting it then frees nothing.');
+
 const volumeSpec = z
   .object({
     pool: name.meta({ description: 'The ErasurePool that holds it.', 'x-kubernetes-validations': [fixed('pool')] }),
@@ -33,7 +41,7 @@ const volumeSpec = z
     description: 'The disk that is wanted.',
     'x-kubernetes-validations': [
       {
-        rule: '!quantity(string(self.size)).isLessThan(quantity(string(oldSelf.size)))',
+        rule: `${sectorsIn('self.size')} >= ${sectorsIn('oldSelf.size')}`,
         message: 'a volume cannot shrink',
       },
       {
@@ -53,6 +61,7 @@ const volumeStatus = z.object({
   id: id.describe('What its stripes know it by.'),
   phase: z.enum(['Pending', 'Ready', 'Failed', 'Retired']).describe('It can be used once it is Ready.'),
   message: z.string().optional().describe('Why it is not Ready.'),
+  awaitsRecovery,
   epoch: natural.describe('Raised by each new owner.'),
   owner: z
     .object({
@@ -104,6 +113,8 @@ export const RETIRED = `${GROUP}/retired`;
 
 export const isRetired = ({ metadata: { labels } }: VolumeResource): boolean => labels?.[RETIRED] !== undefined;
 
+export const retiredName = (volumeId: string): string => `retired-${volumeId}`;
+
 /** On a volume that `unilrc recover` made, with the id that it must have. Nothing else gives it a status. */
 export const RECOVERED = `${GROUP}/recovered`;
 
@@ -119,8 +130,10 @@ const snapshot = z
       .object({
         phase: z.enum(['Pending', 'Ready', 'Failed']).describe('It can be used once it is Ready.'),
         message: z.string().optional().describe('Why it is not Ready.'),
+        awaitsRecovery,
         id: id.optional().describe("What the volume's root knows it by."),
         volumeId: id.optional().describe("The volume's id."),
+        volumeName: z.string().optional().describe('What the volume is called now, if a recovery renamed it.'),
         pool: z.string().optional().describe('The ErasurePool that holds it.'),
         size: natural.optional().describe("The volume's size in bytes when it was taken."),
         checkpoint: blob.optional().describe('Its content.'),

@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto';
 import { isAbsolute } from 'node:path';
 import * as z from 'zod';
+import { roundedSize } from '../crds/units.js';
 import { Fault } from '../system/fault.js';
 import { printable } from '../system/words.js';
 import { MAX_VOLUME_BYTES } from '../volume/requests.js';
@@ -64,9 +65,9 @@ export function leastBytesFor(wanted: Capability): number {
   return isFilesystem(type) ? FILESYSTEMS[type].leastBytes : 0;
 }
 
-/** The least size in the range that is a whole number of pages, and no less than `least`. */
+/** The least size in the range that a volume can have, and no less than `least`. */
 export function sizeWithin({ required_bytes: required, limit_bytes: limit }: CapacityRange, least: number): number {
-  const size = Math.ceil(Math.max(required, least, 1) / 4096) * 4096;
+  const size = roundedSize(Math.max(required, least, 4096));
   if (size > MAX_VOLUME_BYTES) throw new Refusal('OUT_OF_RANGE', `a volume has at most 1Pi, and ${size} bytes is more`);
   if (limit > 0 && size > limit)
     throw new Refusal('OUT_OF_RANGE', `this volume needs ${size} bytes, and its limit is ${limit}`);

@@ -1,12 +1,15 @@
 // Volumes and snapshots as the CSI driver asks for them. All state is in the resources, so any step can be repeated.
+// What will pass is answered with UNAVAILABLE or ABORTED. The provisioner puts off a claim after INVALID_ARGUMENT, and
+// the resizer after that, NOT_FOUND or OUT_OF_RANGE.
 import { FINALIZER } from '../crds/kind.js';
 import type { Store } from '../crds/store.js';
+import { SECTOR_BYTES } from '../crds/units.js';
 import { ErasureSnapshot, ErasureVolume, type SnapshotResource, type VolumeResource } from '../crds/volume.js';
 import { findPool, type ControlPlane } from '../pool/client.js';
 import { poll } from '../system/clock.js';
 import { Fault, ignoring, isFault } from '../system/fault.js';
 import { findVolume, isVisible, sizeOf } from '../volume/lifecycle.js';
-import { deleteSnapshot, markDeleted, quantityOf } from '../volume/requests.js';
+import { awaitSnapshot, deleteSnapshot, markDeleted, quantityOf } from '../volume/requests.js';
 import { digest, known, sizeWithin, type CapacityRange } from './fields.js';
 import { Refusal } from './rpc.js';
 
@@ -37,6 +40,21 @@ export function poolFor(store: Store, name?: string): ReturnType<typeof findPool
   });
 }
 
+/** A pool that is missing, or on its way out, may be applied at any moment. */
+async function poolToUse(store: Store, name?: string): ReturnType<typeof findPool> {
+  const pool = await poolFor(store, name).catch((error: unknown) => {
+    throw isFault(error, 'NotFound') ? new Fault('Unavailable', error.message) : error;
+  });
+  if (pool.metadata.deletionTimestamp) throw new Fault('Unavailable', `pool ${pool.metadata.name} is being deleted`);
+  return pool;
+}
+
+/** The clone is read last, since one that became Ready before its snapshot went is whole. */
+async function expectSource({ store }: ControlPlane, name: string, snapshot: string): Promise<void> {
+  if ((await store.get(ErasureSnapshot, snapshot)) || isSettled(await store.get(ErasureVolume, name))) return;
+  throw new Fault('NotFound', `snapshot ${snapshot} was deleted before volume ${name} was made from it`);
+}
+
 export async function provideVolume(plane: ControlPlane, order: Order): Promise<VolumeResource> {
   const { store, system } = plane;
   const { name, source } = order;
@@ -46,14 +64,28 @@ export async function provideVolume(plane: ControlPlane, order: Order): Promise<
   try {
     if (snapshot && !isSettled(volume))
       await (source ? provideSnapshot(plane, snapshot, source) : readySnapshot(plane, snapshot));
-    await poll(system.clock, WAITS, async () => isSettled((volume = (await store.get(ErasureVolume, name)) ?? volume)));
-    if (volume.status?.phase === 'Failed') throw new Fault('Invalid', volume.status.message ?? '');
+    await poll(system.clock, WAITS, async () => {
+      const current = await store.get(ErasureVolume, name);
+      if (!current || !isVisible(current))
+        throw new Fault('Conflict', `volume ${name} was deleted while it was being made`);
+      volume = current;
+      // A clone waits for ever for a snapshot that has been deleted.
+      if (snapshot && !isSettled(volume)) await expectSource(plane, name, snapshot);
+      return isSettled(volume);
+    });
+    if (volume.status?.phase === 'Failed' && !volume.status.awaitsRecovery) {
+      await poolToUse(store, volume.spec.pool).catch(async (error: unknown) => {
+        await removeVolume(plane, name, 0);
+        throw error;
+      });
+      throw new Fault('Invalid', volume.status.message ?? '');
+    }
   } catch (error) {
     // After an error of these kinds the caller takes it that there is no volume, and never deletes one.
     if (isFault(error, 'Invalid', 'NotFound')) await removeVolume(plane, name, 0);
     throw error;
   }
-  if (!isSettled(volume))
+  if (volume.status?.phase !== 'Ready')
     throw new Fault(
       'Unavailable',
       `volume ${name} is not ready: ${volume.status?.message ?? 'is the controller running?'}`,
@@ -65,17 +97,15 @@ export async function provideVolume(plane: ControlPlane, order: Order): Promise<
 async function createVolume(plane: ControlPlane, order: Order): Promise<VolumeResource> {
   const { name, range, leastBytes } = order;
   const origin = await originOf(plane, order);
-  const { metadata, status } = await poolFor(plane.store, order.pool ?? origin?.pool).catch((error: unknown) => {
-    throw isFault(error, 'NotFound') ? new Fault('Invalid', error.message) : error;
-  });
+  const { metadata, status } = await poolToUse(plane.store, order.pool ?? origin?.pool);
   if (origin && origin.pool !== metadata.name)
     throw new Fault('Invalid', `its source is in pool ${origin.pool}, so it cannot be in ${metadata.name}`);
   if (status?.epoch === undefined) {
     const reason = status?.conditions?.find(({ type }) => type === 'Ready')?.message ?? 'is the controller running?';
-    throw new Refusal('FAILED_PRECONDITION', `pool ${metadata.name} is not placed yet: ${reason}`);
+    throw new Fault('Unavailable', `pool ${metadata.name} is not placed yet: ${reason}`);
   }
   const usual = range.required_bytes > 0 ? 0 : Math.min(DEFAULT_BYTES, range.limit_bytes || Infinity);
-  const size = sizeWithin(range, origin?.size ?? Math.max(leastBytes, usual - (usual % 4096)));
+  const size = sizeWithin(range, origin?.size ?? Math.max(leastBytes, usual - (usual % SECTOR_BYTES)));
   return plane.store.create(ErasureVolume, {
     metadata: { name, finalizers: [FINALIZER] },
     spec: { pool: metadata.name, size: quantityOf(size), snapshot: snapshotFor(order) },
@@ -89,8 +119,11 @@ async function originOf(plane: ControlPlane, { source, snapshot }: Order) {
 }
 
 async function readySnapshot({ store }: ControlPlane, name: string): Promise<{ pool: string; size: number }> {
-  const { phase, pool = '', size = 0 } = (await store.get(ErasureSnapshot, known('snapshot', name)))?.status ?? {};
-  if (phase !== 'Ready') throw new Fault('NotFound', `there is no snapshot ${name} that is ready`);
+  const snapshot = await store.get(ErasureSnapshot, known('snapshot', name));
+  const { phase = 'Pending', awaitsRecovery, message, pool = '', size = 0 } = snapshot?.status ?? {};
+  if (!snapshot || snapshot.metadata.deletionTimestamp || (phase === 'Failed' && !awaitsRecovery))
+    throw new Fault('NotFound', `there is no snapshot ${name} that is ready`);
+  if (phase !== 'Ready') throw new Fault('Unavailable', `snapshot ${name} is not ready. ${message ?? ''}`.trim());
   return { pool, size };
 }
 
@@ -113,17 +146,22 @@ export async function removeVolume(plane: ControlPlane, name: string, leaseMs: n
 }
 
 export async function provideSnapshot(plane: ControlPlane, name: string, volume: string): Promise<SnapshotResource> {
-  const { store, system } = plane;
+  const { store } = plane;
   let snapshot = await store.get(ErasureSnapshot, name);
+  if (snapshot?.metadata.deletionTimestamp)
+    throw new Fault('Conflict', `an earlier snapshot ${name} is still being deleted`);
   if (snapshot && snapshot.spec.volume !== volume)
     throw new Refusal('ALREADY_EXISTS', `there is a snapshot ${name} already, of volume ${snapshot.spec.volume}`);
   if (snapshot?.status?.phase === 'Ready') return snapshot;
   try {
     const { owner } = (await findVolume(store, known('volume', volume))).status;
-    if (!snapshot) await store.create(ErasureSnapshot, { metadata: { name }, spec: { volume } });
-    await poll(system.clock, WAITS, async () => isSettled((snapshot = await store.get(ErasureSnapshot, name))));
-    if (snapshot?.status?.phase === 'Failed') throw new Refusal('FAILED_PRECONDITION', snapshot.status.message ?? '');
-    if (snapshot && isSettled(snapshot)) return snapshot;
+    snapshot ??= await store.create(ErasureSnapshot, { metadata: { name }, spec: { volume } });
+    snapshot = await awaitSnapshot(plane, snapshot, WAITS);
+    if (!snapshot) throw new Fault('Conflict', `snapshot ${name} was deleted before it was taken`);
+    const { phase, awaitsRecovery, message = '' } = snapshot.status ?? {};
+    if (awaitsRecovery) throw new Fault('Unavailable', message);
+    if (phase === 'Failed') throw new Refusal('FAILED_PRECONDITION', message);
+    if (phase === 'Ready') return snapshot;
     const taker = owner ? `the engine on ${owner.node}` : 'the controller';
     throw new Fault('Unavailable', `snapshot ${name} is waiting for ${taker}`);
   } catch (error) {

@@ -5,7 +5,7 @@ import { objectRoot } from '../crds/object.js';
 import { blob, origin, stamp } from '../crds/volume.js';
 import type { Placement } from '../scheduler/placement.js';
 import { at, firstWhere } from '../system/collections.js';
-import { setOf, word, type StripeId } from './stripe.js';
+import { setOf, startOfEpoch, word, type StripeId } from './stripe.js';
 
 /** Ascending bounds: the first seq of a range, the one after its last, the first of the next, and so on. */
 const bounds = z
@@ -14,6 +14,7 @@ const bounds = z
 
 /** A checkpoint that a snapshot or a clone needs. It has a name for as long as the snapshot exists. */
 const heir = z.object({ id, checkpoint: blob, name: z.string().optional(), size: natural.optional() });
+export type Heir = z.infer<typeof heir>;
 
 const volumeLabel = z.object({
   name: z.string(),
@@ -37,11 +38,22 @@ export const liveList = z.looseObject({
   root: blob.optional(),
   /** What the owner is, for when its resource is lost. */
   volume: volumeLabel.optional(),
+  /** In place of `volume`, for a clone that has had no owner yet. */
+  unopened: volumeLabel.optional(),
   object: z.object({ name: z.string(), root: objectRoot }).optional(),
 });
 export type LiveList = z.infer<typeof liveList>;
 
+export const labelIn = (list: LiveList): VolumeLabel | undefined => list.volume ?? list.unopened;
+
 export const versionOf = (run: string, count: number): string => run + count.toString(16).padStart(12, '0');
+
+/** It frees nothing, and any owner's list outranks it. It only tells the disks what the clone needs of its origin. */
+export function unopenedList(owner: string, label: VolumeLabel): LiveList {
+  const run = startOfEpoch(0);
+  const root = label.origin?.checkpoint;
+  return { owner, version: versionOf(run, 0), watermark: { run, seq: 0 }, live: {}, root, unopened: label };
+}
 
 const LAST_RUN = 'f'.repeat(24);
 
@@ -51,6 +63,8 @@ export function closedList(owner: string, live: LiveList['live'], heirs: number)
 }
 
 export const isClosed = (list: LiveList): boolean => list.watermark.run === LAST_RUN;
+
+export const isClosedVersion = (version: string): boolean => version.startsWith(LAST_RUN);
 
 /** The last list of a deleted owner. */
 export const tombstone = (owner: string): LiveList => closedList(owner, {}, 0);

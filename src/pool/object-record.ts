@@ -4,8 +4,9 @@ import { withoutFinalizer } from '../crds/kind.js';
 import { ErasureObject, type StoredObject } from '../crds/object.js';
 import type { Store } from '../crds/store.js';
 import { Fault } from '../system/fault.js';
+import { printable } from '../system/words.js';
 import type { Agents } from './agents.js';
-import { publish } from './list-set.js';
+import { glanceAtList, publish } from './list-set.js';
 import { tombstone, versionOf, type LiveList } from './live-list.js';
 import { epochOf, startOfEpoch, stripesIn } from './stripe.js';
 
@@ -17,14 +18,38 @@ export function resourceNameOf(pool: string, name: string): string {
   if (bytes === 0 || bytes > MAX_NAME_BYTES) {
     throw new Fault('Invalid', `an object's name has 1 to ${MAX_NAME_BYTES} bytes; this one has ${bytes}`);
   }
+  return hashedName(pool, name);
+}
+
+function hashedName(pool: string, name: string): string {
   const hint = `${pool.slice(0, 20)} ${name}`.toLowerCase().match(/[a-z0-9]+/g) ?? [];
   return `${hint.join('-').slice(0, 60)}-${createHash('sha256').update(`${pool}/${name}`).digest('hex').slice(0, 20)}`;
 }
 
-export const isReadable = ({ metadata, spec }: StoredObject): boolean => !metadata.deletionTimestamp && !!spec.root;
+/** A manifest that was applied under another name has the original's id, and no say over its stripes. */
+export const isCopy = ({ metadata, spec }: StoredObject): boolean => metadata.name !== hashedName(spec.pool, spec.name);
+
+export const isReadable = (object: StoredObject): boolean =>
+  !object.metadata.deletionTimestamp && !!object.spec.root && !isCopy(object);
+
+/** Whether the disks have a put that the resource knows nothing of, as after a restore from an old backup. */
+export async function isOutdated(store: Store, agents: Agents, { metadata, spec }: StoredObject): Promise<boolean> {
+  const committed = (await glanceAtList(agents, spec.id))?.object?.root.run ?? '';
+  if (committed <= (spec.root?.run ?? '')) return false;
+  // Read again, since a put commits its root before it publishes a list.
+  const current = await store.get(ErasureObject, metadata.name);
+  return current?.spec.id === spec.id && committed > (current.spec.root?.run ?? '');
+}
+
+export const outdated = ({ spec }: StoredObject): Fault =>
+  new Fault(
+    'Conflict',
+    `the resource of object '${printable(spec.name)}' is older than its data, as after a restore from a backup; run unilrc recover`,
+  );
 
 /** A list that is true of the object now and can only become out of date, never wrong. */
-export function listOf({ metadata, spec }: StoredObject, k: number): LiveList | undefined {
+function listOf(object: StoredObject, k: number): LiveList | undefined {
+  const { metadata, spec } = object;
   const { id, root, writer } = spec;
   if (metadata.deletionTimestamp) return tombstone(id);
   if (!root) return undefined;
@@ -34,6 +59,11 @@ export function listOf({ metadata, spec }: StoredObject, k: number): LiveList | 
   return { owner: id, version: versionOf(run, 0), watermark: { run, seq: 0 }, live, object: { name: spec.name, root } };
 }
 
+/** What a survey may take as true of the object. Its deletion is left to `settle`, which looks at the disks first. */
+export function expectedListOf(object: StoredObject, k: number): LiveList | undefined {
+  return isReadable(object) ? listOf(object, k) : undefined;
+}
+
 export function needsSettling({ metadata, spec }: StoredObject): boolean {
   return metadata.deletionTimestamp !== undefined || (!spec.writer && spec.settledEpoch < spec.epoch);
 }
@@ -41,6 +71,11 @@ export function needsSettling({ metadata, spec }: StoredObject): boolean {
 /** Tells the agents what the object still needs, and records that they know. */
 export async function settle(store: Store, agents: Agents, object: StoredObject): Promise<void> {
   if (!needsSettling(object)) return;
+  if (isCopy(object) || (await isOutdated(store, agents, object))) {
+    // It has no say over the stripes, so it goes alone or waits for a recovery.
+    if (object.metadata.deletionTimestamp) await store.replace(ErasureObject, withoutFinalizer(object));
+    return;
+  }
   const list = listOf(object, agents.view.placement.code.k);
   if (!list) {
     // Its first put never finished.

@@ -7,7 +7,7 @@ import { byName, must } from '../system/collections.js';
 import { Fault, faultOf, ignoring, isFault } from '../system/fault.js';
 import { printable } from '../system/words.js';
 import type { PoolClient } from './client.js';
-import { isReadable, resourceNameOf, settle } from './object-record.js';
+import { isOutdated, isReadable, outdated, resourceNameOf, settle } from './object-record.js';
 import { stripesAtOnce } from './put.js';
 import { bytesIn } from './stripe.js';
 import { blockBytesFor } from './writer.js';
@@ -62,7 +62,9 @@ export async function getObject(
   sink: Sink,
   options: GetOptions = {},
 ): Promise<number> {
-  let { spec } = await findObject(client, name);
+  const object = await findObject(client, name);
+  if (await isOutdated(client.store, client.agents, object)) throw outdated(object);
+  let { spec } = object;
   for (let attempt = 1; ; attempt++) {
     try {
       return await readContent(client, spec.id, must(spec.root), sink, options);

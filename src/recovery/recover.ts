@@ -1,11 +1,13 @@
 // Makes a pool's lost resources again from its disks. It can be cut short at any point and run again.
+import { identityOf } from '../crds/identity.js';
 import { FINALIZER } from '../crds/kind.js';
 import type { StorageNode } from '../crds/node.js';
 import { ErasurePlacement } from '../crds/placement.js';
 import { ErasurePool, poolSpec, type Pool } from '../crds/pool.js';
 import { sameContent, update } from '../crds/store.js';
 import { openPool, openSketch, type Cluster, type PoolClient } from '../pool/client.js';
-import { ListSet } from '../pool/list-set.js';
+import { ListSet, publish } from '../pool/list-set.js';
+import { tombstone } from '../pool/live-list.js';
 import { surveyPool } from '../pool/survey.js';
 import { byName, groupBy, unique } from '../system/collections.js';
 import { Fault, faultOf } from '../system/fault.js';
@@ -15,6 +17,7 @@ import { Peers } from '../wire/peers.js';
 import { ownersIn } from './owners.js';
 import { findRemains, type Remains } from './remains.js';
 import { restore, type Restored } from './restore.js';
+import { restoreLoneSnapshots } from './snapshots.js';
 import { readResources, unaccounted } from './unaccounted.js';
 import { bringToRest, WAY_OUT } from './volumes.js';
 
@@ -57,7 +60,8 @@ export async function recoverPools(cluster: Cluster, options: RecoverOptions = {
       `the disks of the ${count(answered, 'agent')} within reach hold no pool${options.pool ? ` named ${options.pool}` : ''}`,
     );
   // An empty pool cannot be told from one that was deleted, so it comes back only where there is nothing else.
-  const filled = asked.filter(({ holdsData }) => holdsData);
+  const restored = new Set(existing.map(identityOf));
+  const filled = asked.filter(({ holdsData, placement }) => holdsData || restored.has(placement.poolId));
 
   const recovered: Recovered[] = [];
   const taken = new Set(placed.values());
@@ -159,7 +163,16 @@ async function recoverContents(
     options.onVolume?.(volume.name ?? volume.id);
     return bringToRest(client, volume, catalog, salvage);
   });
-  return { pool: name, missingNodes, unknown, ...(await restore(store, name, rested, objects, catalog)) };
+  const restored = await restore(store, name, rested, objects, catalog);
+  // A volume that was applied again and never opened has given its name up, and must not be found as lost in turn.
+  for (const { metadata, status } of before.volumes.values()) {
+    const isReplaced = restored.volumes.some((each) => each.name === metadata.name);
+    if (isReplaced && status?.phase === 'Ready' && status.epoch === 0 && !volumes.some(({ id }) => id === status.id))
+      await publish(agents, tombstone(status.id));
+  }
+  const running = all.volumes.filter((volume) => !volumes.includes(volume));
+  restored.snapshots.push(...(await restoreLoneSnapshots(client, running, catalog, salvage)));
+  return { pool: name, missingNodes, unknown, ...restored };
 }
 
 /** Every node that has a disk must answer. A volume whose list was missed would come back empty. */

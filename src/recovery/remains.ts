@@ -1,7 +1,7 @@
 // What the agents' disks know of each pool. Nothing here changes anything.
 import { ErasureNode, type StorageNode } from '../crds/node.js';
 import type { PlacementSpec } from '../crds/placement.js';
-import { catalog as catalogSchema, type Catalog } from '../pool/catalog.js';
+import { unpackCatalog, type Catalog } from '../pool/catalog.js';
 import type { Cluster } from '../pool/client.js';
 import { FETCH_CATALOG, FETCH_PLACEMENT, RECALL, type Recalled } from '../pool/protocol.js';
 import { disksOf } from '../scheduler/placement.js';
@@ -53,7 +53,7 @@ async function remainsOf(peers: Peers, witnesses: Witness[]): Promise<Remains> {
     .filter(({ catalogSerial }) => catalogSerial > 0)
     .sort((a, b) => b.catalogSerial - a.catalogSerial)) {
     const { result } = await peers.call(witness.address, FETCH_CATALOG, { pool, epoch: 0 });
-    catalog = catalogSchema.safeParse(result.catalog).data;
+    catalog = await unpackCatalog(result.catalog);
     if (catalog) break;
   }
   const members = witnesses.flatMap((witness) => witness.members);

@@ -1,5 +1,6 @@
 // Writes the resources of a pool's contents. The controller is running, so the order keeps it from acting on a part.
 import { PersistentVolume } from '../crds/core.js';
+import { formerIdOf, identified, identityOf } from '../crds/identity.js';
 import { annotated, CSI_DRIVER, FINALIZER } from '../crds/kind.js';
 import { ErasureObject } from '../crds/object.js';
 import { update, updateStatus, type Store } from '../crds/store.js';
@@ -9,7 +10,9 @@ import { resourceNameOf } from '../pool/object-record.js';
 import { must } from '../system/collections.js';
 import { ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
-import { retiredMetadata, RETIREMENT, sizeOf } from '../volume/lifecycle.js';
+import { withDeletedSnapshots } from '../volume/heirs.js';
+import { sizeOf } from '../volume/lifecycle.js';
+import { retiredMetadata, RETIREMENT } from '../volume/reaping.js';
 import { quantityOf } from '../volume/requests.js';
 import type { FoundObject } from './owners.js';
 import type { FoundSnapshot, RestedVolume } from './volumes.js';
@@ -40,7 +43,7 @@ export async function restore(
   for (const { each, volume, name } of snapshots.sort((a, b) => isCurrent(b.each) - isCurrent(a.each))) {
     const source =
       catalog?.snapshots.find(({ id }) => id === each.id)?.volume ?? (volume.found.isRetired ? volume.name : name);
-    restored.snapshots.push(await restoreSnapshot(store, pool, each, source, volume.status.id));
+    restored.snapshots.push(await restoreSnapshot(store, pool, each, source, { id: volume.status.id, name }));
   }
   for (const [{ found, status, size, warning }, name] of names) {
     const phase = found.isRetired ? RETIREMENT : ({ phase: 'Ready' } as const);
@@ -71,10 +74,16 @@ export async function restore(
 }
 
 /** Makes the volume as Pending, and returns its name. One that was applied again and never opened is taken over. */
-async function reserve(store: Store, pool: string, { found, name: wanted, size }: RestedVolume): Promise<string> {
+async function reserve(store: Store, pool: string, rested: RestedVolume): Promise<string> {
+  const { found, name: wanted, size } = rested;
   const { id, origin, isRetired, entry } = found;
-  const isFree = ({ metadata, spec, status }: VolumeResource) => {
-    const owner = metadata.annotations?.[RECOVERED] ?? (status?.epoch || status?.id === id ? status.id : undefined);
+  const deleted = rested.status.snapshots?.filter((kept) => !rested.snapshots.some((each) => each.id === kept)) ?? [];
+  const marked = (volume: VolumeResource) =>
+    annotated(identified(withDeletedSnapshots(volume, deleted), id), RECOVERED, id);
+  const isFree = (volume: VolumeResource) => {
+    const { metadata, spec, status } = volume;
+    const own = status?.epoch || status?.id === id ? status.id : formerIdOf(volume);
+    const owner = metadata.annotations?.[RECOVERED] ?? own;
     return spec.pool === pool && !metadata.deletionTimestamp && (owner ?? id) === id;
   };
   const holder = await store.get(ErasureVolume, wanted);
@@ -83,28 +92,32 @@ async function reserve(store: Store, pool: string, { found, name: wanted, size }
     : { name: holder && !isFree(holder) ? renamed(wanted, id) : wanted, finalizers: [FINALIZER] };
   await update(store, ErasureVolume, metadata.name, (last) => {
     const spec = { pool, size: quantityOf(size), snapshot: isRetired ? undefined : entry?.snapshot };
-    if (!last) return annotated({ metadata, spec }, RECOVERED, id);
-    const finalizers = [...new Set([...(last.metadata.finalizers ?? []), FINALIZER])];
+    if (!last) return marked({ metadata, spec });
     const kept = { ...last.spec, size: sizeOf(last) < size ? spec.size : last.spec.size };
-    return annotated({ ...last, metadata: { ...last.metadata, finalizers }, spec: kept }, RECOVERED, id);
+    return marked({ ...last, spec: kept });
   });
   const status = { id, epoch: 0, origin, phase: 'Pending', message: 'unilrc recover has not finished.' } as const;
   await updateStatus(store, ErasureVolume, metadata.name, (volume) => ({ ...volume, status }));
   return metadata.name;
 }
 
-async function restoreSnapshot(
+/** `source` is the volume that it was asked of, and `keeper` the resource that has its stripes now. */
+export async function restoreSnapshot(
   store: Store,
   pool: string,
   snapshot: FoundSnapshot,
-  volume: string,
-  volumeId: string,
+  source: string,
+  keeper: { id: string; name: string },
 ): Promise<string> {
   const { id, size, checkpoint } = snapshot;
   const holder = await store.get(ErasureSnapshot, snapshot.name);
-  const name = (holder?.status?.id ?? id) === id ? snapshot.name : renamed(snapshot.name, id);
-  await update(store, ErasureSnapshot, name, (last) => last ?? { metadata: { name }, spec: { volume } });
-  const status = { phase: 'Ready', id, volumeId, pool, size, checkpoint } as const;
+  const isFree = !holder || (!holder.metadata.deletionTimestamp && (holder.status?.id ?? identityOf(holder) ?? id) === id);
+  const name = isFree ? snapshot.name : renamed(snapshot.name, id);
+  const { spec } = await update(store, ErasureSnapshot, name, (last) =>
+    identified(last ?? { metadata: { name }, spec: { volume: source } }, id),
+  );
+  const volumeName = keeper.name === spec.volume ? undefined : keeper.name;
+  const status = { phase: 'Ready', id, volumeId: keeper.id, volumeName, pool, size, checkpoint } as const;
   await updateStatus(store, ErasureSnapshot, name, (last) => ({ ...last, status }));
   return name;
 }

@@ -3,6 +3,7 @@ import { ErasureObject } from '../crds/object.js';
 import type { Store } from '../crds/store.js';
 import { ErasureVolume, RECOVERED } from '../crds/volume.js';
 import { isDropped } from '../pool/live-list.js';
+import { isCopy } from '../pool/object-record.js';
 import { epochOf } from '../pool/stripe.js';
 import type { FoundObject, FoundVolume, Owners } from './owners.js';
 
@@ -11,7 +12,7 @@ type Resources = Awaited<ReturnType<typeof readResources>>;
 export async function readResources(store: Store) {
   return {
     volumes: new Map((await store.list(ErasureVolume)).map((volume) => [volume.status?.id, volume])),
-    objects: new Map((await store.list(ErasureObject)).map(({ spec }) => [spec.id, spec])),
+    objects: new Map((await store.list(ErasureObject)).filter((object) => !isCopy(object)).map(({ spec }) => [spec.id, spec])),
   };
 }
 
@@ -24,7 +25,7 @@ export function unaccounted({ volumes, objects, unknown }: Owners, readings: rea
     return epochOf(list.version) > status.epoch || !!status.journal?.every((member) => isDropped(list, member.id));
   };
   const lacksObject = ({ id, root }: FoundObject, resources: Resources) =>
-    epochOf(root.run) > (resources.objects.get(id)?.epoch ?? 0);
+    root.run > (resources.objects.get(id)?.root?.run ?? '');
   return {
     volumes: volumes.filter((volume) => readings.every((resources) => lacksVolume(volume, resources))),
     objects: objects.filter((object) => readings.every((resources) => lacksObject(object, resources))),

@@ -27,6 +27,7 @@ import { replay } from './replay.js';
 import type { Replica, Tail } from './replica.js';
 import { SegmentMemory } from './segment.js';
 import { TableReader } from './table.js';
+import { expectNew } from './unclaimed.js';
 
 const OPEN_MS = 120_000;
 
@@ -148,7 +149,8 @@ async function takeOver(
 }
 
 /** A resource from a backup of etcd has an old root. An owner that started from it would free all that came after. */
-async function expectCurrent({ agents, store }: PoolClient, name: string): Promise<void> {
+async function expectCurrent(client: PoolClient, name: string): Promise<void> {
+  const { agents, store } = client;
   const list = await glanceAtList(agents, (await findVolume(store, name)).status.id);
   // Read again, since an owner raises the epoch before it publishes a list.
   const { status } = await findVolume(store, name);
@@ -157,6 +159,7 @@ async function expectCurrent({ agents, store }: PoolClient, name: string): Promi
       'Conflict',
       `the ErasureVolume ${name} is older than its data, as after a restore of etcd; run unilrc recover`,
     );
+  if (status.epoch === 0) await expectNew(store, client, name);
 }
 
 async function assemble(name: string, options: OpenOptions, opening: Opening): Promise<Engine> {

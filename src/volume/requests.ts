@@ -1,10 +1,11 @@
 // What the command line and the CSI driver both ask of volumes and snapshots.
 import { update } from '../crds/store.js';
-import { bytesOf } from '../crds/units.js';
-import { ErasureSnapshot, ErasureVolume, type VolumeResource } from '../crds/volume.js';
+import { roundedSize } from '../crds/units.js';
+import { ErasureSnapshot, ErasureVolume, type SnapshotResource, type VolumeResource } from '../crds/volume.js';
 import type { ControlPlane } from '../pool/client.js';
 import { poll } from '../system/clock.js';
 import { Fault, ignoring } from '../system/fault.js';
+import { finishDeletion } from './heirs.js';
 import { findVolume, isVisible, sizeOf } from './lifecycle.js';
 import { outwaitOwner } from './ownership.js';
 
@@ -24,7 +25,8 @@ export async function growVolume({ store }: ControlPlane, name: string, size: nu
   const found = await findVolume(store, name);
   return update(store, ErasureVolume, name, (current) => {
     if (current?.status?.id !== found.status.id) throw new Fault('NotFound', `volume ${name} has been deleted`);
-    if (size < bytesOf(current.spec.size))
+    if (roundedSize(size) === sizeOf(current)) return current;
+    if (roundedSize(size) < sizeOf(current))
       throw new Fault('Invalid', `volume ${name} has ${sizeOf(current)} bytes, and cannot shrink to ${size}`);
     return { ...current, spec: { ...current.spec, size: quantityOf(size) } };
   });
@@ -53,4 +55,34 @@ export async function deleteSnapshot({ system, store }: ControlPlane, name: stri
     return store.remove(ErasureSnapshot, snapshot).then(() => true, ignoring('Conflict'));
   });
   if (!deleted) throw new Fault('Conflict', `snapshot ${name} keeps changing; try again`);
+  // It is deleted now. If it cannot be let go from here, the controller will see to that.
+  const finish = async () => {
+    const marked = await store.get(ErasureSnapshot, name);
+    if (marked) await finishDeletion(store, marked);
+    return true;
+  };
+  await poll(system.clock, RETRIES, () => finish().catch(ignoring('Conflict', 'NotFound'))).catch(
+    ignoring('Unreachable', 'Failed'),
+  );
+}
+
+/** Resolves with the snapshot once it is no longer Pending or the time is up, and with nothing once it is deleted. */
+export async function awaitSnapshot(
+  { system, store }: ControlPlane,
+  { metadata: { name, uid } }: SnapshotResource,
+  waits: { everyMs: number; forMs: number },
+): Promise<SnapshotResource | undefined> {
+  let snapshot: SnapshotResource | undefined;
+  await poll(system.clock, waits, async () => {
+    snapshot = await store.get(ErasureSnapshot, name);
+    if (snapshot?.metadata.deletionTimestamp || snapshot?.metadata.uid !== uid) snapshot = undefined;
+    if (!snapshot || (snapshot.status?.phase ?? 'Pending') !== 'Pending') return true;
+    const volume = await store.get(ErasureVolume, snapshot.spec.volume);
+    if (volume && isVisible(volume)) return false;
+    // Nothing can take it now, though it may have been taken since it was read.
+    snapshot = await store.get(ErasureSnapshot, name);
+    if (snapshot?.status?.phase === 'Ready') return true;
+    throw new Fault('NotFound', `its volume was deleted before snapshot ${name} was taken`);
+  });
+  return snapshot;
 }

@@ -1,17 +1,22 @@
-// An owner's part in snapshots: it takes those that are asked for, and lets go of those that nothing needs.
+// An owner's part in snapshots: it takes those that are asked for, and lets go of those that were deleted.
+import { identified, identityOf, IDENTITY, isIdentified } from '../crds/identity.js';
 import type { Store } from '../crds/store.js';
-import { ErasureSnapshot, type SnapshotResource } from '../crds/volume.js';
+import { ErasureSnapshot, ErasureVolume, retiredName, type SnapshotResource } from '../crds/volume.js';
+import { isClosedVersion } from '../pool/live-list.js';
 import { must } from '../system/collections.js';
 import { Fault, ignoring } from '../system/fault.js';
 import { newId, type System } from '../system/system.js';
+import { printable } from '../system/words.js';
 import type { Checkpointer } from './checkpointer.js';
-import { heirsOf, isUnfinished } from './lifecycle.js';
+import { deletedSnapshotsOf, heirsOf, originsOf } from './heirs.js';
+import { isUnfinished } from './lifecycle.js';
 import type { Ownership } from './ownership.js';
+import { findUnclaimed, listsOnDisks, type Disks } from './unclaimed.js';
 
 /** Opening a volume reads the manifest of each. */
 const MAX_SNAPSHOTS = 256;
 
-export interface SnapshotHost {
+export interface SnapshotHost extends Disks {
   readonly system: System;
   readonly store: Store;
   readonly ownership: Ownership;
@@ -26,23 +31,64 @@ export async function tendSnapshots(
   name: string,
   seen: readonly SnapshotResource[],
 ): Promise<void> {
-  const { store, checkpointer, ownership } = host;
   const ids = new Set(seen.map(({ status }) => status?.id));
-  if (checkpointer.snapshots.some(({ id }) => !ids.has(id))) {
-    const { snapshots, checkpoints } = await heirsOf(store, ownership.claim.id);
-    const isNeeded = ({ id }: { id: string }) =>
-      checkpoints.has(id) || snapshots.some(({ status }) => status?.id === id);
-    if (!checkpointer.snapshots.every(isNeeded)) await checkpointer.checkpoint((all) => all.filter(isNeeded));
-  }
+  const absent = host.checkpointer.snapshots.flatMap(({ id }) => (ids.has(id) ? [] : [id]));
+  if (absent.length > 0) await dropDeleted(host, absent).catch(ignoring('Unavailable'));
   for (const snapshot of seen) {
-    if (isUnfinished(snapshot, name, ownership.claim.id))
+    if (isUnfinished(snapshot, name, host.ownership.claim.id))
       await take(host, snapshot).catch(ignoring('Conflict', 'NotFound'));
   }
+}
+
+async function dropDeleted(host: SnapshotHost, absent: readonly string[]): Promise<void> {
+  const { store, checkpointer, ownership } = host;
+  const deleted = deletedSnapshotsOf(await ownership.confirm()).filter((id) => absent.includes(id));
+  if (deleted.length === 0) return;
+  const { snapshots, checkpoints } = await heirsOf(store, ownership.claim.id);
+  const unnamed = deleted.filter((id) => !checkpoints.has(id) && !snapshots.some(({ status }) => status?.id === id));
+  if (unnamed.length === 0) return;
+  const origins = originsOf(await findUnclaimed(store, host));
+  const needless = unnamed.filter((id) => !origins.has(id));
+  if (needless.length > 0) await checkpointer.checkpoint((all) => all.filter(({ id }) => !needless.includes(id)));
+}
+
+/** The id of a snapshot of that name, of this volume or a deleted one, that has lost its resource. */
+async function lostNamesake(host: SnapshotHost, name: string): Promise<string | undefined> {
+  const { store, checkpointer, ownership } = host;
+  const retired = await listsOnDisks(host, (_, version) => isClosedVersion(version));
+  const keepers = [
+    { snapshots: checkpointer.snapshots, read: () => ownership.confirm() },
+    ...retired.map(({ owner, volume }) => ({
+      snapshots: volume?.heirs ?? [],
+      read: () => store.get(ErasureVolume, retiredName(owner)),
+    })),
+  ];
+  for (const { snapshots, read } of keepers) {
+    const namesakes = snapshots.flatMap((each) => (each.name === name ? [each.id] : []));
+    if (namesakes.length === 0) continue;
+    const present = (await store.list(ErasureSnapshot)).map(({ status }) => status?.id);
+    const deleted = deletedSnapshotsOf(await read());
+    const lost = namesakes.find((id) => !present.includes(id) && !deleted.includes(id));
+    if (lost) return lost;
+  }
+  return undefined;
+}
+
+/** Taking it now would put today's content under the name of an earlier day's. */
+export async function refuseSnapshot(store: Store, snapshot: SnapshotResource, formerId: string): Promise<void> {
+  const anew = identityOf(snapshot) === undefined ? 'under another name' : `without the annotation ${IDENTITY}`;
+  const message = `It stands for snapshot ${printable(formerId.slice(0, 64))}, which was taken earlier, and is not taken again. Run unilrc recover to give it its content back. For a new snapshot, make one ${anew}.`;
+  await store.replaceStatus(ErasureSnapshot, {
+    ...snapshot,
+    status: { phase: 'Failed', message, awaitsRecovery: true },
+  });
 }
 
 async function take(host: SnapshotHost, asked: SnapshotResource): Promise<void> {
   const { system, store, checkpointer, ownership } = host;
   const { name } = asked.metadata;
+  const formerId = asked.status?.id ? undefined : (identityOf(asked) ?? (await lostNamesake(host, name)));
+  if (formerId !== undefined) return refuseSnapshot(store, asked, formerId);
   const id = asked.status?.id ?? newId(system);
   const entry = () => checkpointer.snapshots.find((each) => each.id === id);
   if (!entry() && checkpointer.snapshots.length >= MAX_SNAPSHOTS) {
@@ -51,7 +97,9 @@ async function take(host: SnapshotHost, asked: SnapshotResource): Promise<void> 
     return;
   }
   const status = { phase: 'Pending', id, volumeId: ownership.claim.id } as const;
-  const claimed = await store.replaceStatus(ErasureSnapshot, { ...asked, status });
+  let claimed = await store.replaceStatus(ErasureSnapshot, { ...asked, status });
+  // It has its finalizer before it has stripes, so that its deletion is sure to be noted.
+  if (!isIdentified(claimed, id)) claimed = await store.replace(ErasureSnapshot, identified(claimed, id));
   // Whoever deletes the volume after this check sees the claim and fails it, so that the swap below cannot land.
   const { metadata, spec } = await ownership.confirm();
   if (metadata.deletionTimestamp) throw new Fault('Conflict', 'the volume is being deleted');

@@ -83,7 +83,7 @@ test.each([
   [{ volume_capabilities: [capability('btrfs')] }, /INVALID_ARGUMENT.*'btrfs' is not supported/],
   [{ volume_capabilities: [{ ...capability('ext4'), mount: { mount_flags: ['a\0'] } }] }, /INVALID_ARGUMENT.*NUL/],
   [{ parameters: { pol: 'main' } }, /INVALID_ARGUMENT.*not pol$/],
-  [{ parameters: { pool: 'other' } }, /INVALID_ARGUMENT.*no ErasurePool named 'other'; there is main/],
+  [{ parameters: { pool: 'other' } }, /UNAVAILABLE.*no ErasurePool named 'other'; there is main/],
   [{ capacity_range: { required_bytes: 2 ** 51 } }, /OUT_OF_RANGE.*1Pi/],
   [{ capacity_range: { limit_bytes: 1 << 20 } }, /OUT_OF_RANGE.*needs 16777216 bytes/],
   [{ volume_content_source: { snapshot: { snapshot_id: '../x' } } }, /NOT_FOUND/],

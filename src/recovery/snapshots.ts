@@ -1,0 +1,53 @@
+// Snapshots that have lost their resource while their volume kept its own. The volume goes on running.
+import type { Store } from '../crds/store.js';
+import { ErasureSnapshot, ErasureVolume, type VolumeStatus } from '../crds/volume.js';
+import type { Catalog } from '../pool/catalog.js';
+import type { PoolClient } from '../pool/client.js';
+import { glanceAtList } from '../pool/list-set.js';
+import { Fault, faultOf, ignoring } from '../system/fault.js';
+import { deletedSnapshotsOf, noteDeleted } from '../volume/heirs.js';
+import { snapshotsOnDisks } from '../volume/reaping.js';
+import type { FoundVolume } from './owners.js';
+import { restoreSnapshot } from './restore.js';
+
+/** Returns their names. */
+export async function restoreLoneSnapshots(
+  { store, agents, pool }: PoolClient,
+  volumes: readonly FoundVolume[],
+  catalog: Catalog | undefined,
+  salvage: boolean,
+): Promise<string[]> {
+  const resources = new Map((await store.list(ErasureVolume)).map((volume) => [volume.status?.id, volume]));
+  const present = await snapshotIds(store);
+  const names: string[] = [];
+  for (const { id, list, entry } of volumes) {
+    const { metadata, status } = resources.get(id) ?? {};
+    if (!metadata || !status) continue;
+    // A volume in use may have freed that checkpoint by now.
+    const readAgain = async (own: VolumeStatus) => snapshotsOnDisks(agents, own, await glanceAtList(agents, id));
+    const stored = await snapshotsOnDisks(agents, status, list)
+      .catch(() => readAgain({ ...status, root: undefined }))
+      .catch((error: unknown) => {
+        if (salvage) return ignoring('Unavailable', 'Damaged')(error) ?? [];
+        const { code, message } = faultOf(error);
+        throw new Fault(code, `the snapshots of volume ${metadata.name} cannot be listed: ${message}`);
+      });
+    const absent = stored.filter((heir) => !present.has(heir.id));
+    if (absent.length === 0) continue;
+    // Read again and in this order, so that one that was taken or deleted meanwhile is not taken for lost.
+    const [taken, deleted] = [await snapshotIds(store), deletedSnapshotsOf(await store.get(ErasureVolume, metadata.name))];
+    for (const { name, size = 0, ...heir } of absent) {
+      if (taken.has(heir.id) || deleted.includes(heir.id)) continue;
+      if (name === undefined || entry?.deleted.includes(heir.id)) {
+        await noteDeleted(store, metadata.name, id, [heir.id]);
+        continue;
+      }
+      const source = catalog?.snapshots.find((each) => each.id === heir.id)?.volume ?? metadata.name;
+      const holder = { id, name: metadata.name };
+      names.push(await restoreSnapshot(store, pool.metadata.name, { ...heir, name, size }, source, holder));
+    }
+  }
+  return names;
+}
+
+const snapshotIds = async (store: Store) => new Set((await store.list(ErasureSnapshot)).map(({ status }) => status?.id));
