@@ -5,7 +5,7 @@ import { agentLeaseName, ErasureNode } from '../crds/node.js';
 import { ErasureObject, type StoredObject } from '../crds/object.js';
 import { ErasurePlacement } from '../crds/placement.js';
 import type { Agents } from '../pool/agents.js';
-import { endPut, needsSettling, settle } from '../pool/object-record.js';
+import { endPut, isOutdated, needsSettling, settle } from '../pool/object-record.js';
 import { ignoring } from '../system/fault.js';
 import { mapLimited } from '../system/limits.js';
 import { announce } from './events.js';
@@ -40,12 +40,14 @@ export class Janitor {
   private async finish(object: StoredObject): Promise<void> {
     const { cluster } = this.world;
     const { store } = cluster;
+    const agents = this.agentsOf(object.spec.pool);
     if (!needsSettling(object)) {
+      // A backup can hold a put that went on to commit, and only the disks can tell.
+      if (agents ? await isOutdated(store, agents, object) : object.spec.root) return;
       object = await endPut(store, object);
       const message = 'A put went silent, and was ended. What it wrote is deleted.';
       await announce(cluster, ErasureObject, object, { type: 'Warning', reason: 'PutAbandoned', message });
     }
-    const agents = this.agentsOf(object.spec.pool);
     if (agents) return settle(store, agents, object);
     if (await store.get(ErasurePlacement, object.spec.pool)) return;
     // Its pool is gone, so there is nobody to tell.

@@ -45,7 +45,7 @@ export class Placer {
       known?.spec ??
       (id
         ? await this.askAgents(id, epoch)
-        : (this.orphanNamed(pool.metadata.name) ?? restored(pool) ?? planPool(newId(system), pool.spec, offers)));
+        : (this.doubtThatItIsNew(pool) ?? planPool(newId(system), pool.spec, offers)));
     const silent = `No agent is running on ${listed(awaited)}.`;
     const early = system.clock.now() - this.firstSeenMs < this.world.timing.firstWaitMs;
     if ('reason' in plan) {
@@ -106,6 +106,16 @@ export class Placer {
       now - this.offered.sinceMs >= settleMs || now - (this.offered.restlessSinceMs ||= now) >= 10 * settleMs;
     if (settled) this.offered.restlessSinceMs = 0;
     return settled;
+  }
+
+  private doubtThatItIsNew(pool: Pool): Refusal | undefined {
+    const refusal = this.orphanNamed(pool.metadata.name) ?? restored(pool);
+    if (refusal) return refusal;
+    // An ErasureNode that was restored without its status offers disks, and does not say what is on them.
+    const { agents, lifeOf } = this.world;
+    const mute = [...agents.items].flatMap(([node, { status }]) => (status || lifeOf(node) === 'dead' ? [] : [node]));
+    if (mute.length === 0) return undefined;
+    return { reason: 'WaitingForAgents', message: `No agent has said yet what the disks of ${listed(mute)} hold.` };
   }
 
   /** After the loss of etcd, a pool that is applied again must not start afresh beside its own data. */

@@ -1,7 +1,7 @@
 import { ErasureObject } from '../crds/object.js';
 import type { PoolClient } from './client.js';
 import { ListSet } from './list-set.js';
-import { listOf } from './object-record.js';
+import { expectedListOf } from './object-record.js';
 import { surveyPool, type PoolSurvey } from './survey.js';
 
 /** The pool's health as it is now, whatever its status says. */
@@ -9,7 +9,7 @@ export async function inspectPool(client: PoolClient): Promise<PoolSurvey> {
   const { agents, store, pool } = client;
   const lists = new ListSet();
   for (const object of await store.list(ErasureObject)) {
-    const list = object.spec.pool === pool.metadata.name && listOf(object, agents.view.placement.code.k);
+    const list = object.spec.pool === pool.metadata.name && expectedListOf(object, agents.view.placement.code.k);
     if (list) lists.add(list);
   }
   return surveyPool(agents, lists, client.nodes(), true);

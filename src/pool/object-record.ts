@@ -7,7 +7,7 @@ import { Fault } from '../system/fault.js';
 import { printable } from '../system/words.js';
 import type { Agents } from './agents.js';
 import { glanceAtList, publish } from './list-set.js';
-import { tombstone, versionOf, type LiveList } from './live-list.js';
+import { isTombstone, tombstone, versionOf, type LiveList } from './live-list.js';
 import { epochOf, startOfEpoch, stripesIn } from './stripe.js';
 
 const MAX_NAME_BYTES = 1024;
@@ -33,19 +33,31 @@ export const isReadable = (object: StoredObject): boolean =>
   !object.metadata.deletionTimestamp && !!object.spec.root && !isCopy(object);
 
 /** Whether the disks have a put that the resource knows nothing of, as after a restore from an old backup. */
-export async function isOutdated(store: Store, agents: Agents, { metadata, spec }: StoredObject): Promise<boolean> {
-  const committed = (await glanceAtList(agents, spec.id))?.object?.root.run ?? '';
+export async function isOutdated(store: Store, agents: Agents, object: StoredObject): Promise<boolean> {
+  return isBehind(store, object, await glanceAtList(agents, object.spec.id));
+}
+
+async function isBehind(store: Store, { metadata, spec }: StoredObject, list?: LiveList): Promise<boolean> {
+  const committed = list?.object?.root.run ?? '';
   if (committed <= (spec.root?.run ?? '')) return false;
   // Read again, since a put commits its root before it publishes a list.
   const current = await store.get(ErasureObject, metadata.name);
   return current?.spec.id === spec.id && committed > (current.spec.root?.run ?? '');
 }
 
-export const outdated = ({ spec }: StoredObject): Fault =>
-  new Fault(
-    'Conflict',
-    `the resource of object '${printable(spec.name)}' is older than its data, as after a restore from a backup; run unilrc recover`,
-  );
+/** Refuses to read or replace an object whose resource came from a backup that the disks have left behind. */
+export async function expectCurrent(store: Store, agents: Agents, object: StoredObject): Promise<void> {
+  const list = await glanceAtList(agents, object.spec.id);
+  const name = printable(object.spec.name);
+  if (await isBehind(store, object, list)) {
+    const message = `the resource of object '${name}' is older than its data, as after a restore from a backup; run unilrc recover`;
+    throw new Fault('Conflict', message);
+  }
+  if (!list || !isTombstone(list)) return;
+  const current = await store.get(ErasureObject, object.metadata.name);
+  if (current?.spec.id === object.spec.id && !current.metadata.deletionTimestamp)
+    throw new Fault('Conflict', `object '${name}' was deleted, and only its resource was restored; delete it again`);
+}
 
 /** A list that is true of the object now and can only become out of date, never wrong. */
 function listOf(object: StoredObject, k: number): LiveList | undefined {

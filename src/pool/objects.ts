@@ -7,7 +7,7 @@ import { byName, must } from '../system/collections.js';
 import { Fault, faultOf, ignoring, isFault } from '../system/fault.js';
 import { printable } from '../system/words.js';
 import type { PoolClient } from './client.js';
-import { isOutdated, isReadable, outdated, resourceNameOf, settle } from './object-record.js';
+import { expectCurrent, isReadable, resourceNameOf, settle } from './object-record.js';
 import { stripesAtOnce } from './put.js';
 import { bytesIn } from './stripe.js';
 import { blockBytesFor } from './writer.js';
@@ -63,7 +63,7 @@ export async function getObject(
   options: GetOptions = {},
 ): Promise<number> {
   const object = await findObject(client, name);
-  if (await isOutdated(client.store, client.agents, object)) throw outdated(object);
+  await expectCurrent(client.store, client.agents, object);
   let { spec } = object;
   for (let attempt = 1; ; attempt++) {
     try {

@@ -10,7 +10,7 @@ import { allFinished } from '../system/limits.js';
 import { Loop } from '../system/loop.js';
 import { newId } from '../system/system.js';
 import { largestBlockBytes, type PoolClient } from './client.js';
-import { endPut, isOutdated, outdated, resourceNameOf, settle } from './object-record.js';
+import { endPut, expectCurrent, resourceNameOf, settle } from './object-record.js';
 import { bytesIn, newRun } from './stripe.js';
 import { blockBytesFor, writeStripe } from './writer.js';
 
@@ -78,7 +78,7 @@ class Put {
     const resource = resourceNameOf(pool, name);
     const before = await store.get(ErasureObject, resource);
     if (before?.metadata.deletionTimestamp) await settle(store, agents, before).catch(ignoring('Conflict', 'NotFound'));
-    else if (before && (await isOutdated(store, agents, before))) throw outdated(before);
+    else if (before) await expectCurrent(store, agents, before);
     let run = '';
     const { spec } = await update(store, ErasureObject, resource, (current) => {
       if (current?.metadata.deletionTimestamp) throw new Fault('Unavailable', 'the object is being deleted; try again');

@@ -3,7 +3,7 @@ import type { ObjectRoot } from '../crds/object.js';
 import type { Blob, Member, VolumeStatus } from '../crds/volume.js';
 import type { Catalog } from '../pool/catalog.js';
 import type { ListSet } from '../pool/list-set.js';
-import { isClosed, isDropped, isInFlight, isTombstone, type LiveList } from '../pool/live-list.js';
+import { isClosed, isDropped, isInFlight, isTombstone, labelIn, type LiveList } from '../pool/live-list.js';
 import { epochOf } from '../pool/stripe.js';
 import { groupBy, unique } from '../system/collections.js';
 import type { Remains } from './remains.js';
@@ -59,7 +59,7 @@ export function ownersIn({ catalog, members }: Remains, lists: ListSet): Owners 
     const object = objectOf(id, list, objects.get(id));
     const own = journals.get(id)?.map(({ id: member, disk }) => ({ id: member, disk })) ?? [];
     if (object) owners.objects.push(object);
-    else if (volumes.has(id) || own.length > 0 || (list?.volume ?? list?.journal))
+    else if (volumes.has(id) || own.length > 0 || (list && (labelIn(list) ?? list.journal)))
       owners.volumes.push(volumeOf(id, own, list, volumes.get(id)));
     else owners.unknown.push(id);
   }
@@ -77,7 +77,7 @@ function objectOf(id: string, list?: LiveList, entry?: Catalog['objects'][number
 }
 
 function volumeOf(id: string, members: Member[], list?: LiveList, entry?: FoundVolume['entry']): FoundVolume {
-  const label = list?.volume;
+  const label = list && labelIn(list);
   const isRetired = !!list && isClosed(list);
   const origin = label?.origin ?? entry?.origin;
   const runs = [...members.map((member) => member.id), ...(list ? [list.version] : [])];

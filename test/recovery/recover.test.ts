@@ -206,7 +206,7 @@ test('without any catalog, the live lists still name the volumes, snapshots and 
     for (const { file } of pool.files(/\/catalog$/)) file.data[40] ^= 1;
     await pool.loseKubernetes();
     const { volumes, snapshots, objects } = await recover(pool);
-    expect([volumes.map(({ name }) => name).sort(), objects]).toEqual([['child', 'v'], ['a/b é']]);
+    expect([volumes.map(({ name }) => name).sort(), objects]).toEqual([['child', 'unopened', 'v'], ['a/b é']]);
     expect(snapshots).toEqual(expect.arrayContaining(['monday', 'orphan', 'tuesday']));
     expect([await contentOf(pool, 'v'), await contentOf(pool, 'child')]).toEqual([
       [1, 2, 3],
