@@ -21,9 +21,11 @@ function describe({ metadata, spec, status }: SnapshotResource) {
 export async function createSnapshot(cluster: Cluster, name: string, volume: string): Promise<SnapshotResource> {
   const { store } = cluster;
   await findVolume(store, volume);
-  const asked = await store.create(ErasureSnapshot, { metadata: { name }, spec: { volume } }).catch((error: unknown) => {
-    throw isFault(error, 'Conflict') ? new Fault('Conflict', `there is a snapshot ${name} already`) : error;
-  });
+  const asked = await store
+    .create(ErasureSnapshot, { metadata: { name }, spec: { volume } })
+    .catch((error: unknown) => {
+      throw isFault(error, 'Conflict') ? new Fault('Conflict', `there is a snapshot ${name} already`) : error;
+    });
   // Left as it is, it would be taken at some later moment that nobody chose.
   const withdraw = () => deleteSnapshot(cluster, name).catch(ignoring('NotFound'));
   const done = await awaitSnapshot(cluster, asked, WAITS).catch(async (error: unknown) => {

@@ -47,8 +47,11 @@ export async function createVolume(
   });
   const made = await poll(system.clock, RETRIES, async () => {
     const volume = await store.get(ErasureVolume, name);
-    if (!volume || !isVisible(volume)) throw new Fault('NotFound', `volume ${name} was deleted while it was being made`);
-    return provision(cluster, volume, () => unclaimedInReach(cluster, spec.pool)).catch(ignoring('Conflict', 'NotFound'));
+    if (!volume || !isVisible(volume))
+      throw new Fault('NotFound', `volume ${name} was deleted while it was being made`);
+    return provision(cluster, volume, () => unclaimedInReach(cluster, spec.pool)).catch(
+      ignoring('Conflict', 'NotFound'),
+    );
   });
   if (made?.status?.phase === 'Ready') return made;
   if (made) await reap(cluster, undefined, made).catch(ignoring());
@@ -66,7 +69,8 @@ export async function create(
   else if (size === undefined) throw new Fault('Invalid', 'give --size, or --from a snapshot');
   const volume = await withCluster(globals, async (cluster) => {
     const source = from === undefined ? undefined : (await cluster.store.get(ErasureSnapshot, from))?.status;
-    if (source?.awaitsRecovery) throw new Fault('Unavailable', `snapshot ${from ?? ''} is not ready: ${source.message ?? ''}`);
+    if (source?.awaitsRecovery)
+      throw new Fault('Unavailable', `snapshot ${from ?? ''} is not ready: ${source.message ?? ''}`);
     if (from !== undefined && source?.phase !== 'Ready')
       throw new Fault('NotFound', `there is no snapshot '${from}' that is ready`);
     const pool = (await findPool(cluster.store, globals.pool ?? source?.pool)).metadata.name;

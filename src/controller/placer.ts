@@ -121,7 +121,9 @@ export class Placer {
   /** After the loss of etcd, a pool that is applied again must not start afresh beside its own data. */
   private orphanNamed(name: string): Refusal | undefined {
     const { agents, placements, pools, lifeOf } = this.world;
-    const placed = new Set([...placements.items].flatMap(([own, { spec }]) => (pools.items.has(own) ? spec.poolId : [])));
+    const placed = new Set(
+      [...placements.items].flatMap(([own, { spec }]) => (pools.items.has(own) ? spec.poolId : [])),
+    );
     const reports = [...agents.items].flatMap(([node, { status }]) =>
       lifeOf(node) === 'dead' ? [] : (status?.pools ?? []),
     );

@@ -58,7 +58,7 @@ export class EngineHost {
     await clearSocketPath(path);
     const answer = async (body: unknown): Promise<EngineReply> => {
       const call = engineCall.safeParse(body).data;
-      if (!call) throw new Fault('Invalid', 'the engine does not know this call; is its pod being upgraded?');
+      if (!call) throw new Fault('Unavailable', 'the engine does not know this call; is its pod being upgraded?');
       return { attached: await this.turns.take(homeOf(call.volume), () => this.perform(call)) };
     };
     const server = createServer((request, response) => {

@@ -2,6 +2,7 @@
 // What will pass is answered with UNAVAILABLE or ABORTED. The provisioner puts off a claim after INVALID_ARGUMENT, and
 // the resizer after that, NOT_FOUND or OUT_OF_RANGE.
 import { FINALIZER } from '../crds/kind.js';
+import { ErasurePool } from '../crds/pool.js';
 import type { Store } from '../crds/store.js';
 import { SECTOR_BYTES } from '../crds/units.js';
 import { ErasureSnapshot, ErasureVolume, type SnapshotResource, type VolumeResource } from '../crds/volume.js';
@@ -40,10 +41,12 @@ export function poolFor(store: Store, name?: string): ReturnType<typeof findPool
   });
 }
 
-/** A pool that is missing, or on its way out, may be applied at any moment. */
+/** A pool that is missing may be applied at any moment, and one of several may be on its way out. */
 async function poolToUse(store: Store, name?: string): ReturnType<typeof findPool> {
-  const pool = await poolFor(store, name).catch((error: unknown) => {
-    throw isFault(error, 'NotFound') ? new Fault('Unavailable', error.message) : error;
+  const pool = await poolFor(store, name).catch(async (error: unknown) => {
+    if (!isFault(error, 'NotFound', 'Invalid')) throw error;
+    const staying = (await store.list(ErasurePool)).filter(({ metadata }) => !metadata.deletionTimestamp);
+    throw error.code === 'Invalid' && staying.length > 1 ? error : new Fault('Unavailable', error.message);
   });
   if (pool.metadata.deletionTimestamp) throw new Fault('Unavailable', `pool ${pool.metadata.name} is being deleted`);
   return pool;

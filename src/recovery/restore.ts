@@ -111,7 +111,8 @@ export async function restoreSnapshot(
 ): Promise<string> {
   const { id, size, checkpoint } = snapshot;
   const holder = await store.get(ErasureSnapshot, snapshot.name);
-  const isFree = !holder || (!holder.metadata.deletionTimestamp && (holder.status?.id ?? identityOf(holder) ?? id) === id);
+  const isFree =
+    !holder || (!holder.metadata.deletionTimestamp && (holder.status?.id ?? identityOf(holder) ?? id) === id);
   const name = isFree ? snapshot.name : renamed(snapshot.name, id);
   const { spec } = await update(store, ErasureSnapshot, name, (last) =>
     identified(last ?? { metadata: { name }, spec: { volume: source } }, id),

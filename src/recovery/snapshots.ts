@@ -35,7 +35,10 @@ export async function restoreLoneSnapshots(
     const absent = stored.filter((heir) => !present.has(heir.id));
     if (absent.length === 0) continue;
     // Read again and in this order, so that one that was taken or deleted meanwhile is not taken for lost.
-    const [taken, deleted] = [await snapshotIds(store), deletedSnapshotsOf(await store.get(ErasureVolume, metadata.name))];
+    const [taken, deleted] = [
+      await snapshotIds(store),
+      deletedSnapshotsOf(await store.get(ErasureVolume, metadata.name)),
+    ];
     for (const { name, size = 0, ...heir } of absent) {
       if (taken.has(heir.id) || deleted.includes(heir.id)) continue;
       if (name === undefined || entry?.deleted.includes(heir.id)) {
@@ -50,4 +53,5 @@ export async function restoreLoneSnapshots(
   return names;
 }
 
-const snapshotIds = async (store: Store) => new Set((await store.list(ErasureSnapshot)).map(({ status }) => status?.id));
+const snapshotIds = async (store: Store) =>
+  new Set((await store.list(ErasureSnapshot)).map(({ status }) => status?.id));

@@ -12,7 +12,9 @@ type Resources = Awaited<ReturnType<typeof readResources>>;
 export async function readResources(store: Store) {
   return {
     volumes: new Map((await store.list(ErasureVolume)).map((volume) => [volume.status?.id, volume])),
-    objects: new Map((await store.list(ErasureObject)).filter((object) => !isCopy(object)).map(({ spec }) => [spec.id, spec])),
+    objects: new Map(
+      (await store.list(ErasureObject)).filter((object) => !isCopy(object)).map(({ spec }) => [spec.id, spec]),
+    ),
   };
 }
 

@@ -2,10 +2,12 @@
 import { expect, test } from 'vitest';
 import { createSnapshot } from '../../src/cli/snapshots.js';
 import { deleteVolume } from '../../src/cli/volumes.js';
+import { annotated } from '../../src/crds/kind.js';
 import { ErasureNode } from '../../src/crds/node.js';
 import { ErasureObject } from '../../src/crds/object.js';
 import { ErasurePlacement } from '../../src/crds/placement.js';
 import { ErasurePool } from '../../src/crds/pool.js';
+import { update } from '../../src/crds/store.js';
 import { ErasureSnapshot, ErasureVolume } from '../../src/crds/volume.js';
 import { deleteObject } from '../../src/pool/objects.js';
 import { recoverPools } from '../../src/recovery/recover.js';
@@ -66,7 +68,9 @@ async function furnish(pool) {
 }
 const CONTENTS = { child: '56', unopened: '50', v: '20' };
 
-const cases = tools.flatMap((tool) => ['the same', 'a new'].flatMap((cluster) => [1, 2].map((n) => [tool, cluster, n])));
+const cases = tools.flatMap((tool) =>
+  ['the same', 'a new'].flatMap((cluster) => [1, 2].map((n) => [tool, cluster, n])),
+);
 
 test.each(cases)('all that %s applies to %s cluster, in order %i, is right or refused', (tool, cluster, order) =>
   simulate({ seed: cases.findIndex((each) => each.join() === [tool, cluster, order].join()) + 1 }, async (pool) => {
@@ -78,7 +82,9 @@ test.each(cases)('all that %s applies to %s cluster, in order %i, is right or re
     const backup = tool === 'argo' ? await backUp(pool.store, written, isVisible) : everything;
     if (cluster === 'a new') await pool.loseKubernetes();
     else await lose(pool.store, everything);
-    await reapply(pool.store, pool.random.sample(backup, backup.length), tool, () => pool.sleep(pool.random.below(4000)));
+    await reapply(pool.store, pool.random.sample(backup, backup.length), tool, () =>
+      pool.sleep(pool.random.below(4000)),
+    );
     await pool.sleep(30_000);
 
     for (const name of Object.keys(CONTENTS)) await expect(contentOf(pool, name)).rejects.toThrow(RECOVER);
@@ -112,11 +118,44 @@ test.each(tools)('a volume that %s restores is not served empty, and gets its la
   }),
 );
 
+test('a volume that is restored while it is in use keeps every flush that was acknowledged', () =>
+  simulate({}, async (pool) => {
+    const engine = await pool.open('v');
+    await commit(engine, 0, 1);
+    await createSnapshot(pool.user, 'monday', 'v');
+    let last = 1;
+    const writing = (async () => {
+      for (; ; await pool.sleep(200)) await commit(engine, 0, last + 1).then(() => last++);
+    })().catch((error) => error);
+    await restore(pool, 'velero', [ErasureSnapshot, ErasureVolume]);
+    await recover(pool);
+    expect((await writing).code).toBe('Fenced');
+    expect([`${last}0`, `${last + 1}0`]).toContain(await contentOf(pool, 'v'));
+    expect(await contentOfSnapshot(pool, 'monday')).toBe('10');
+  }));
+
+test('a volume that is restored after its deletion is made anew only once its annotation is taken off', () =>
+  simulate({}, async (pool) => {
+    await write(pool, 'v', 0, 7);
+    const backup = await backUp(pool.store, [ErasureVolume]);
+    await deleteVolume(pool.user, 'v', LEASE_MS);
+    await reapply(pool.store, backup, 'velero');
+    await pool.sleep(10_000);
+    await recover(pool);
+    await expect(contentOf(pool, 'v')).rejects.toThrow(/take off the annotation unilrc.dev\/id/);
+    await update(pool.store, ErasureVolume, 'v', (volume) => annotated(volume, 'unilrc.dev/id', undefined));
+    await pool.until(async () => (await pool.status()).phase === 'Ready');
+    expect(await contentOf(pool, 'v')).toBe('00');
+  }));
+
 test('a volume whose resource is replaced by its manifest keeps its data, and gets its identity back', () =>
   simulate({}, async (pool) => {
     await write(pool, 'v', 0, 7);
     const { metadata, spec } = await pool.store.get(ErasureVolume, 'v');
-    await pool.store.replace(ErasureVolume, { metadata: { name: 'v', resourceVersion: metadata.resourceVersion }, spec });
+    await pool.store.replace(ErasureVolume, {
+      metadata: { name: 'v', resourceVersion: metadata.resourceVersion },
+      spec,
+    });
     await pool.sleep(5000);
     const { annotations, finalizers } = (await pool.store.get(ErasureVolume, 'v')).metadata;
     expect([annotations, finalizers]).toEqual([{ 'unilrc.dev/id': (await pool.status()).id }, ['unilrc.dev/data']]);
@@ -131,9 +170,12 @@ test('a volume is not Ready while the disks cannot show that it is new', () =>
     await restore(pool, 'argo', [ErasureVolume]);
     await pool.store.create(ErasureVolume, { metadata: { name: 'new' }, spec: { pool: 'main', size: '4Mi' } });
     await pool.sleep(20_000);
-    for (const name of ['v', 'new']) expect((await pool.status(name)).message).toMatch(/cannot show yet that it is new/);
+    for (const name of ['v', 'new'])
+      expect((await pool.status(name)).message).toMatch(/cannot show yet that it is new/);
     await pool.boot(...dark);
-    await pool.until(async () => (await pool.status('new')).phase === 'Ready' && (await pool.status()).phase === 'Failed');
+    await pool.until(
+      async () => (await pool.status('new')).phase === 'Ready' && (await pool.status()).phase === 'Failed',
+    );
   }));
 
 test('a volume that was made Ready without asking the disks is refused by its first owner', () =>
@@ -209,7 +251,8 @@ test('a copy of a resource under another name has no say over the data', () =>
     await reapply(pool.store, copies, 'kubectl');
     await pool.sleep(10_000);
     await expect(contentOf(pool, 'v-copy')).rejects.toThrow(/restored or copied/);
-    for (const { kind, resource } of copies) await pool.store.remove(kind, await pool.store.get(kind, resource.metadata.name));
+    for (const { kind, resource } of copies)
+      await pool.store.remove(kind, await pool.store.get(kind, resource.metadata.name));
     await pool.sleep(30_000);
     expect(await backUp(pool.store, KINDS, ({ metadata }) => metadata.name.endsWith('-copy'))).toEqual([]);
     expect([await contentOf(pool, 'v'), await contentOfSnapshot(pool, 'monday')]).toEqual(['20', '10']);

@@ -33,7 +33,7 @@ export async function backUp(store, kinds = KINDS, keep = () => true) {
 /** The resources go, and no finalizer runs. */
 export async function lose(store, entries) {
   for (const { kind, resource } of entries) {
-    for (let current; (current = await store.get(kind, resource.metadata.name)); ) {
+    for (let current; (current = await store.get(kind, resource.metadata.name));) {
       const bare = { ...current, metadata: { ...current.metadata, finalizers: [] } };
       const gone = store.replace(kind, bare).then((freed) => store.remove(kind, freed));
       await gone.catch(ignoring('Conflict', 'NotFound'));
