@@ -615,7 +615,7 @@ spec:
                       - reason
                       - message
                       - lastTransitionTime
-                  description: Ready, Degraded, Placed and NodesValid.
+                  description: Ready, Degraded, Placed and NodesValid, and CatalogSaved once that has failed.
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
@@ -1150,7 +1150,8 @@ spec:
                 - size
               description: The disk that is wanted.
               x-kubernetes-validations:
-                - rule: "!quantity(string(self.size)).isLessThan(quantity(string(oldSelf.size)))"
+                - rule: (int(quantity(string(self.size)).asApproximateFloat()) + 511) / 512 >=
+                    (int(quantity(string(oldSelf.size)).asApproximateFloat()) + 511) / 512
                   message: a volume cannot shrink
                 - rule: "(has(self.snapshot) ? self.snapshot : '') == (has(oldSelf.snapshot) ? oldSelf.snapshot : '')"
                   message: snapshot cannot be changed
@@ -1173,6 +1174,9 @@ spec:
                 message:
                   description: Why it is not Ready.
                   type: string
+                awaitsRecovery:
+                  description: Whether it Failed because it was restored without its status. Deleting it then frees nothing.
+                  type: boolean
                 epoch:
                   type: integer
                   minimum: 0
@@ -1391,6 +1395,9 @@ spec:
                 message:
                   description: Why it is not Ready.
                   type: string
+                awaitsRecovery:
+                  description: Whether it Failed because it was restored without its status. Deleting it then frees nothing.
+                  type: boolean
                 id:
                   description: What the volume's root knows it by.
                   type: string
@@ -1399,6 +1406,9 @@ spec:
                   description: The volume's id.
                   type: string
                   pattern: ^[0-9a-f]{24}$
+                volumeName:
+                  description: What the volume is called now, if a recovery renamed it.
+                  type: string
                 pool:
                   description: The ErasurePool that holds it.
                   type: string
@@ -1465,7 +1475,7 @@ rules:
   - {"apiGroups":[""],"resources":["events"],"verbs":["create"]}
   - {"apiGroups":["unilrc.dev"],"resources":["erasurepools"],"verbs":["get","list","watch","update"]}
   - {"apiGroups":["unilrc.dev"],"resources":["erasureplacements","erasurevolumes"],"verbs":["get","list","watch","create","update","delete"]}
-  - {"apiGroups":["unilrc.dev"],"resources":["erasuresnapshots"],"verbs":["get","list","watch"]}
+  - {"apiGroups":["unilrc.dev"],"resources":["erasuresnapshots"],"verbs":["get","list","watch","update"]}
   - {"apiGroups":["unilrc.dev"],"resources":["erasurepools/status","erasurevolumes/status","erasuresnapshots/status"],"verbs":["update"]}
   - {"apiGroups":["unilrc.dev"],"resources":["erasureobjects"],"verbs":["get","list","watch","update","delete"]}
   - {"apiGroups":["unilrc.dev"],"resources":["erasurenodes"],"verbs":["list","watch","delete"]}
@@ -1484,7 +1494,7 @@ metadata: {"name":"unilrc-csi-controller"}
 rules:
   - {"apiGroups":["unilrc.dev"],"resources":["erasurepools"],"verbs":["list"]}
   - {"apiGroups":["unilrc.dev"],"resources":["erasurevolumes"],"verbs":["get","create","update","delete"]}
-  - {"apiGroups":["unilrc.dev"],"resources":["erasuresnapshots"],"verbs":["get","create","delete"]}
+  - {"apiGroups":["unilrc.dev"],"resources":["erasuresnapshots"],"verbs":["get","create","update","delete"]}
   - {"apiGroups":[""],"resources":["persistentvolumes"],"verbs":["get","list","watch","create","patch","delete"]}
   - {"apiGroups":[""],"resources":["persistentvolumeclaims"],"verbs":["get","list","watch","update"]}
   - {"apiGroups":[""],"resources":["persistentvolumeclaims/status"],"verbs":["patch"]}
@@ -1502,7 +1512,8 @@ kind: ClusterRole
 metadata: {"name":"unilrc-engine"}
 rules:
   - {"apiGroups":["unilrc.dev"],"resources":["erasurepools"],"verbs":["list"]}
-  - {"apiGroups":["unilrc.dev"],"resources":["erasurenodes","erasuresnapshots"],"verbs":["list","watch"]}
+  - {"apiGroups":["unilrc.dev"],"resources":["erasurenodes"],"verbs":["list","watch"]}
+  - {"apiGroups":["unilrc.dev"],"resources":["erasuresnapshots"],"verbs":["list","watch","update"]}
   - {"apiGroups":["unilrc.dev"],"resources":["erasureplacements","erasurevolumes"],"verbs":["get","list","watch"]}
   - {"apiGroups":["unilrc.dev"],"resources":["erasurevolumes/status","erasuresnapshots/status"],"verbs":["update"]}
 

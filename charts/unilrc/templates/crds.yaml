@@ -496,7 +496,7 @@ spec:
                       - reason
                       - message
                       - lastTransitionTime
-                  description: Ready, Degraded, Placed and NodesValid.
+                  description: Ready, Degraded, Placed and NodesValid, and CatalogSaved once that has failed.
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
@@ -1023,7 +1023,8 @@ spec:
                 - size
               description: The disk that is wanted.
               x-kubernetes-validations:
-                - rule: "!quantity(string(self.size)).isLessThan(quantity(string(oldSelf.size)))"
+                - rule: (int(quantity(string(self.size)).asApproximateFloat()) + 511) / 512 >=
+                    (int(quantity(string(oldSelf.size)).asApproximateFloat()) + 511) / 512
                   message: a volume cannot shrink
                 - rule: "(has(self.snapshot) ? self.snapshot : '') == (has(oldSelf.snapshot) ? oldSelf.snapshot : '')"
                   message: snapshot cannot be changed
@@ -1046,6 +1047,9 @@ spec:
                 message:
                   description: Why it is not Ready.
                   type: string
+                awaitsRecovery:
+                  description: Whether it Failed because it was restored without its status. Deleting it then frees nothing.
+                  type: boolean
                 epoch:
                   type: integer
                   minimum: 0
@@ -1262,6 +1266,9 @@ spec:
                 message:
                   description: Why it is not Ready.
                   type: string
+                awaitsRecovery:
+                  description: Whether it Failed because it was restored without its status. Deleting it then frees nothing.
+                  type: boolean
                 id:
                   description: What the volume's root knows it by.
                   type: string
@@ -1270,6 +1277,9 @@ spec:
                   description: The volume's id.
                   type: string
                   pattern: ^[0-9a-f]{24}$
+                volumeName:
+                  description: What the volume is called now, if a recovery renamed it.
+                  type: string
                 pool:
                   description: The ErasurePool that holds it.
                   type: string
