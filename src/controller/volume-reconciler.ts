@@ -93,20 +93,24 @@ export class VolumeReconciler {
   }
 
   private jobFor(volume: VolumeResource, snapshotAsked = false): Job | undefined {
-    const { cluster, placements } = this.world;
+    const { cluster } = this.world;
     const { metadata, spec, status } = volume;
     const agents = this.agentsOf(spec.pool);
-    const free = () => reap(cluster, this.disksOf(spec.pool), volume);
-    // Until its pool's reconciler has started, there are agents to tell and no way to reach them.
-    const reachable = !!agents || !placements.items.has(spec.pool);
-    if (metadata.deletionTimestamp && (!status || awaitsRecovery(volume))) return free;
-    if (status?.phase === 'Retired') return reachable && this.hasNeedlessSnapshots(volume) ? free : undefined;
-    if (metadata.deletionTimestamp) return reachable && this.silenceMs(status) >= 0 ? free : undefined;
+    if (metadata.deletionTimestamp || status?.phase === 'Retired')
+      return this.isReapable(volume) ? () => reap(cluster, this.disksOf(spec.pool), volume) : undefined;
     if (!status || status.phase === 'Pending' || status.awaitsRecovery)
       return this.isWaiting(volume) ? undefined : () => provision(cluster, volume, (pool) => this.findUnclaimed(pool));
     if (status.phase !== 'Ready' || !agents || awaitsRecovery(volume)) return undefined;
     const wanted = status.owner ? this.isAbandoned(status, agents) : snapshotAsked || this.hasNeedlessSnapshots(volume);
     return wanted ? () => this.own(metadata.name, status) : undefined;
+  }
+
+  private isReapable(volume: VolumeResource): boolean {
+    const { metadata, spec, status } = volume;
+    if (metadata.deletionTimestamp && (!status || awaitsRecovery(volume))) return true;
+    // Until its pool's reconciler has started, there are agents to tell and no way to reach them.
+    if (!this.agentsOf(spec.pool) && this.world.placements.items.has(spec.pool)) return false;
+    return status?.phase === 'Retired' ? this.hasNeedlessSnapshots(volume) : this.silenceMs(status) >= 0;
   }
 
   /** It has been told what it lacks, and that is still not there. It must not take the others' turns. */

@@ -4,7 +4,7 @@ import { ErasureSnapshot, ErasureVolume, type VolumeStatus } from '../crds/volum
 import type { Catalog } from '../pool/catalog.js';
 import type { PoolClient } from '../pool/client.js';
 import { glanceAtList } from '../pool/list-set.js';
-import { Fault, faultOf, ignoring } from '../system/fault.js';
+import { Fault, faultOf, isFault } from '../system/fault.js';
 import { deletedSnapshotsOf, noteDeleted } from '../volume/heirs.js';
 import { snapshotsOnDisks } from '../volume/reaping.js';
 import type { FoundVolume } from './owners.js';
@@ -28,7 +28,7 @@ export async function restoreLoneSnapshots(
     const stored = await snapshotsOnDisks(agents, status, list)
       .catch(() => readAgain({ ...status, root: undefined }))
       .catch((error: unknown) => {
-        if (salvage) return ignoring('Unavailable', 'Damaged')(error) ?? [];
+        if (salvage && isFault(error, 'Unavailable', 'Damaged')) return [];
         const { code, message } = faultOf(error);
         throw new Fault(code, `the snapshots of volume ${metadata.name} cannot be listed: ${message}`);
       });

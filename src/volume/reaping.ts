@@ -11,7 +11,7 @@ import { glanceAtList, publish } from '../pool/list-set.js';
 import { closedList, isClosed, type Heir, type LiveList } from '../pool/live-list.js';
 import { epochOf } from '../pool/stripe.js';
 import { must } from '../system/collections.js';
-import { Fault, ignoring } from '../system/fault.js';
+import { Fault, ignoring, isFault } from '../system/fault.js';
 import { BlobReader } from './blobs.js';
 import { deletedSnapshotsOf, heirsOf, originsOf, withDeletedSnapshots } from './heirs.js';
 import { awaitsRecovery, isUnfinished, sizeOf } from './lifecycle.js';
@@ -100,10 +100,13 @@ async function heirsToKeep(store: Store, disks: Disks, volume: Identified, list?
   // Read after the snapshots, since a deletion is noted before its resource goes.
   const deleted = deletedSnapshotsOf(await store.get(ErasureVolume, volume.metadata.name));
   const isMissing = (id: string) => !resources.has(id) && !deleted.includes(id);
-  const stored = await snapshotsOnDisks(disks.agents, volume.status, list).catch((error: unknown) => {
-    // A damaged volume can still be deleted, if that risks no snapshot.
-    if (volume.status.snapshots?.some(isMissing)) throw error;
-    return ignoring('Unavailable', 'Damaged')(error) ?? [];
+  const stored = await snapshotsOnDisks(disks.agents, volume.status, list).catch(async (error: unknown) => {
+    // A damaged volume can still be deleted, if that risks no snapshot or clone.
+    const unnamed = volume.status.snapshots?.filter((id) => !checkpoints.has(id)) ?? [];
+    if (!isFault(error, 'Unavailable', 'Damaged') || unnamed.some(isMissing)) throw error;
+    const origins = originsOf(unnamed.length > 0 ? await findUnclaimed(store, disks) : []);
+    if (unnamed.some((id) => origins.has(id))) throw error;
+    return [];
   });
   const missing = stored.filter(({ id }) => isMissing(id));
   const kept = new Map(missing.map((heir) => [heir.id, heir]));

@@ -22,6 +22,8 @@ const bind = (pool, padding) =>
 
 test('a catalog of over 16 MiB is saved, and recovered from', () =>
   simulate({}, async (pool) => {
+    // The simulated network has no limit of its own on a frame.
+    pool.onFrame = (_, __, header) => (JSON.stringify(header).length > 16 << 20 ? 'drop' : undefined);
     await bind(pool, 'x'.repeat(17 << 20));
     await pool.until(() => pool.files(/\/catalog$/).filter(({ file }) => file.length > 10_000).length === 6, 10_000);
     await pool.loseKubernetes();

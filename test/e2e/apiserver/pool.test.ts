@@ -162,6 +162,42 @@ test('a volume is served, snapshotted and grown, and goes on through a restart w
   await eventually(async () => (await cluster.get('erasurevolumes')).items).toEqual([]);
 });
 
+test('a volume and a snapshot that are exported, lost and applied again wait for a recovery', async () => {
+  const socket = join(cluster.root, 'socket');
+  const serve = (name) =>
+    serving([name, '--socket', socket, '--state-dir', join(cluster.root, 'state')], { env: cluster.env });
+  const stop = (engine) => (engine.kill('SIGTERM'), engine.done);
+  const resize = (size) => cluster.kubectl(`patch erasurevolume kept --type=merge -p {"spec":{"size":"${size}"}}`);
+  await cluster.ok('volume', 'create', 'kept', '--size', '1000448');
+  // Both sizes are rounded to the same.
+  await resize('1M');
+  await expect(resize('999936')).rejects.toThrow(/cannot shrink/);
+  let engine = await serve('kept');
+  await (await NbdClient.open(socket)).write(0, content.subarray(0, 1000448));
+  await stop(engine);
+  await cluster.ok('snapshot', 'create', 'kept', '--volume', 'kept');
+
+  const both = 'erasuresnapshot/kept erasurevolume/kept';
+  const exported = await cluster.kubectl(`get ${both} -o yaml`);
+  // The controller would put the finalizers back, and take the loss for a deletion.
+  const running = [...cluster.processes].filter((child) => leads(child));
+  for (const child of running) child.kill('SIGSTOP');
+  await cluster.kubectl(`patch ${both} --type=merge -p {"metadata":{"finalizers":null}}`);
+  await cluster.kubectl(`delete ${both}`);
+  for (const child of running) child.kill('SIGKILL');
+  cluster.controller();
+  await cluster.kubectl('apply -f -', exported);
+  await cluster.kubectl(`wait --for=jsonpath={.status.phase}=Failed ${both} --timeout=90s`);
+  expect((await cluster.get('erasurevolume kept')).status.message).toMatch(/unilrc recover/);
+
+  expect(await cluster.ok('recover')).toMatch(/1 volume, 1 snapshot/);
+  engine = await serve('kept');
+  expectSameBytes(await (await NbdClient.open(socket)).readAll(), content.subarray(0, 1000448));
+  await stop(engine);
+  await cluster.kubectl(`delete ${both} --timeout=60s`);
+  await eventually(async () => (await cluster.get('erasurevolumes')).items).toEqual([]);
+});
+
 test('a kubeconfig that runs a program for its token works, and a wrong token is named', async () => {
   const { token } = JSON.parse(await cluster.kubectl('config view --flatten -o json')).users[0].user;
   const withUser = (user) => {
