@@ -304,6 +304,8 @@ test.each(['before', 'during'])('an object from a backup made %s its last put ca
     pool.lead();
     await pool.sleep(20_000);
     expect((await pool.poolStatus()).health).toBe('Healthy');
+    // Ending its put would give a live list the same version as the one on the disks, and the old stripes.
+    expect((await pool.store.list(ErasureObject))[0].spec).toEqual(backup[0].resource.spec);
     await expect(pool.get('file')).rejects.toThrow(RECOVER);
     await expect(pool.put('file', Buffer.from('x'))).rejects.toThrow(RECOVER);
     await deleteObject(pool.client, 'file');
