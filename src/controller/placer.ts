@@ -1,4 +1,5 @@
 // Writes one pool's ErasurePlacement: the first, and each that follows.
+import { IDENTITY, identityOf } from '../crds/identity.js';
 import { FINALIZER } from '../crds/kind.js';
 import { EVACUATE } from '../crds/node.js';
 import { ErasurePlacement, type PlacementResource, type PlacementSpec } from '../crds/placement.js';
@@ -44,7 +45,7 @@ export class Placer {
       known?.spec ??
       (id
         ? await this.askAgents(id, epoch)
-        : (this.orphanNamed(pool.metadata.name) ?? planPool(newId(system), pool.spec, offers)));
+        : (this.doubtThatItIsNew(pool) ?? planPool(newId(system), pool.spec, offers)));
     const silent = `No agent is running on ${listed(awaited)}.`;
     const early = system.clock.now() - this.firstSeenMs < this.world.timing.firstWaitMs;
     if ('reason' in plan) {
@@ -107,10 +108,22 @@ export class Placer {
     return settled;
   }
 
+  private doubtThatItIsNew(pool: Pool): Refusal | undefined {
+    const refusal = this.orphanNamed(pool.metadata.name) ?? restored(pool);
+    if (refusal) return refusal;
+    // An ErasureNode that was restored without its status offers disks, and does not say what is on them.
+    const { agents, lifeOf } = this.world;
+    const mute = [...agents.items].flatMap(([node, { status }]) => (status || lifeOf(node) === 'dead' ? [] : [node]));
+    if (mute.length === 0) return undefined;
+    return { reason: 'WaitingForAgents', message: `No agent has said yet what the disks of ${listed(mute)} hold.` };
+  }
+
   /** After the loss of etcd, a pool that is applied again must not start afresh beside its own data. */
   private orphanNamed(name: string): Refusal | undefined {
-    const { agents, placements, lifeOf } = this.world;
-    const placed = new Set([...placements.items.values()].map(({ spec }) => spec.poolId));
+    const { agents, placements, pools, lifeOf } = this.world;
+    const placed = new Set(
+      [...placements.items].flatMap(([own, { spec }]) => (pools.items.has(own) ? spec.poolId : [])),
+    );
     const reports = [...agents.items].flatMap(([node, { status }]) =>
       lifeOf(node) === 'dead' ? [] : (status?.pools ?? []),
     );
@@ -133,6 +146,13 @@ export class Placer {
     const message = `The ErasurePlacement is gone, and no agent within reach has a copy of epoch ${epoch}. Start the agents.`;
     return replies.flat().sort((a, b) => b.epoch - a.epoch)[0] ?? { reason: 'PlacementLost', message };
   }
+}
+
+/** A pool that has had an id is never planned afresh, whatever the agents within reach say. */
+function restored(pool: Pool): Refusal | undefined {
+  if (identityOf(pool) === undefined) return undefined;
+  const message = `It was restored or copied without its ErasurePlacement. Run unilrc recover. For a new, empty pool, take off the annotation ${IDENTITY}.`;
+  return { reason: 'RecoveryNeeded', message };
 }
 
 /** A move ends only on evidence: its new disk lacks nothing, and its old disk is lost or holds nothing more. */

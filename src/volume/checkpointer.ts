@@ -116,13 +116,13 @@ export class Checkpointer {
    * Lets the stripes of deleted snapshots go without a checkpoint, for which a full pool may have no room until they
    * have gone. The next checkpoint takes them out of the root.
    */
-  async forget(deleted: readonly SnapshotEntry[]): Promise<void> {
+  async forget(deleted: readonly string[]): Promise<void> {
     const { snapshots, forgotten } = this;
-    if (deleted.every(({ id }) => forgotten.has(id))) return;
-    const pinned = await this.pinsOf(snapshots.filter((each) => !deleted.some(({ id }) => id === each.id)));
+    if (deleted.every((id) => forgotten.has(id))) return;
+    const pinned = await this.pinsOf(snapshots.filter(({ id }) => !deleted.includes(id)));
     // A checkpoint has ended meanwhile, so there is room for another.
     if (snapshots !== this.snapshots) return;
-    for (const { id } of deleted) forgotten.add(id);
+    for (const id of deleted) forgotten.add(id);
     this.parts.ledger.pin((this.pinned = pinned));
   }
 

@@ -15,7 +15,7 @@ import { sizeOf } from './lifecycle.js';
 import type { Log, Parts } from './log.js';
 import type { Membership } from './membership.js';
 import type { Ownership } from './ownership.js';
-import { neededSnapshotsOf, tendSnapshots } from './snapshots.js';
+import { needlessAmong, tendSnapshots, type SnapshotHost } from './snapshots.js';
 
 const PUBLISH_MS = 5000;
 const RELEASE_MS = 30_000;
@@ -103,16 +103,9 @@ export class Engine {
   }
 
   tendSnapshots(seen: Parameters<typeof tendSnapshots>[2]): Promise<void> {
-    const { client, ownership, life } = this.parts;
-    const host = {
-      ...client,
-      ownership,
-      checkpointer: this.checkpointer,
-      size: () => this.device.size,
-      publish: () => this.publish(),
-    };
+    const { life, keepsSnapshots } = this.parts;
     return this.tending.run(async () => {
-      if (!this.device.closing && !this.parts.keepsSnapshots) await tendSnapshots(host, life.name, seen);
+      if (!this.device.closing && !keepsSnapshots) await tendSnapshots(this.snapshotHost(), life.name, seen);
     });
   }
 
@@ -168,11 +161,16 @@ export class Engine {
 
   /** It runs beside `tendSnapshots`, which may itself be waiting for a checkpoint that has no room. */
   private async freeDeletedSnapshots(): Promise<void> {
-    const { client, ownership, ledger, keepsSnapshots } = this.parts;
-    const { snapshots } = this.checkpointer;
-    if (!ledger.isOutOfReserve || keepsSnapshots || snapshots.length === 0) return;
-    const isNeeded = await neededSnapshotsOf(client.store, ownership.claim.id);
-    await this.checkpointer.forget(snapshots.filter((each) => !isNeeded(each)));
+    const { ledger, keepsSnapshots } = this.parts;
+    if (!ledger.isOutOfReserve || keepsSnapshots) return;
+    const kept = this.checkpointer.snapshots.map(({ id }) => id);
+    await this.checkpointer.forget(await needlessAmong(this.snapshotHost(), kept));
+  }
+
+  private snapshotHost(): SnapshotHost {
+    const { client, ownership } = this.parts;
+    const { checkpointer } = this;
+    return { ...client, ownership, checkpointer, size: () => this.device.size, publish: () => this.publish() };
   }
 
   private list(members: string[]): LiveList {
