@@ -40,7 +40,7 @@ class Bridge {
       if (poll(watched, 2, link_.TimeoutMs()) < 0) continue;
       if (watched[0].revents) {
         while (read(fuse_, buffer_.data(), buffer_.size()) > 0) Take(buffer_.data());
-        if (errno == ENODEV) return;
+        if (errno == ENODEV || errno == ECONNABORTED) return;
       }
       link_.Advance(watched[1].revents);
     }

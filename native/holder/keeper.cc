@@ -14,8 +14,10 @@
 #include <unistd.h>
 
 #include <cstdio>
+#include <cstring>
 #include <fstream>
 #include <new>
+#include <stdexcept>
 
 #include "bridge.h"
 #include "posix.h"
@@ -25,11 +27,17 @@ namespace {
 
 constexpr int kLookMicroseconds = 200'000;
 
-void WriteNote(const std::string& name, const std::string& text) {
-  std::ofstream(name + ".new") << text;
-  rename((name + ".new").c_str(), name.c_str());
+void WriteNote(const std::string& path, const std::string& text) {
+  const std::string draft = path + ".new";
+  const int file = Must(open(draft.c_str(), O_CREAT | O_WRONLY | O_TRUNC, 0666), "making " + draft);
+  const ssize_t written = write(file, text.data(), text.size());
+  const int error = written < 0 ? errno : ENOSPC;
+  close(file);
+  if (written != static_cast<ssize_t>(text.size())) throw std::system_error(error, std::generic_category(), "writing " + draft);
+  Must(rename(draft.c_str(), path.c_str()), "renaming " + draft);
 }
 
+// 0 if it cannot be read.
 uint64_t WantedBytes() {
   uint64_t bytes = 0;
   std::ifstream("size") >> bytes;
@@ -42,7 +50,8 @@ int OpenLoop(int index) {
   unsigned major = LOOP_MAJOR, minor = index;
   char colon;
   std::ifstream("/sys/block/loop" + std::to_string(index) + "/dev") >> major >> colon >> minor;
-  mknod(path.c_str(), S_IFBLK | 0600, makedev(major, minor));
+  if (access(path.c_str(), F_OK) < 0 && mknod(path.c_str(), S_IFBLK | 0600, makedev(major, minor)) < 0 && errno != EEXIST)
+    Must(-1, "making " + path);
   return Must(open(path.c_str(), O_RDWR), "opening " + path);
 }
 
@@ -67,24 +76,42 @@ int MakeLoop(int file, int* index) {
   }
 }
 
+void Unmount(const std::string& name) {
+  if (umount2("file", MNT_DETACH) < 0) Log("error", "device " + name + " leaves a mount behind: " + strerror(errno));
+}
+
+// An exception must not unwind into the keeper's code, which this process has a copy of.
+[[noreturn]] void BecomeBridge(int fuse, const std::string& name, const std::atomic<uint64_t>& size) {
+  try {
+    RunBridge(fuse, name, "export", size);
+  } catch (const std::exception& error) {
+    Log("error", "device " + name + " cannot be served: " + error.what());
+    _exit(1);
+  }
+  _exit(0);
+}
+
 void Keep(const std::string& name, int lock) {
   void* shared = mmap(nullptr, sizeof(uint64_t), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
   Must(shared == MAP_FAILED ? -1 : 0, "mapping memory");
   auto& size = *new (shared) std::atomic<uint64_t>(WantedBytes());
+  if (size == 0) throw std::runtime_error("its size cannot be read");
   const int fuse = Must(open("/dev/fuse", O_RDWR), "opening /dev/fuse (is the fuse module loaded?)");
   close(Must(open("file", O_CREAT | O_WRONLY, 0600), "making a mount point"));
   const std::string options = "fd=" + std::to_string(fuse) + ",rootmode=100600,user_id=0,group_id=0,allow_other";
   Must(mount("unilrc", "file", "fuse.unilrc", MS_NOSUID | MS_NODEV, options.c_str()), "mounting FUSE");
   const pid_t bridge = fork();
-  if (bridge == 0) {
-    RunBridge(fuse, name, "export", size);
-    _exit(0);
+  if (bridge == 0) BecomeBridge(fuse, name, size);
+  if (bridge < 0) {
+    const int error = errno;
+    Unmount(name);
+    throw std::system_error(error, std::generic_category(), "starting the process that serves it");
   }
   close(fuse);
   const int file = open("file", O_RDWR | O_DIRECT);
   const int error = errno;
   // From here only the open file keeps the mount, and the bridge ends with it.
-  umount2("file", MNT_DETACH);
+  Unmount(name);
   errno = error;
   struct stat refreshed;
   Must(fstat(Must(file, "opening the FUSE file"), &refreshed), "reading the FUSE file's size");
@@ -113,12 +140,21 @@ void Keep(const std::string& name, int lock) {
 
 }  // namespace
 
+void RefuseDevice(const std::string& name, const std::string& directory, const std::string& reason) {
+  Log("error", "device " + name + " cannot be made: " + reason);
+  try {
+    WriteNote(directory + "/error", reason);
+  } catch (const std::system_error& error) {
+    Log("error", "the driver cannot be told so: " + std::string(error.what()));
+  }
+}
+
 void KeepDevice(const std::string& name, int lock) {
+  if (chdir(name.c_str()) < 0) return RefuseDevice(name, name, std::string("entering its directory: ") + strerror(errno));
   try {
     Keep(name, lock);
-  } catch (const std::system_error& error) {
-    Log("error", "device " + name + " cannot be made: " + error.what());
-    WriteNote("error", error.what());
+  } catch (const std::exception& error) {
+    RefuseDevice(name, ".", error.what());
   }
 }
 

@@ -47,7 +47,8 @@ std::vector<char> Encode(const Request& request, uint64_t cookie, const char* pa
 
 bool Negotiate(int socket) {
   const timeval patience{5, 0};
-  for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO}) setsockopt(socket, SOL_SOCKET, option, &patience, sizeof patience);
+  for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO})
+    if (setsockopt(socket, SOL_SOCKET, option, &patience, sizeof patience) < 0) return false;
   char greeting[18], export_info[10];
   if (recv(socket, greeting, sizeof greeting, MSG_WAITALL) != sizeof greeting) return false;
   if (Get(greeting, 8) != kGreetingMagic || Get(greeting + 8, 8) != kOptionMagic) return false;
@@ -107,6 +108,7 @@ void Link::Connect() {
   const bool connected = connect(attempt, reinterpret_cast<sockaddr*>(&address), sizeof address) == 0;
   if (connected && fcntl(attempt, F_SETFL, 0) == 0 && Negotiate(attempt)) {
     const int buffer_bytes = kMaxTransferBytes;
+    // Without the larger buffer it is only slower.
     setsockopt(attempt, SOL_SOCKET, SO_SNDBUFFORCE, &buffer_bytes, sizeof buffer_bytes);
     socket_ = attempt;
     first_unsent_ = sent_bytes_ = inbox_bytes_ = 0;

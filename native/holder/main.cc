@@ -12,6 +12,7 @@
 #include <unistd.h>
 
 #include <cstdio>
+#include <cstdlib>
 #include <cstring>
 #include <ctime>
 #include <utility>
@@ -45,16 +46,31 @@ void BecomeFlusher() {
   throw std::system_error(errno, std::generic_category(), std::string("running ") + command[0]);
 }
 
+// False if another holder has the request, or it has been withdrawn.
+bool Take(int lock, const std::string& wanted, const std::string& held) {
+  if (flock(lock, LOCK_EX | LOCK_NB) == 0 && rename(wanted.c_str(), held.c_str()) == 0) return true;
+  if (errno != EWOULDBLOCK && errno != ENOENT) Must(-1, "taking the request");
+  return false;
+}
+
 void Claim(const std::string& name) {
   const std::string wanted = name + "/wanted", held = name + "/held";
   const int lock = open(wanted.c_str(), O_RDONLY);
-  if (lock < 0) return;
+  if (lock < 0) {
+    if (errno != ENOENT && errno != ENOTDIR) RefuseDevice(name, name, std::string("reading the request: ") + strerror(errno));
+    return;
+  }
   struct stat asked;
-  const bool defers = stopping && fstat(lock, &asked) == 0 && time(nullptr) - asked.st_mtime <= kDeferSeconds;
-  if (!defers && flock(lock, LOCK_EX | LOCK_NB) == 0 && rename(wanted.c_str(), held.c_str()) == 0 && fork() == 0) {
-    for (const int each : {SIGTERM, SIGINT}) signal(each, SIG_IGN);
-    if (chdir(name.c_str()) == 0) KeepDevice(name, lock);
-    _exit(0);
+  // The clock may have been set back since.
+  const bool defers = stopping && fstat(lock, &asked) == 0 && std::abs(time(nullptr) - asked.st_mtime) <= kDeferSeconds;
+  try {
+    if (!defers && Take(lock, wanted, held) && Must(fork(), "starting the process that keeps it") == 0) {
+      for (const int each : {SIGTERM, SIGINT}) signal(each, SIG_IGN);
+      KeepDevice(name, lock);
+      _exit(0);
+    }
+  } catch (const std::system_error& error) {
+    RefuseDevice(name, name, error.what());
   }
   close(lock);
 }
@@ -69,15 +85,17 @@ void Hold(const std::string& run) {
   for (const int each : {SIGTERM, SIGINT}) signal(each, [](int) { stopping = 1; });
   signal(SIGPIPE, SIG_IGN);
   BecomeFlusher();
-  prctl(PR_SET_CHILD_SUBREAPER, 1);
+  Must(prctl(PR_SET_CHILD_SUBREAPER, 1), "adopting the processes that serve devices");
   const std::string devices = run + "/devices";
-  mkdir(devices.c_str(), 0700);
+  if (mkdir(devices.c_str(), 0700) < 0 && errno != EEXIST) Must(-1, "making " + devices);
   Must(chdir(devices.c_str()), "entering " + devices);
-  for (bool told = false; HoldsAny() || !stopping; usleep(kLookMicroseconds)) {
+  for (bool told = false, blind = false; HoldsAny() || !stopping; usleep(kLookMicroseconds)) {
     if (stopping && !std::exchange(told, true))
       Log("warn", "volumes are mounted, so this pod stays until they are not; do not force it to stop");
     DIR* listing = opendir(".");
-    if (!listing) continue;
+    if (!listing && !blind) Log("error", "requests for devices cannot be listed: " + std::string(strerror(errno)));
+    blind = !listing;
+    if (blind) continue;
     while (const dirent* entry = readdir(listing))
       if (entry->d_name[0] != '.') Claim(entry->d_name);
     closedir(listing);

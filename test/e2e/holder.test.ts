@@ -1,5 +1,5 @@
 // The holder as an NBD client, under a real loop device. test/e2e/apiserver/csi.test.ts has it under filesystems.
-import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
@@ -82,3 +82,41 @@ test('it disconnects in good order when its device goes', async () => {
   await eventually(() => lastCommands.length).toBe(1);
   expect(lastCommands).toEqual([DISCONNECT]);
 }, 60_000);
+
+/** Linked into the holder, it makes the fork fail that FAILING_FORK counts to. A child goes on with its parent's count. */
+const FAILING_FORK = `
+#include <dlfcn.h>
+#include <errno.h>
+#include <stdlib.h>
+extern "C" int fork() {
+  static int calls = 0;
+  if (++calls != atoi(getenv("FAILING_FORK"))) return reinterpret_cast<int (*)()>(dlsym(RTLD_NEXT, "fork"))();
+  errno = EAGAIN;
+  return -1;
+}`;
+
+test('when a fork fails, it tells the driver why, and leaves no mount', async () => {
+  const built = scratch();
+  const [program, failing, sources] = [join(built, 'holder'), join(built, 'fork.cc'), join(ROOT, 'native/holder')];
+  writeFileSync(failing, FAILING_FORK);
+  const own = readdirSync(sources).flatMap((name) => (name.endsWith('.cc') ? [join(sources, name)] : []));
+  await succeed('c++', ['-std=c++17', '-o', program, failing, ...own]);
+  for (const [index, verb] of ['keeps', 'serves'].entries()) {
+    const run = scratch();
+    const home = join(run, 'devices/d');
+    mkdirSync(join(home, 'export'), { recursive: true });
+    writeFileSync(join(home, 'size'), String(SIZE));
+    writeFileSync(join(home, 'wanted'), 'v');
+    const command = ['env', `FAILING_FORK=${index + 1}`, program, 'hold', run];
+    const holder = launch('unshare', ['--mount', '--pid', '--kill-child', ...command]);
+    onTestFinished(async () => {
+      holder.kill('SIGKILL');
+      await holder.done;
+    });
+    await eventually(() => existsSync(join(home, 'error'))).toBe(true);
+    expect(readFileSync(join(home, 'error'), 'utf8')).toBe(
+      `starting the process that ${verb} it: Resource temporarily unavailable`,
+    );
+    expect(readFileSync(`/proc/${holder.pid}/mounts`, 'utf8')).not.toContain(home);
+  }
+}, 180_000);
