@@ -110,13 +110,18 @@ export class Devices {
     return writeNote(join(loop.home, 'target'), target);
   }
 
+  /** Whether the device with this directory still has its volume and its holder. */
+  async isAlive(home: string): Promise<boolean> {
+    return existsSync(join(home, 'export')) && (await isLocked(join(home, 'held')));
+  }
+
   private async homesOf(volume: string): Promise<string[]> {
     const names = await this.system.files.list(this.root);
     return names.filter((name) => name.startsWith(`${digest(volume)}-`)).map((name) => join(this.root, name));
   }
 
   private async openAt(home: string): Promise<Loop | undefined> {
-    const isAlive = async () => existsSync(join(home, 'export')) && (await isLocked(join(home, 'held')));
+    const isAlive = () => this.isAlive(home);
     const index = await note(join(home, 'loop'));
     const number = index && (await isAlive()) && (await note(`/sys/block/loop${index}/dev`));
     if (!number) return undefined;

@@ -87,9 +87,10 @@ export function nodeService(system: System, node: string, runDirectory: string):
     NodePublishVolume: inTurn(publication, (request) =>
       stager.publish(stagingOf(request), request.target_path, request.readonly),
     ),
-    NodeUnpublishVolume: inTurn(z.object({ volume_id: text, target_path: path }), (request) =>
-      stager.unpublish(request.target_path),
-    ),
+    NodeUnpublishVolume: inTurn(z.object({ volume_id: text, target_path: path }), async (request) => {
+      await stager.sync(request.volume_id, request.target_path);
+      await stager.unpublish(request.target_path);
+    }),
     NodeGetVolumeStats: handler(published, (request) =>
       withDevice(request, async (loop, mount) => ({ usage: await usageOf(loop, mount) })),
     ),

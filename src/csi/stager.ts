@@ -132,6 +132,32 @@ export class Stager {
     });
   }
 
+  /**
+   * Makes durable in the pool what has been written to the volume and not synced, since the next node sees only that.
+   * Unmounting does not: a filesystem syncs when its last mount goes, and a device when the holder closes it too.
+   * `path` is where it is published.
+   */
+  async sync(volume: string, path: string): Promise<void> {
+    const loop = await this.devices.open(volume);
+    if (!loop) return;
+    try {
+      const mount = await this.locate(loop, path);
+      // A sync waits out an outage, so a child process does it and not one of this process's few threads.
+      if (mount && isFilesystem(mount.type))
+        await run('sync', ['--file-system', '--', mount.path]).catch((error: unknown) => {
+          // One that has shut itself down fails every time, and its pod must still be able to go.
+          this.system.log.warn({ volume, error: faultOf(error).message }, 'the filesystem could not be synced');
+        });
+      await run('sync', ['--', loop.path]).catch(async (error: unknown) => {
+        // A device that has died or been fenced has nothing left to save.
+        if (await this.devices.isAlive(loop.home))
+          throw new Fault('Unavailable', `volume ${volume} could not be flushed: ${faultOf(error).message}`);
+      });
+    } finally {
+      await loop.handle.close().catch(failed);
+    }
+  }
+
   async unpublish(target: string): Promise<void> {
     await unmount(target);
     const stats = await fs.lstat(target).catch(unless('ENOENT'));

@@ -43,7 +43,7 @@ async function volume(type, mount_flags = []) {
   const send = (method, more) => call(`Node${method}`, { ...request, volume_capability, ...more });
   /** Unstaging then need not wait for a holder. */
   const fence = () => fs.rmdirSync(join(home, 'export'));
-  return { send, fence, logged, staged, target, host };
+  return { send, fence, logged, staged, target, host, image, device };
 }
 
 test('a read-only volume is read-only outside the driver too, and keeps its other flags', async () => {
@@ -85,4 +85,39 @@ test('a volume is measured and grown where it is staged, and a filesystem where 
     expect((await send('GetVolumeStats', { volume_path })).usage.map(({ unit }) => unit)).toEqual(['BYTES', 'INODES']);
     expect(await send('ExpandVolume', { volume_path })).toEqual({ capacity_bytes: SIZE });
   }
+});
+
+// A copy of the device's backing file is what a next node would find if this one then lost its power.
+test('what a pod wrote to a filesystem without fsync is on the device once it is unpublished', async () => {
+  const { send, target, image } = await volume('ext4');
+  await send('StageVolume');
+  await send('PublishVolume');
+  fs.writeFileSync(join(target, 'file'), 'last words');
+  await send('UnpublishVolume');
+  const copy = `${image}.copy`;
+  fs.copyFileSync(image, copy);
+  spawnSync('e2fsck', ['-p', copy]);
+  expect(await succeed('debugfs', ['-R', 'cat /file', copy])).toBe('last words');
+  await send('UnpublishVolume');
+});
+
+test('what a pod wrote to a raw device without fsync is on it once it is unpublished', async () => {
+  const { send, target, image, device } = await volume('block');
+  // The holder keeps the device open, so the pod's close is not the last, which would write the cache back.
+  const kept = fs.openSync(device);
+  onTestFinished(() => fs.closeSync(kept));
+  await send('StageVolume');
+  await send('PublishVolume');
+  fs.writeFileSync(target, 'last words', { flag: 'r+' });
+  await send('UnpublishVolume');
+  expect(fs.readFileSync(image).toString('latin1', 0, 10)).toBe('last words');
+});
+
+test('a volume that has been fenced can still be unpublished', async () => {
+  const { send, fence, target } = await volume('ext4');
+  await send('StageVolume');
+  await send('PublishVolume');
+  fence();
+  await send('UnpublishVolume');
+  expect(fs.existsSync(target)).toBe(false);
 });
