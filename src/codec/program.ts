@@ -1,5 +1,6 @@
 import { markAsUntransferable } from 'node:worker_threads';
 import { chunked, range } from '../system/collections.js';
+import { assertNotFreed, holding } from '../system/memory.js';
 import { addon, chooseKernel, type Compiled, type Step } from './addon.js';
 import { pick, type Row } from './matrix.js';
 
@@ -43,6 +44,7 @@ export class Program {
   }
 
   run(blocks: readonly Uint8Array[], checksums?: Uint32Array): void {
+    assertNotFreed(blocks);
     addon.run(this.compiled, blocks, checksums);
   }
 
@@ -53,10 +55,11 @@ export class Program {
       return;
     }
     // Memory that shrinks or is transferred would be freed under the other thread.
-    for (const { buffer } of checksums ? [...held, checksums] : held) {
+    const used = checksums ? [...held, checksums] : held;
+    for (const { buffer } of used) {
       if ('resizable' in buffer && buffer.resizable) throw new TypeError('a block cannot lie in a resizable buffer');
       markAsUntransferable(buffer);
     }
-    await addon.runOffLoop(this.compiled, held, checksums);
+    await holding(used, () => addon.runOffLoop(this.compiled, held, checksums));
   }
 }

@@ -8,6 +8,7 @@ import { poll, timestamp } from '../system/clock.js';
 import { Fault, ignoring, isFault, messageOf } from '../system/fault.js';
 import { allFinished } from '../system/limits.js';
 import { Loop } from '../system/loop.js';
+import { forReuse } from '../system/memory.js';
 import { newId } from '../system/system.js';
 import { largestBlockBytes, type PoolClient } from './client.js';
 import { endPut, resourceNameOf, settle } from './object-record.js';
@@ -151,6 +152,8 @@ async function writeContent(client: PoolClient, put: Put, source: Source, option
       const lane = (lanes[seq % stripesAtOnce(n * blockBytes)] ??= { memory: Buffer.allocUnsafeSlow(n * blockBytes) });
       await lane.written;
       signal.throwIfAborted();
+      // A block that was not waited for may still be queued on its connection.
+      lane.memory = forReuse(lane.memory);
       const length = await source(lane.memory.subarray(0, k * blockBytes));
       if (length === 0) break;
       size += length;

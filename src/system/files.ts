@@ -3,6 +3,7 @@ import { constants } from 'node:os';
 import { dirname } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
 import { errnoOf, Fault, messageOf, type FaultCode } from './fault.js';
+import { holding } from './memory.js';
 import { native, tryLock } from './native.js';
 
 /** Every failure is a Fault: NotFound, NoSpace, Unavailable or Failed. */
@@ -75,7 +76,15 @@ function faultFor(errno: number, doing: string): Fault {
 class RealFile implements OpenFile {
   constructor(private readonly handle: fs.FileHandle) {}
 
-  async read(into: Uint8Array, position: number): Promise<number> {
+  read(into: Uint8Array, position: number): Promise<number> {
+    return holding([into], () => this.readAll(into, position));
+  }
+
+  write(buffers: readonly Uint8Array[], position: number): Promise<void> {
+    return holding(buffers, () => this.writeAll(buffers, position));
+  }
+
+  private async readAll(into: Uint8Array, position: number): Promise<number> {
     const { handle } = this;
     let done = quick?.readCached(handle.fd, into, position) ?? 0;
     while (done < into.length) {
@@ -86,7 +95,7 @@ class RealFile implements OpenFile {
     return done;
   }
 
-  async write(buffers: readonly Uint8Array[], position: number): Promise<void> {
+  private async writeAll(buffers: readonly Uint8Array[], position: number): Promise<void> {
     let left = buffers.filter((buffer) => buffer.length > 0);
     while (left.length > 0) {
       const { bytesWritten } = await this.handle.writev(left, position).catch(translate);
@@ -104,7 +113,7 @@ class RealFile implements OpenFile {
     return (
       quick &&
       (async (buffers, position) => {
-        const errno = await quick.writeAndSync(this.handle.fd, buffers, position);
+        const errno = await holding(buffers, () => quick.writeAndSync(this.handle.fd, buffers, position));
         if (errno > 0) throw faultFor(errno, 'write');
         return errno < 0 ? faultFor(-errno, 'fdatasync') : undefined;
       })
@@ -136,7 +145,7 @@ export const realFiles: Files = {
   replace:
     quick &&
     (async (path, content, temporary) => {
-      const errno = await quick.replace(temporary, path, dirname(path), content);
+      const errno = await holding(content, () => quick.replace(temporary, path, dirname(path), content));
       if (errno !== 0) throw faultFor(errno, `writing '${path}'`);
     }),
   async open(path, mode) {

@@ -18,12 +18,71 @@ export function allocate(length: number): Buffer {
   return memory.subarray(start, start + length);
 }
 
+/** How many are using some memory, and whether it was freed meanwhile. */
+interface Hold {
+  users: number;
+  isFreed: boolean;
+}
+
+const held = new WeakMap<ArrayBufferLike, Hold>();
+const freed = new WeakSet<ArrayBufferLike>();
+
 /**
  * Frees large buffers now, and leaves them empty. Left to the collector, they cost it a full pass for every
- * few MiB moved. Nothing may use them again, and no read, write or kernel call on them may be unfinished.
+ * few MiB moved. Memory is never handed out again under a buffer that had it, so a late use cannot see other bytes.
+ * Memory that is held is freed when its last holder lets go.
  */
 export function free(...buffers: readonly (Uint8Array | undefined)[]): void {
-  for (const each of buffers) if (each && each.length > Buffer.poolSize && isWhole(each)) detach(each.buffer);
+  for (const each of buffers) {
+    if (!each || each.length <= Buffer.poolSize || !isWhole(each)) continue;
+    const own = held.get(each.buffer);
+    if (own) own.isFreed = true;
+    else detach(each.buffer);
+  }
+}
+
+/** A freed buffer is empty, so writing it would succeed and store nothing. */
+export function assertNotFreed(buffers: readonly ArrayBufferView[]): void {
+  if (buffers.some(({ byteLength, buffer }) => byteLength === 0 && freed.has(buffer)))
+    throw new Error('a buffer is used after it was freed');
+}
+
+/**
+ * Keeps the buffers from being freed or reused until the returned function is called, which must happen once.
+ * Whatever reads or fills a buffer after it has returned to its caller needs it: a thread, or a queue.
+ */
+export function hold(buffers: readonly ArrayBufferView[]): () => void {
+  assertNotFreed(buffers);
+  const holds: [ArrayBufferLike, Hold][] = [];
+  for (const { buffer: memory } of buffers) {
+    if (memory.byteLength <= Buffer.poolSize) continue;
+    const own = held.get(memory) ?? { users: 0, isFreed: false };
+    if (own.users++ === 0) held.set(memory, own);
+    holds.push([memory, own]);
+  }
+  return () => {
+    for (const [memory, own] of holds) {
+      if (--own.users > 0) continue;
+      held.delete(memory);
+      if (own.isFreed) detach(memory);
+    }
+  };
+}
+
+/** Holds the buffers until `use` has ended. */
+export async function holding<T>(buffers: readonly ArrayBufferView[], use: () => Promise<T>): Promise<T> {
+  const release = hold(buffers);
+  try {
+    return await use();
+  } finally {
+    release();
+  }
+}
+
+/** Memory of the same length that may be overwritten: this buffer, or a new one if this is still held. */
+export function forReuse(buffer: Buffer): Buffer {
+  const isIdle = buffer.buffer.byteLength > Buffer.poolSize && !held.has(buffer.buffer);
+  return isIdle ? buffer : Buffer.allocUnsafeSlow(buffer.length);
 }
 
 /** A slice may share its memory with others. */
@@ -34,6 +93,7 @@ function detach(memory: ArrayBufferLike & { transfer?: (length: number) => unkno
   try {
     if (memory.transfer) memory.transfer(0);
     else syscalls.detach(memory);
+    freed.add(memory);
   } catch {
     // It is left to the collector.
   }

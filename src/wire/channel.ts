@@ -1,6 +1,7 @@
 // Bytes over a connected socket, moved by the addon. Node's streams hand TLS over 16 KiB at a time, and copy it twice.
 import type { Socket } from 'node:net';
 import { Fault, faultOf, messageOf } from '../system/fault.js';
+import { hold } from '../system/memory.js';
 import { native } from '../system/native.js';
 import { Splitter, type Parser } from './framing.js';
 
@@ -73,12 +74,17 @@ export class Channel {
   /** Resolves when the parts may change again: they have been taken, or the channel has closed. */
   send(parts: readonly Uint8Array[]): Promise<void> {
     if (this.isClosed || parts.length === 0) return Promise.resolve();
+    const release = hold(parts);
     if (!this.isFlushDue && unflushed.push(this) === 1) setImmediate(Channel.flushAll);
     this.isFlushDue = true;
     return new Promise((resolve) => {
+      const taken = () => {
+        release();
+        resolve();
+      };
       parts.forEach((part, index) => {
         this.parts.push(part);
-        this.notes.push({ length: part.length, taken: index === parts.length - 1 ? resolve : undefined });
+        this.notes.push({ length: part.length, taken: index === parts.length - 1 ? taken : undefined });
       });
     });
   }
@@ -145,7 +151,7 @@ export class Channel {
   }
 
   private flush(): void {
-    // A part that has been freed is empty, and the other side would take the bytes that follow for it.
+    // A part whose memory has been transferred away is empty, and the other side would take the bytes that follow for it.
     if (this.parts.some((part, index) => part.length !== this.notes[index]?.length))
       this.close('a message was freed before it was sent');
     for (let taken = 1; this.stream && taken > 0 && this.parts.length > 0;) {

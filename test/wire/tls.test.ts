@@ -4,7 +4,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { ensureIdentity, issue, newAuthority } from '../../src/controller/certificates.js';
 import { MemoryStore } from '../../src/local/memory-store.js';
 import { realClock } from '../../src/system/clock.js';
-import { free } from '../../src/system/memory.js';
+import { forReuse, free } from '../../src/system/memory.js';
 import { realSystem } from '../../src/system/system.js';
 import { frameHead, parseFrames, Splitter } from '../../src/wire/framing.js';
 import { Peers } from '../../src/wire/peers.js';
@@ -14,7 +14,7 @@ import { seeded } from '../support/seeded.js';
 import { authority, daysAgo, ECHO, echo, ours, secureSocket, serve } from '../support/wire.js';
 
 const expired = await issue(daysAgo(400), authority);
-const theirs = await issue(realClock, await newAuthority(realClock));
+const theirs = await issue(realClock, await newAuthority());
 
 function onFrames(socket, deliver) {
   const splitter = new Splitter(parseFrames(deliver));
@@ -88,13 +88,28 @@ test('a renewal that cannot be used is reported, and the old certificate stays',
   expect(warning.message).toMatch(/the key is not that of the certificate/);
 });
 
-test('a body that is freed before it is sent costs the connection, and no other bytes take its place', async () => {
+test('a body that is freed or reused before it is sent arrives as it was, and is freed then', async () => {
+  const server = await serve();
+  const peers = new Peers(realClock, new TlsNetwork(() => ours));
+  onTestFinished(() => peers.close());
+  const [freed, reused] = [Buffer.alloc(1 << 20, 1), Buffer.alloc(1 << 20, 2)];
+  const call = (body) => peers.call(`127.0.0.1:${server.port}`, ECHO, { delayMs: 0 }, { body: [body] });
+  const calls = [call(freed), call(reused)];
+  free(freed);
+  forReuse(reused).fill(3);
+  for (const [index, { body }] of (await Promise.all(calls)).entries())
+    expect(body.equals(Buffer.alloc(1 << 20, index + 1))).toBe(true);
+  expect(freed.length).toBe(0);
+  expect(forReuse(reused) === reused).toBe(true);
+});
+
+test('a body whose memory is taken away before it is sent costs the connection, and no other bytes take its place', async () => {
   const server = await serve();
   const peers = new Peers(realClock, new TlsNetwork(() => ours));
   onTestFinished(() => peers.close());
   const bodies = [Buffer.alloc(1 << 20, 1), Buffer.alloc(1 << 20, 2)];
   const calls = bodies.map((body) => peers.call(`127.0.0.1:${server.port}`, ECHO, { delayMs: 0 }, { body: [body] }));
-  free(bodies[0]);
+  structuredClone(bodies[0].buffer, { transfer: [bodies[0].buffer] });
   await Promise.all(calls.map((call) => expect(call).rejects.toThrow(/freed before it was sent/)));
   expect(server.calls).toBe(0);
 });
