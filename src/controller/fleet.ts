@@ -89,6 +89,10 @@ export class Fleet {
     }
   }
 
+  lacksAgentPod(node: string): boolean {
+    return this.holders.includes(node) && !this.agentPods.some(({ spec }) => spec.nodeName === node);
+  }
+
   isCordoned(node: string): boolean {
     const resource = this.world.nodes.items.get(node);
     return !!resource && isCordoned(resource);

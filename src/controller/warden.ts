@@ -21,6 +21,7 @@ import { Loop } from '../system/loop.js';
 import { objectionTo, troublesIn, type Absence, type PoolState } from './drain-rule.js';
 import { announce } from './events.js';
 import { Fleet, isReady, stateOfPool } from './fleet.js';
+import { GrantRecord, MOST_GRANTS, type Grant } from './grants.js';
 import { adoptedHolder, GUARD, guardBudget, guardPod, isOpen, reasonOf } from './guard-resources.js';
 import type { World } from './world.js';
 
@@ -41,6 +42,7 @@ interface Claim {
 
 export class Warden {
   private readonly watches;
+  private readonly grants: GrantRecord;
   private loop?: Loop;
   private stopped = false;
   private readonly startMs: number;
@@ -48,6 +50,8 @@ export class Warden {
   private readonly troubledAtMs = new Map<string, number>();
   /** When each cordoned node's guard was last opened. */
   private readonly openedAtMs = new Map<string, number>();
+  /** The guards that the last pass left open. */
+  private leftOpen: string[] = [];
   private lastRollMs = -Infinity;
   private drains = new Map<string, Drain[]>();
 
@@ -58,6 +62,7 @@ export class Warden {
     const { store, system } = world.cluster;
     const polled = () => undefined;
     this.startMs = system.clock.now();
+    this.grants = new GrantRecord(world.cluster);
     this.watches = {
       templates: store.watch(PodTemplate, polled),
       pods: store.watch(Pod, polled),
@@ -95,7 +100,10 @@ export class Warden {
         [...this.describe(fleet, pool, wanted), ...heldUpgrade(fleet, pool, claims)],
       ]),
     );
-    const closes = [...wanted].some(([node, reason]) => reason !== undefined && this.isOpen(fleet, node));
+    const open = [...wanted.keys()].filter((node) => this.isOpen(fleet, node));
+    const wasClosedByAnother = this.leftOpen.some((node) => !this.isOpen(fleet, node));
+    this.leftOpen = open.filter((node) => wanted.get(node) === undefined);
+    const closes = wasClosedByAnother || this.leftOpen.length < open.length;
     const faults = await mapLimited(
       [...new Set([...wanted.keys(), ...fleet.guards.keys(), ...fleet.budgets.keys()])],
       8,
@@ -260,24 +268,48 @@ export class Warden {
     const { cluster, placements } = this.world;
     const { store, system } = cluster;
     // The pods are read first: an agent that is ready by then is in the surveys with all that it lacks.
-    const [budgets, pods] = [await store.list(Budget), await store.list(Pod)];
+    const turn = await this.grants.takeTurn();
+    if (!turn) return;
     const surveys = new Map<string, PoolSurvey | undefined>();
     for (const name of [...placements.items.keys()]) surveys.set(name, await this.surveyorOf(name)?.surveyNow());
-    const fleet = this.look(pods, budgets, surveys);
+    const fleet = this.look(turn.pods, turn.budgets, surveys);
+    // An agent whose pod has been deleted may still answer, and its next pod may not exist yet.
+    const awaited = turn.earlier.flatMap(({ node, action }): Grant[] =>
+      action === 'restart' && fleet.lacksAgentPod(node) ? [{ node, action }] : [],
+    );
+    for (const { node } of awaited) if (!fleet.absent.has(node)) fleet.absent.set(node, 'restarting');
+    const chosen = this.choose(fleet);
+    if (chosen.length === 0) return;
+    const grants = chosen.map(({ node, pod }): Grant => {
+      const { resourceVersion } = (pod ?? must(fleet.budgets.get(node))).metadata;
+      return { node, action: pod ? 'restart' : 'drain', resourceVersion };
+    });
+    await turn.commit([...awaited, ...grants]);
     const { template } = this;
-    let hasRolled = false;
-    for (const { node, pod } of this.claimsIn(fleet)) {
-      if (objection(fleet, node, fleet.absent) || (pod && hasRolled)) continue;
+    for (const { node, pod } of chosen) {
       if (pod) {
         await store.remove(Pod, pod);
-        [hasRolled, this.lastRollMs] = [true, system.clock.now()];
+        this.lastRollMs = system.clock.now();
         system.log.info({ node }, 'the agent is being replaced');
       } else if (template) {
         await this.setBudget(template, node, undefined, must(fleet.budgets.get(node)));
         this.openedAtMs.set(node, system.clock.now());
+        this.leftOpen.push(node);
       }
-      fleet.absent.set(node, pod ? 'restarting' : 'going');
     }
+  }
+
+  /** The claims that can be met together, with one restart at most. Their nodes are marked as absent. */
+  private choose(fleet: Fleet): Claim[] {
+    const chosen: Claim[] = [];
+    for (const claim of this.claimsIn(fleet)) {
+      const { node, pod } = claim;
+      const isPossible = pod ? !chosen.some((each) => each.pod) : !!this.template;
+      if (!isPossible || objection(fleet, node, fleet.absent)) continue;
+      fleet.absent.set(node, pod ? 'restarting' : 'going');
+      if (chosen.push(claim) === MOST_GRANTS) break;
+    }
+    return chosen;
   }
 }
 

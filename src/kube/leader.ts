@@ -1,4 +1,5 @@
-// Leader election on a Lease. It only avoids duplicate work: every write is a compare-and-swap anyway.
+// Leader election on a Lease. It only avoids duplicate work: every write is a compare-and-swap anyway, and
+// decisions that span several resources go through one record (controller/grants.ts).
 import { Lease, type LeaseResource } from '../crds/core.js';
 import { renewed, termMsOf } from '../crds/lease.js';
 import type { Store } from '../crds/store.js';

@@ -1,7 +1,8 @@
 import { expect, test } from 'vitest';
 import { evacuateNode } from '../../src/cli/evacuate.js';
 import { admit } from '../../src/controller/admission.js';
-import { Node, Pod, PodTemplate } from '../../src/crds/core.js';
+import { guardBudget } from '../../src/controller/guard-resources.js';
+import { Budget, Node, Pod, PodTemplate } from '../../src/crds/core.js';
 import { range } from '../../src/system/collections.js';
 import { expectSameBytes } from '../support/scratch.js';
 import { Kubelets } from '../support/simulated-kubelets.js';
@@ -139,4 +140,88 @@ test('two nodes of a zone that both have bad disks do not hold each other', () =
     for (const node of pool.zone('z0')) pool.disk(node).failing = /write|rename|remove|makeDirectory/;
     await pool.until(async () => (await pool.inspect()).ailing.size === 2);
     await Promise.all(pool.zone('z0').map((node) => kubelets.drain(node, 30_000)));
+  }));
+
+/** Holds up the process's writes of the kind that `matches` picks, until the returned gate is opened. */
+function holdUp({ store }, verb, matches) {
+  const gate = { waiting: 0 };
+  const opened = new Promise((resolve) => (gate.open = resolve));
+  const real = store[verb];
+  store[verb] = async (kind, resource) => {
+    if (matches(kind, resource)) {
+      gate.waiting++;
+      await opened;
+    }
+    return real(kind, resource);
+  };
+  return gate;
+}
+
+const opensBudget = (kind, { spec }) => kind === Budget && spec.minAvailable === 0;
+
+/** The nodes whose guards would let an eviction through. */
+const letGo = async (pool) =>
+  (await pool.store.list(Budget))
+    .filter(({ spec }) => spec.minAvailable === 0)
+    .map(({ metadata }) => metadata.name.replace('unilrc-guard-', ''));
+
+test('a leader that stalls as it opens a guard cannot open it after its successor has let another zone go', () =>
+  guarded({}, async (pool, kubelets) => {
+    const gate = holdUp(pool.controller, 'replace', opensBudget);
+    await kubelets.cordon('z1-n0');
+    await pool.until(() => gate.waiting);
+    await kubelets.cordon('z0-n0');
+    pool.startController('second');
+    await pool.until(() => kubelets.evict('z0-n0'));
+    gate.open();
+    for (const endMs = pool.nowMs + 3000; pool.nowMs < endMs; await pool.sleep(5))
+      expect(await letGo(pool)).not.toContain('z1-n0');
+  }));
+
+test('a leader that stalls as it restarts an agent cannot do so after its successor has let another zone go', () =>
+  guarded({}, async (pool, kubelets) => {
+    const gate = holdUp(pool.controller, 'remove', (kind) => kind === Pod);
+    await kubelets.upgrade();
+    await pool.until(() => gate.waiting);
+    await kubelets.cordon('z1-n0');
+    pool.startController('second');
+    await pool.until(() => kubelets.evict('z1-n0'));
+    gate.open();
+    for (const endMs = pool.nowMs + 3000; pool.nowMs < endMs; await pool.sleep(100))
+      expect(pool.agents.get('z0-n0').alive).toBe(true);
+  }));
+
+test.each([1, 2, 3])('two leaders whose writes are late never have two zones open, and one goes (seed %i)', (seed) =>
+  guarded({ seed }, async (pool, kubelets) => {
+    const leaders = [pool.controller, pool.startController('second')];
+    await pool.sleep(20_000);
+    const gates = leaders.map((leader) => holdUp(leader, 'replace', opensBudget));
+    await kubelets.cordon('z1-n0');
+    await pool.until(() => gates.some(({ waiting }) => waiting));
+    pool.store.isStale = (process, kind) => kind === Node && gates[leaders.indexOf(process)]?.waiting > 0;
+    await kubelets.cordon('z0-n0');
+    await pool.sleep(5000);
+    for (const gate of gates) gate.open();
+    pool.store.isStale = undefined;
+    for (const endMs = pool.nowMs + 5000; pool.nowMs < endMs; await pool.sleep(5))
+      expect((await letGo(pool)).length).toBeLessThan(2);
+    await pool.until(async () => (await letGo(pool)).length === 1);
+  }),
+);
+
+test('an eviction that slips in as another leader closes a guard is seen before the next zone is let go', () =>
+  guarded({}, async (pool, kubelets) => {
+    await kubelets.cordon('z0-n0');
+    await pool.until(async () => (await letGo(pool)).length > 0);
+    await kubelets.cordon('z1-n0');
+    await pool.sleep(3000);
+    const template = await pool.store.get(PodTemplate, 'unilrc-guard');
+    await pool.store.replace(
+      Budget,
+      guardBudget(template, 'z0-n0', 'its turn is over', await kubelets.budget('z0-n0')),
+    );
+    await pool.sleep(950);
+    await pool.store.remove(Pod, await pool.store.get(Pod, 'unilrc-guard-z0-n0'));
+    for (const endMs = pool.nowMs + 3000; pool.nowMs < endMs; await pool.sleep(5))
+      expect(await letGo(pool)).not.toContain('z1-n0');
   }));
