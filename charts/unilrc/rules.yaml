@@ -22,6 +22,7 @@ controller:
   Role:
     - { apiGroups: [''], resources: [pods], verbs: [list, watch, create, update, delete] }
     - { apiGroups: [''], resources: [podtemplates], verbs: [list, watch] }
+    - { apiGroups: [apps], resources: [daemonsets], resourceNames: [unilrc-agent], verbs: [get] }
     - { apiGroups: [apps], resources: [controllerrevisions], verbs: [list, watch] }
     - { apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, update, delete] }
     - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, list, watch, create, update, delete] }

@@ -1,7 +1,8 @@
 // How a pool would be placed on some nodes, taken as equal in size.
 import { createHash } from 'node:crypto';
 import { dimensionsOf } from '../codec/shape.js';
-import type { ClusterNode } from '../crds/core.js';
+import { DEFAULT_SCHEDULING, describeLeftOut, obstacleToAgent, type LeftOut } from '../controller/agent-scheduling.js';
+import type { ClusterNode, PodScheduling } from '../crds/core.js';
 import type { Pool } from '../crds/pool.js';
 import { labelOf, selects } from '../crds/selector.js';
 import { describeMargin, leastMargin, marginOf } from '../scheduler/margin.js';
@@ -14,30 +15,24 @@ import { count, listed } from '../system/words.js';
 import { table } from './terminal.js';
 
 /** Why no agent on the node would take slots, if none would. */
-function obstacle({ spec }: Pool, node: ClusterNode): string | undefined {
+function obstacle({ spec }: Pool, node: ClusterNode, scheduling: PodScheduling): string | undefined {
   const { labels = {} } = node.metadata;
   if (!selects(spec.nodeSelector, labels)) return 'not matched by nodeSelector';
   if (!labelOf(labels, spec.topologyKey)) return `no ${spec.topologyKey} label`;
-  const reserved = /^node-role\.kubernetes\.io\/(control-plane|master)$/;
-  if (node.spec?.taints?.some(({ key, effect }) => reserved.test(key) && effect !== 'PreferNoSchedule'))
-    return 'control plane';
-  return node.status?.conditions?.some(({ type, status }) => type === 'Ready' && status !== 'True')
-    ? 'not Ready'
-    : undefined;
+  const isReady = !node.status?.conditions?.some(({ type, status }) => type === 'Ready' && status !== 'True');
+  return isReady ? obstacleToAgent(scheduling, node) : 'not Ready';
 }
 
-export function offersOf(pool: Pool, nodes: readonly ClusterNode[]) {
-  const byObstacle = groupBy(nodes, (node) => obstacle(pool, node));
+export function offersOf(pool: Pool, nodes: readonly ClusterNode[], scheduling = DEFAULT_SCHEDULING) {
+  const byObstacle = groupBy(nodes, (node) => obstacle(pool, node, scheduling));
   const offers = (byObstacle.get(undefined) ?? []).map(({ metadata: { name, labels = {} } }): Offer => {
     const id = createHash('sha256').update(name).digest('hex').slice(0, 24);
     return { id, node: name, zone: labelOf(labels, pool.spec.topologyKey) ?? '', capacityBytes: 2 ** 40, state: 'up' };
   });
-  const leftOut = [...byObstacle]
-    .flatMap(([why, own]) =>
-      why ? [`Left out (${why}): ${listed(own.map(({ metadata }) => metadata.name).sort(byName))}.`] : [],
-    )
-    .sort();
-  return { offers, leftOut };
+  const unused = [...byObstacle]
+    .flatMap(([reason, own]) => (reason ? own.map(({ metadata }): LeftOut => ({ node: metadata.name, reason })) : []))
+    .sort((a, b) => byName(a.node, b.node));
+  return { offers, unused, leftOut: describeLeftOut(unused) };
 }
 
 /** Where no node has two slots of a set, all sets have the same margin. */
@@ -47,19 +42,20 @@ export function toleranceOf(placement: Placement) {
   return { crowded, survives: leastMargin(sets.map((_, set) => marginOf(placement, set, []))) };
 }
 
-export function planOn(pool: Pool, nodes: readonly ClusterNode[]) {
-  const { offers, leftOut } = offersOf(pool, nodes);
+export function planOn(pool: Pool, nodes: readonly ClusterNode[], scheduling?: PodScheduling) {
+  const { offers, unused, leftOut } = offersOf(pool, nodes, scheduling);
   const planned = planPool('0'.repeat(24), pool.spec, offers);
   const refusal = 'reason' in planned ? planned : verify(planned);
   if (refusal ?? 'reason' in planned) {
     const { reason = '', message = '' } = refusal ?? {};
-    const json = { accepted: false, reason, message: [message, ...leftOut].join(' '), stripeSets: [] };
+    const json = { accepted: false, reason, message: [message, ...leftOut].join(' '), stripeSets: [], leftOut: unused };
     return { json, lines: [`Refused: ${reason}`, message, ...leftOut] };
   }
-  return accepted(pool, new Placement(planned), leftOut);
+  return accepted(pool, new Placement(planned), unused);
 }
 
-function accepted(pool: Pool, placement: Placement, leftOut: readonly string[]) {
+function accepted(pool: Pool, placement: Placement, unused: readonly LeftOut[]) {
+  const leftOut = describeLeftOut(unused);
   const { name, n, k } = dimensionsOf(pool.spec.code);
   const { zones, nodes } = placement.spec;
   const stripeSets = placement.sets.map((set) => set.map(({ node }) => node));
@@ -88,6 +84,7 @@ function accepted(pool: Pool, placement: Placement, leftOut: readonly string[]) 
       zones,
       survives,
       stripeSets,
+      leftOut: unused,
     },
     lines: [
       `Accepted: pool ${pool.metadata.name}`,

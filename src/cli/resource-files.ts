@@ -1,5 +1,6 @@
 // An ErasurePool, and a cluster's nodes, from the files that users give.
-import { Node, type ClusterNode } from '../crds/core.js';
+import { AGENT_DAEMON_SET } from '../controller/agent-scheduling.js';
+import { DaemonSet, Node, type ClusterNode, type PodScheduling } from '../crds/core.js';
 import { schemaOf, type Schema } from '../crds/definition.js';
 import type { Kind, Resource } from '../crds/kind.js';
 import { ErasurePool, type Pool } from '../crds/pool.js';
@@ -37,8 +38,11 @@ function refuseMisspeltKind({ value, where }: Item, kind: string): void {
   if (key) throw new Fault('Invalid', `${where([key])}: unknown field ${key}; did you mean ${lacking}?`);
 }
 
-async function itemsOfKind(path: string, maxBytes: number, kind: string, hint = ''): Promise<Item[]> {
-  const items = itemsIn(await readText(path, maxBytes), nameOf(path));
+const readItems = async (path: string, maxBytes: number) => itemsIn(await readText(path, maxBytes), nameOf(path));
+
+const nameIn = ({ value }: Item) => String(isRecord(value.metadata) && value.metadata.name);
+
+function itemsOfKind(items: readonly Item[], path: string, kind: string, hint = ''): Item[] {
   for (const item of items) refuseMisspeltKind(item, kind);
   const found = items.filter(({ value }) => value.kind === kind);
   if (found.length > 0) return found;
@@ -52,7 +56,7 @@ async function itemsOfKind(path: string, maxBytes: number, kind: string, hint = 
 
 /** A field with nothing after its colon is one that was left out, as it is to the API server. */
 function withoutNulls(value: unknown, depth = 0): unknown {
-  if (depth > 4) return value;
+  if (depth > 6) return value;
   if (Array.isArray(value)) return value.map((each) => withoutNulls(each, depth + 1));
   if (!isRecord(value)) return value;
   return Object.fromEntries(
@@ -106,8 +110,7 @@ function refuseUnknownFields({ value, where }: Item, schema: Schema, which: 'all
 }
 
 export async function readPool(path: string, name?: string): Promise<Pool> {
-  const items = await itemsOfKind(path, MAX_POOL_BYTES, ErasurePool.kind);
-  const nameIn = ({ value }: Item) => String(isRecord(value.metadata) && value.metadata.name);
+  const items = itemsOfKind(await readItems(path, MAX_POOL_BYTES), path, ErasurePool.kind);
   const [item, other] = items.filter((each) => name === undefined || nameIn(each) === name);
   const names = listed(items.map(nameIn));
   if (!item) throw new Fault('Invalid', `${nameOf(path)} has no pool named '${name ?? ''}', only ${names}`);
@@ -121,13 +124,17 @@ export async function readPool(path: string, name?: string): Promise<Pool> {
   return { metadata: { name: metadata.name }, spec };
 }
 
-export async function readNodes(path: string): Promise<ClusterNode[]> {
-  const items = await itemsOfKind(
-    path,
-    MAX_NODES_BYTES,
-    Node.kind,
-    '; it should be what kubectl get nodes -o yaml prints',
-  );
+/** The nodes in a file, and where agents may run if the file has their DaemonSet too. */
+export async function readCluster(path: string): Promise<{ nodes: ClusterNode[]; scheduling?: PodScheduling }> {
+  const items = await readItems(path, MAX_NODES_BYTES);
+  const agents = items.find((item) => item.value.kind === DaemonSet.kind && nameIn(item) === AGENT_DAEMON_SET);
+  return { nodes: nodesIn(items, path), scheduling: agents && parse(DaemonSet, agents).spec.template.spec };
+}
+
+export const readNodes = async (path: string): Promise<ClusterNode[]> => (await readCluster(path)).nodes;
+
+function nodesIn(all: readonly Item[], path: string): ClusterNode[] {
+  const items = itemsOfKind(all, path, Node.kind, '; it should be what kubectl get nodes -o yaml prints');
   if (items.length > MAX_NODES)
     throw new Fault('Invalid', `${nameOf(path)} has ${items.length} nodes, and the limit is ${MAX_NODES}`);
   const nodes = new Map<string, ClusterNode>();
@@ -139,6 +146,9 @@ export async function readNodes(path: string): Promise<ClusterNode[]> {
     const { name, labels } = node.metadata;
     if (!sameContent((nodes.get(name) ?? node).metadata.labels, labels)) {
       throw new Fault('Invalid', `${item.where(['metadata'])}: node ${name} is listed twice, with different labels`);
+    }
+    if (!sameContent((nodes.get(name) ?? node).spec?.taints ?? [], node.spec?.taints ?? [])) {
+      throw new Fault('Invalid', `${item.where(['metadata'])}: node ${name} is listed twice, with different taints`);
     }
     nodes.set(name, node);
   }

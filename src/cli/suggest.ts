@@ -1,7 +1,7 @@
 // The codes that fit a cluster, each tried with the real planner.
 import { stringify } from 'yaml';
 import { dimensionsOf, shapeProblem, type Shape } from '../codec/shape.js';
-import type { ClusterNode } from '../crds/core.js';
+import type { ClusterNode, PodScheduling } from '../crds/core.js';
 import { describeIssues } from '../crds/kind.js';
 import { ErasurePool, poolSpec, type PoolSpec } from '../crds/pool.js';
 import { describeMargin } from '../scheduler/margin.js';
@@ -19,10 +19,10 @@ const LARGEST_SCALE = 4;
 /** Each repair reads a whole local group, so a wider code is shown and never recommended. */
 const USUAL_SCALE = 2;
 
-export function suggestFor(nodes: readonly ClusterNode[], topologyKey?: string) {
+export function suggestFor(nodes: readonly ClusterNode[], topologyKey?: string, scheduling?: PodScheduling) {
   const { data: spec, error } = poolSpec.safeParse({ code: { zones: 3 }, topologyKey });
   if (!spec) throw new Fault('Invalid', describeIssues(error));
-  const { offers, leftOut } = offersOf({ metadata: { name: 'main' }, spec }, nodes);
+  const { offers, unused, leftOut } = offersOf({ metadata: { name: 'main' }, spec }, nodes, scheduling);
   const byZone = [...groupBy(offers, ({ zone }) => zone)].sort(([a], [b]) => byName(a, b));
   const zones = byZone.map(([zone, own]) => ({ zone, nodes: own.length }));
   const codes = codesFor(
@@ -41,7 +41,10 @@ export function suggestFor(nodes: readonly ClusterNode[], topologyKey?: string) 
   );
   if (!best) {
     const message = `Found ${found}. A pool needs two zones, and volumes need three.`;
-    return { json: { accepted: false, reason: 'NotEnoughZones', message, zones, codes }, lines: [message, ...leftOut] };
+    return {
+      json: { accepted: false, reason: 'NotEnoughZones', message, zones, codes, leftOut: unused },
+      lines: [message, ...leftOut],
+    };
   }
   const rows = codes.map((each) => [
     each === best ? '*' : '',
@@ -72,6 +75,7 @@ export function suggestFor(nodes: readonly ClusterNode[], topologyKey?: string) 
       message,
       zones,
       codes: codes.map((each) => ({ ...each, recommended: each === best })),
+      leftOut: unused,
     },
     lines: [
       message,

@@ -13,6 +13,7 @@ import { planPool } from '../scheduler/plan.js';
 import { verify } from '../scheduler/verify.js';
 import { listed } from '../system/words.js';
 import { isVisible } from '../volume/lifecycle.js';
+import { barredNodes, describeLeftOut } from './agent-scheduling.js';
 import { guardedNode, isOpen, reasonOf } from './guard-resources.js';
 import { assess } from './offers.js';
 
@@ -81,6 +82,9 @@ async function obstacleToPlacing(store: Store, pool: Pool): Promise<string | und
   if (deletionTimestamp || (await store.get(ErasurePlacement, name))) return undefined;
   const nodes = new Map((await store.list(Node)).map((node) => [node.metadata.name, node]));
   const agents = new Map((await store.list(ErasureNode)).map((agent) => [agent.metadata.name, agent]));
+  const barred = await barredNodes(store, pool, nodes.values(), agents);
+  for (const { node } of barred) nodes.delete(node);
+  const leftOut = listed(describeLeftOut(barred, 8), 8, ' ');
   const lifeOf = (node: string) => (agents.has(node) ? 'alive' : 'dead');
   const { offers, awaited } = assess({
     pool,
@@ -88,13 +92,14 @@ async function obstacleToPlacing(store: Store, pool: Pool): Promise<string | und
     agents,
     lifeOf,
     now: '',
+    elapsedMs: () => 0,
     returning: new Set(),
     renewalOf: () => undefined,
   });
   const plan = planPool('0'.repeat(24), pool.spec, offers);
-  if (!('reason' in plan)) return undefined;
+  if (!('reason' in plan)) return leftOut ? `pool ${name} cannot use every node. ${leftOut}` : undefined;
   const silent = awaited.length > 0 ? ` No agent is running on ${listed(awaited)}.` : '';
-  return `pool ${name} cannot be placed yet. ${plan.reason}: ${plan.message}${silent}`;
+  return `pool ${name} cannot be placed yet. ${plan.reason}: ${plan.message}${silent} ${leftOut}`.trimEnd();
 }
 
 /** The budget would refuse too, without saying why. */

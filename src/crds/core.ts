@@ -17,6 +17,15 @@ function coreKind<T extends Resource>(
 
 const conditions = z.array(z.object({ type: z.string(), status: z.string() })).optional();
 
+/** In a file that a person wrote, a value such as `true` may lack its quotes. */
+const taint = z.object({
+  key: z.string(),
+  value: z.union([z.string(), z.number(), z.boolean()]).optional(),
+  effect: z.string(),
+});
+
+const nodeInfo = z.object({ operatingSystem: z.string().optional(), architecture: z.string().optional() });
+
 const node = z.object({
   metadata: z.object(
     metadata.pick({ name: true, uid: true, resourceVersion: true, labels: true, deletionTimestamp: true }).shape,
@@ -24,10 +33,10 @@ const node = z.object({
   spec: z
     .object({
       unschedulable: z.boolean().optional(),
-      taints: z.array(z.object({ key: z.string(), effect: z.string() })).optional(),
+      taints: z.array(taint).optional(),
     })
     .optional(),
-  status: z.object({ conditions }).optional(),
+  status: z.object({ conditions, nodeInfo: nodeInfo.optional() }).optional(),
 });
 export type ClusterNode = z.infer<typeof node>;
 export const Node = coreKind('v1', 'Node', { schema: node });
@@ -138,4 +147,27 @@ export const Budget = coreKind('policy/v1', 'PodDisruptionBudget', { schema: bud
 export const ControllerRevision = coreKind('apps/v1', 'ControllerRevision', {
   schema: z.object({ metadata, revision: z.int() }),
   ...ours('agent'),
+});
+
+const requirements = z
+  .array(z.object({ key: z.string(), operator: z.string(), values: z.array(z.string()).optional() }))
+  .optional();
+const nodeSelectorTerms = z.array(z.object({ matchExpressions: requirements, matchFields: requirements }));
+const nodeAffinity = z.object({
+  requiredDuringSchedulingIgnoredDuringExecution: z.object({ nodeSelectorTerms }).optional(),
+});
+const toleration = z.object({ key: z.string(), operator: z.string(), value: z.string(), effect: z.string() }).partial();
+
+/** The part of a pod that says where it may run. */
+const podScheduling = z.object({
+  nodeSelector: z.record(z.string(), z.string()).optional(),
+  affinity: z.object({ nodeAffinity: nodeAffinity.optional() }).optional(),
+  tolerations: z.array(toleration).optional(),
+  hostNetwork: z.boolean().optional(),
+});
+export type PodScheduling = z.infer<typeof podScheduling>;
+
+export const DaemonSet = coreKind('apps/v1', 'DaemonSet', {
+  schema: z.object({ metadata, spec: z.object({ template: z.object({ spec: podScheduling }) }) }),
+  namespace: 'installation',
 });

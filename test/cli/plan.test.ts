@@ -3,8 +3,12 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parse, stringify } from 'yaml';
 import { planOn } from '../../src/cli/dry-run.js';
-import { readNodes, readPool } from '../../src/cli/resource-files.js';
+import { readCluster, readNodes, readPool } from '../../src/cli/resource-files.js';
 import { suggestFor } from '../../src/cli/suggest.js';
+import { admit } from '../../src/controller/admission.js';
+import { DaemonSet, Node } from '../../src/crds/core.js';
+import { MemoryStore } from '../../src/local/memory-store.js';
+import { realSystem } from '../../src/system/system.js';
 import { unilrc } from '../support/cli.js';
 import { nodeNames, poolYaml, ZONE } from '../support/pools.js';
 import { scratch } from '../support/scratch.js';
@@ -107,6 +111,82 @@ test('nodes that would run no agent are left out, and named', async () => {
   const { json } = planOn(await readPool(saved(POOL)), nodes);
   expect(new Set(json.stripeSets.flat())).toEqual(new Set(nodes.slice(3).map(({ metadata }) => metadata.name)));
   expect(json.message).toMatch(/control plane\): z0-n0.*label\): z0-n2.*not Ready\): z0-n1/);
+});
+
+const tainted = (key, effect, value) => ({ spec: { taints: [{ key, effect, value }] } });
+const platform = (nodeInfo) => ({ status: { nodeInfo } });
+const agentsWith = (spec) => ({
+  apiVersion: 'apps/v1',
+  kind: 'DaemonSet',
+  metadata: { name: 'unilrc-agent' },
+  spec: { template: { spec } },
+});
+const requiring = (term) => ({
+  affinity: { nodeAffinity: { requiredDuringSchedulingIgnoredDuringExecution: { nodeSelectorTerms: [term] } } },
+});
+const GPU = tainted('gpu', 'NoSchedule', 'big');
+
+test.each([
+  ['a NoSchedule taint', GPU, undefined, 'taint gpu=big:NoSchedule, which the agent does not tolerate'],
+  ['a NoExecute taint', tainted('a', 'NoExecute'), undefined, 'taint a:NoExecute, which the agent does not tolerate'],
+  ['Windows', platform({ operatingSystem: 'windows' }), undefined, 'runs windows'],
+  ['another architecture', platform({ architecture: 's390x' }), undefined, 'architecture s390x'],
+  ['a taint that is only a preference', tainted('a', 'PreferNoSchedule'), undefined, undefined],
+  ['a cordon', tainted('node.kubernetes.io/unschedulable', 'NoSchedule'), undefined, undefined],
+  ['a tolerated taint', GPU, { tolerations: [{ key: 'gpu', value: 'big' }] }, undefined],
+  [
+    'a taint that is tolerated with another value',
+    GPU,
+    { tolerations: [{ key: 'gpu', value: 'small' }] },
+    'taint gpu=big:NoSchedule, which the agent does not tolerate',
+  ],
+  [
+    'a tolerated control plane',
+    tainted('node-role.kubernetes.io/control-plane', 'NoSchedule'),
+    { tolerations: [{ operator: 'Exists' }] },
+    undefined,
+  ],
+  [
+    'no label for the agent',
+    { metadata: { name: 'z0-n0', labels: { [ZONE]: 'z0' } } },
+    { nodeSelector: { disks: 'yes' } },
+    "the agent's nodeSelector needs disks=yes",
+  ],
+  [
+    "a name that the agent's affinity shuns",
+    {},
+    requiring({ matchFields: [{ key: 'metadata.name', operator: 'NotIn', values: ['z0-n0'] }] }),
+    "not matched by the agent's node affinity",
+  ],
+])('a node with %s counts only if an agent can run on it', async (_, own, scheduling, reason) => {
+  const nodes = nodesOf([4, 4, 4]);
+  for (const { metadata } of nodes) metadata.labels.disks = 'yes';
+  Object.assign(nodes[0], own);
+  const cluster = await readCluster(saved(listOf([...nodes, ...(scheduling ? [agentsWith(scheduling)] : [])])));
+  const leftOut = reason ? [{ node: 'z0-n0', reason }] : [];
+  const { json } = planOn(await readPool(saved(POOL)), cluster.nodes, cluster.scheduling);
+  expect(json).toMatchObject({ accepted: !reason, leftOut });
+  expect(suggestFor(cluster.nodes, undefined, cluster.scheduling).json.leftOut).toEqual(leftOut);
+});
+
+test('plan refuses a pool that needs a tainted node, and names the node and the taint', async () => {
+  const nodes = nodesOf([4, 4, 4]);
+  Object.assign(nodes[0], GPU);
+  const { code, stdout } = await unilrc(['plan', '-f', saved(POOL), '--nodes', '-'], { input: listOf(nodes) });
+  expect(stdout).toMatch(/NotEnoughNodes[^]*Left out \(taint gpu=big:NoSchedule.*\): z0-n0\./);
+  expect(code).toBe(1);
+});
+
+test('admission warns of a node that the pool selects and no agent can run on', async () => {
+  const store = new MemoryStore(realSystem());
+  const nodes = nodesOf([4, 4, 4]);
+  Object.assign(nodes[0], GPU);
+  for (const node of nodes) await store.create(Node, node);
+  const request = { kind: { kind: 'ErasurePool' }, operation: 'CREATE', name: 'main', object: parse(POOL) };
+  const warnings = async () => JSON.stringify(await admit(store, request));
+  expect(await warnings()).toMatch(/Left out \(taint gpu=big:NoSchedule.*\): z0-n0/);
+  await store.create(DaemonSet, agentsWith({ tolerations: [{ key: 'gpu', operator: 'Exists' }] }));
+  expect(await warnings()).not.toMatch(/Left out/);
 });
 
 test('three nodes are accepted with maxBlocksPerNode 4 and survive one loss; without it plan exits 1', async () => {
