@@ -493,7 +493,7 @@ spec:
                       - reason
                       - message
                       - lastTransitionTime
-                  description: Ready, Degraded, Placed and NodesValid.
+                  description: Ready, Degraded, Placed, NodesValid and ClocksAgree.
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type

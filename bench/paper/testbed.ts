@@ -61,7 +61,7 @@ export class Testbed {
   static async run<T>(shape: Shape, family: Family, use: (testbed: Testbed) => Promise<T>): Promise<T> {
     const code = new Code(layoutOf(shape, family));
     const root = mkdtempSync(join(tmpdir(), 'unilrc-paper-'));
-    const identity = await issue(realClock, await newAuthority(realClock));
+    const identity = await issue(realClock, await newAuthority());
     const peers = new Peers(realClock, new TlsNetwork(() => identity));
     const zones = await mapLimited(range(code.zones), 3, () => Zone.start());
     try {

@@ -66,7 +66,7 @@ function activityOf({ spec }: Pool, status: PoolStatus) {
   const { affectedCount = 0, rebuild, scrub, drains = [], evacuations = [], conditions = [] } = status;
   const { missingBlocks = 0, stripes = 0, capacityBytes = 0, freeBytes = 0, repair = totalOf([]) } = status;
   const problems = conditions
-    .filter(({ type, status: holds }) => (type === 'Placed' || type === 'NodesValid') && holds === 'False')
+    .filter(({ type, status: holds }) => ['Placed', 'NodesValid', 'ClocksAgree'].includes(type) && holds === 'False')
     .map(({ reason, message }) => ({ reason, message }));
   return {
     missingBlocks,

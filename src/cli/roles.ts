@@ -46,7 +46,7 @@ export async function runController(
   await serveHealth(healthPort, isReady, () => metrics);
   const lead = async () => {
     system.log.info({}, 'this controller is the leader');
-    keepIdentity({ system, store });
+    keepIdentity({ system, store }, () => world?.clocks.date());
     keepClasses({ system, store });
     const network = new TlsNetwork(await followIdentity(store).current);
     ({ world } = new Controller({ system, store, network }, CLUSTER_TIMING));

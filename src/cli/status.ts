@@ -54,10 +54,15 @@ async function clientIfInReach(plane: ControlPlane, pool?: string): Promise<Pool
   return undefined;
 }
 
-/** The margin is for a clock that is off. */
-async function isControllerSilent({ system, store }: ControlPlane): Promise<boolean> {
-  const lease = await store.get(Lease, CONTROLLER_LEASE).catch(ignoring());
-  return !!lease && !(system.clock.date().getTime() - Date.parse(lease.spec.renewTime ?? '') < 4 * termMsOf(lease));
+/** A renewal that does not look recent may come from a clock that is off, or this one may be, so the next is awaited. */
+export async function isControllerSilent({ system: { clock }, store }: ControlPlane): Promise<boolean> {
+  const read = () => store.get(Lease, CONTROLLER_LEASE).catch(ignoring());
+  const lease = await read();
+  if (!lease) return false;
+  const [{ renewTime = '' }, termMs] = [lease.spec, termMsOf(lease)];
+  if (Math.abs(clock.date().getTime() - Date.parse(renewTime)) < 4 * termMs) return false;
+  const isRenewed = async () => ((await read())?.spec.renewTime ?? renewTime) !== renewTime;
+  return !(await poll(clock, { everyMs: 500, forMs: termMs / 3 }, isRenewed));
 }
 
 /** A terminal is redrawn. A pipe gets each report that differs from the last. */

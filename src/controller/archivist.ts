@@ -70,7 +70,8 @@ export class Archivist {
     const hash = createHash('sha256').update(JSON.stringify(content)).digest('hex');
     let edition = this.editions.get(poolId);
     if (edition?.hash !== hash || clock.now() - edition.atMs > REWRITE_MS) {
-      const serial = Math.max(clock.date().getTime(), (edition?.serial ?? 0) + 1);
+      const lastSerial = edition?.serial ?? this.inherited.get(poolId)?.serial ?? 0;
+      const serial = Math.max(this.world.clocks.date().getTime(), lastSerial + 1);
       this.editions.set(poolId, (edition = { hash, serial, atMs: clock.now(), keptBy: new Set() }));
     }
     const { serial, keptBy } = edition;

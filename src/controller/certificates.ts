@@ -12,47 +12,65 @@ import { PEER_NAME, type Identity } from '../wire/tls.js';
 
 export const AUTHORITY_SECRET = 'unilrc-ca';
 
+const AUTHORITY_NAME = 'CN=unilrc authority';
 const DAY_MS = 86_400_000;
-const AUTHORITY_DAYS = 30 * 365;
-const CERTIFICATE_DAYS = 365;
+const CERTIFICATE_MS = 365 * DAY_MS;
+/** No certificate starts later, so none depends on a clock to become valid. */
+const BEGINNING = new Date(0);
+/** How RFC 5280 writes that a certificate does not expire. */
+export const NEVER = new Date('9999-12-31T23:59:59Z');
 const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
 
-export function keepIdentity({ system, store }: ControlPlane): void {
-  const loop = new Loop(system, 'renewing the certificate', 3_600_000, () => ensureIdentity(system.clock, store));
+/** `clusterDate` is the time that most nodes agree on, once that is known. */
+export function keepIdentity({ system, store }: ControlPlane, clusterDate?: () => Date | undefined): void {
+  // Renewing early is harmless, so the later of the two clocks counts.
+  const date = () => new Date(Math.max(system.clock.date().getTime(), clusterDate?.()?.getTime() ?? 0));
+  const loop = new Loop(system, 'renewing the certificate', 60_000, () => ensureIdentity({ date }, store));
   for (const name of [AUTHORITY_SECRET, IDENTITY_SECRET]) store.watch(Secret, () => loop.wake(), name);
 }
 
-/** Makes what is missing, and renews a certificate that has lived two thirds of its life or has another authority. */
-export async function ensureIdentity(clock: Clock, store: Store): Promise<Identity> {
+/**
+ * Makes what is missing, and renews a certificate that has under a third of a year left, has a start date, or has
+ * another authority. A renewal never brings the expiry forward, so a clock that is behind cannot end a good one.
+ */
+export async function ensureIdentity(clock: Pick<Clock, 'date'>, store: Store): Promise<Identity> {
   const current = await store.get(Secret, IDENTITY_SECRET);
   const stored = await store.get(Secret, AUTHORITY_SECRET);
-  const last = identityIn(current?.data);
-  let authority = identityIn(stored?.data);
-  if (last && last.ca === authority?.cert && isFresh(clock, last.cert)) return last;
-
   const save = (name: string, identity: Identity, old: typeof current) => {
     const secret = { metadata: { name }, type: 'kubernetes.io/tls', ...old, data: secretData(identity) };
     return old ? store.replace(Secret, secret) : store.create(Secret, secret);
   };
-  if (!authority) await save(AUTHORITY_SECRET, (authority = await newAuthority(clock)), stored);
-  const identity = await issue(clock, authority);
+  const found = identityIn(stored?.data);
+  const authority = found ? await withoutDates(found) : await newAuthority();
+  if (authority !== found) await save(AUTHORITY_SECRET, authority, stored);
+
+  const last = identityIn(current?.data);
+  if (last?.ca === authority.cert && isFresh(clock, last.cert)) return last;
+  const endMs = Math.max(clock.date().getTime() + CERTIFICATE_MS, validityOf(last?.cert)?.endMs ?? 0);
+  const identity = await issueUntil(new Date(endMs), authority);
   await save(IDENTITY_SECRET, identity, current);
   return identity;
 }
 
-export function isFresh(clock: Clock, pem: string): boolean {
+function validityOf(pem = ''): { startMs: number; endMs: number } | undefined {
   try {
     const { validFrom, validTo } = new X509Certificate(pem);
-    return clock.date().getTime() < (Date.parse(validFrom) + 2 * Date.parse(validTo)) / 3;
+    return { startMs: Date.parse(validFrom), endMs: Date.parse(validTo) };
   } catch {
-    return false;
+    return undefined;
   }
 }
 
-/** Valid from yesterday, for nodes whose clocks are behind. */
-function lifetime(clock: Clock, days: number) {
-  const now = clock.date().getTime();
-  return { notBefore: new Date(now - DAY_MS), notAfter: new Date(now + days * DAY_MS), signingAlgorithm: ALGORITHM };
+export function isFresh(clock: Pick<Clock, 'date'>, pem: string): boolean {
+  const { startMs = Infinity, endMs = 0 } = validityOf(pem) ?? {};
+  return startMs <= BEGINNING.getTime() && endMs - clock.date().getTime() > CERTIFICATE_MS / 3;
+}
+
+const validUntil = (notAfter: Date) => ({ notBefore: BEGINNING, notAfter, signingAlgorithm: ALGORITHM });
+
+function signingKeyOf({ key }: Identity): Promise<webcrypto.CryptoKey> {
+  const encoded = createPrivateKey(key).export({ type: 'pkcs8', format: 'der' });
+  return webcrypto.subtle.importKey('pkcs8', encoded, ALGORITHM, false, ['sign']);
 }
 
 async function newKeys() {
@@ -60,11 +78,10 @@ async function newKeys() {
   return { keys, key: KeyObject.from(keys.privateKey).export({ type: 'pkcs8', format: 'pem' }).toString() };
 }
 
-export async function newAuthority(clock: Clock): Promise<Identity> {
-  const { keys, key } = await newKeys();
+async function signAuthority(keys: webcrypto.CryptoKeyPair, key: string): Promise<Identity> {
   const certificate = await x509.X509CertificateGenerator.createSelfSigned({
-    ...lifetime(clock, AUTHORITY_DAYS),
-    name: 'CN=unilrc authority',
+    ...validUntil(NEVER),
+    name: AUTHORITY_NAME,
     keys,
     extensions: [
       new x509.BasicConstraintsExtension(true, 0, true),
@@ -76,16 +93,38 @@ export async function newAuthority(clock: Clock): Promise<Identity> {
   return { ca: cert, cert, key };
 }
 
-export async function issue(clock: Clock, authority: Identity, name = PEER_NAME): Promise<Identity> {
+export async function newAuthority(): Promise<Identity> {
+  const { keys, key } = await newKeys();
+  return signAuthority(keys, key);
+}
+
+/**
+ * Signs again an authority that an earlier version dated by its clock. The key and the name stay, so holders of the
+ * old and the new one trust each other. One that an administrator supplied is left as it is.
+ */
+async function withoutDates(authority: Identity): Promise<Identity> {
+  const { subject, notBefore, publicKey } = new x509.X509Certificate(authority.cert);
+  if (subject !== AUTHORITY_NAME || notBefore <= BEGINNING) return authority;
+  const keys = {
+    privateKey: await signingKeyOf(authority),
+    publicKey: await webcrypto.subtle.importKey('spki', publicKey.rawData, ALGORITHM, true, ['verify']),
+  };
+  return signAuthority(keys, authority.key);
+}
+
+export function issue(clock: Pick<Clock, 'date'>, authority: Identity, name = PEER_NAME): Promise<Identity> {
+  return issueUntil(new Date(clock.date().getTime() + CERTIFICATE_MS), authority, name);
+}
+
+export async function issueUntil(end: Date, authority: Identity, name = PEER_NAME): Promise<Identity> {
   const { keys, key } = await newKeys();
   const issuer = new x509.X509Certificate(authority.cert);
-  const signer = createPrivateKey(authority.key).export({ type: 'pkcs8', format: 'der' });
   const certificate = await x509.X509CertificateGenerator.create({
-    ...lifetime(clock, CERTIFICATE_DAYS),
+    ...validUntil(end),
     subject: `CN=${PEER_NAME}`,
     issuer: issuer.subject,
     publicKey: keys.publicKey,
-    signingKey: await webcrypto.subtle.importKey('pkcs8', signer, ALGORITHM, false, ['sign']),
+    signingKey: await signingKeyOf(authority),
     extensions: [
       new x509.BasicConstraintsExtension(false, undefined, true),
       new x509.KeyUsagesExtension(x509.KeyUsageFlags.digitalSignature, true),

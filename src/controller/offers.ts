@@ -23,6 +23,8 @@ export interface Observed {
   readonly lifeOf: (node: string) => Life;
   /** As RFC 3339. */
   readonly now: string;
+  /** How long ago a timestamp in a resource was written, whatever the clock that wrote it said. */
+  readonly elapsedMs: (since: string) => number;
   /** Zones that are coming back from an outage, whose remaining nodes are given time to follow. */
   readonly returning: ReadonlySet<string>;
   /** Disks that were seen, under this placement, to hold nothing that belongs on another. */
@@ -215,8 +217,8 @@ function absentDisks(observed: Observed, claims: ReadonlyMap<string, Claim>, loa
   return { offers, down };
 }
 
-function isOverdue({ pool, now }: Observed, since: string): boolean {
-  return Date.parse(now) - Date.parse(since) >= millisecondsOf(pool.spec.repair.after);
+function isOverdue({ pool, elapsedMs }: Observed, since: string): boolean {
+  return elapsedMs(since) >= millisecondsOf(pool.spec.repair.after);
 }
 
 function sighted({ copies, renewalOf }: Observed, key: string, holder: string) {

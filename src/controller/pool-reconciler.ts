@@ -156,7 +156,8 @@ export class PoolReconciler {
       nodes: nodes.items,
       agents: agents.items,
       lifeOf,
-      now: timestamp(clock),
+      now: timestamp(this.world.clocks),
+      elapsedMs: this.world.waits.elapsedMs,
       ...remembered,
     });
     [this.copies, this.zonesMixed] = [assessment.copies, assessment.zonesMixed];
@@ -200,7 +201,7 @@ export class PoolReconciler {
 
   private async writeStatus(pool: Pool, findings: Findings): Promise<void> {
     const { cluster } = this.world;
-    const status = statusOf(pool, findings, timestamp(cluster.system.clock));
+    const status = statusOf(pool, { ...findings, wrongClocks: this.world.wrongClocks() }, timestamp(this.world.clocks));
     if (sameContent(status, pool.status)) return;
     await cluster.store.replaceStatus(ErasurePool, { ...pool, status });
     for (const news of newsOfStatus(pool.status, status)) await announce(cluster, ErasurePool, pool, news);

@@ -8,6 +8,7 @@ import type { Refusal } from '../scheduler/verify.js';
 import { count, inBytes, listed } from '../system/words.js';
 import type { Figures } from './measure.js';
 import type { Assessment } from './offers.js';
+import type { ClockOffset } from './world.js';
 
 export interface Findings {
   readonly assessment: Assessment;
@@ -18,6 +19,8 @@ export interface Findings {
   readonly refusal?: Refusal;
   /** What keeps a pool that is being deleted. */
   readonly keptBy?: string;
+  /** Undefined while it is not known, and then the last verdict stands. */
+  readonly wrongClocks?: readonly ClockOffset[];
 }
 
 type Verdict = Refusal & { readonly holds: boolean };
@@ -42,6 +45,7 @@ export function statusOf(pool: Pool, findings: Findings, now: string): PoolStatu
           ),
         }
       : { holds: true, reason: 'NodesValid', message: 'Zone labels and disks are in order.' },
+    ...(findings.wrongClocks && { ClocksAgree: agreement(findings.wrongClocks) }),
   };
   const observedGeneration = pool.metadata.generation;
   const conditions = Object.entries(verdicts).map(([type, { holds, reason, message }]): Condition => {
@@ -79,6 +83,24 @@ function readiness({ survey, refusal, keptBy }: Findings): Verdict {
     return { holds: false, reason: 'TooManyNodesDown', message: `Writes wait, as they would not be safe.${out}` };
   const { k, n } = placement.code;
   return { holds: true, reason: 'Ready', message: `${k}-of-${n} over ${placement.spec.zones.join(', ')}.` };
+}
+
+const DAY_MS = 86_400_000;
+
+/** In coarse units, so that the message stays the same from pass to pass. */
+function describeOffset({ role, name, offsetMs }: ClockOffset): string {
+  const [ms, direction] = [Math.abs(offsetMs), offsetMs > 0 ? 'ahead' : 'behind'];
+  const minutes = Math.round(ms / 60_000);
+  const [days, hours] = [Math.round(ms / DAY_MS), Math.round(minutes / 60)];
+  const amount = days >= 3 ? count(days, 'day') : hours >= 3 ? count(hours, 'hour') : count(minutes, 'minute');
+  const whose = role === 'controller' ? `the controller ${name}`.trim() : `the ${role} on ${name}`;
+  return `The clock of ${whose} is ${amount} ${direction}.`;
+}
+
+function agreement(wrong: readonly ClockOffset[]): Verdict {
+  if (wrong.length === 0) return { holds: true, reason: 'ClocksAgree', message: 'The clocks agree.' };
+  const message = `${listed(wrong.map(describeOffset), 8, ' ')} Check the time service of each such node.`;
+  return { holds: false, reason: 'ClockWrong', message };
 }
 
 function degradation(survey?: PoolSurvey): Verdict {

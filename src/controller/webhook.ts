@@ -12,7 +12,7 @@ import { printable } from '../system/words.js';
 import { identityIn } from '../wire/identity.js';
 import type { Identity } from '../wire/tls.js';
 import { admissionRequest, admit, type Verdict } from './admission.js';
-import { AUTHORITY_SECRET, isFresh, issue } from './certificates.js';
+import { AUTHORITY_SECRET, issueUntil, NEVER } from './certificates.js';
 
 const CONFIGURATION = 'unilrc';
 /** A review has two copies of a resource, and the API server takes none above 3 MiB. */
@@ -62,14 +62,15 @@ export async function serveAdmission(plane: ControlPlane, namespace: string, por
     throw new Fault('Invalid', `cannot listen on port ${port}: ${messageOf(error)}`);
   });
 
-  // Its key is made here and never stored, so that no agent can pass for the webhook.
+  // Its key is made here and never stored, so that no agent can pass for the webhook. It ends with this
+  // process, so it needs no dates, on which this clock and the API server's would have to agree.
   let own: Identity | undefined;
   let trusted = false;
   const loop = new Loop(system, 'certifying the webhook', 60_000, async () => {
     const authority = identityIn(secrets.items.get(AUTHORITY_SECRET)?.data);
     if (!authority) return;
-    if (own?.ca !== authority.cert || !isFresh(system.clock, own.cert)) {
-      own = await issue(system.clock, authority, `unilrc-webhook.${namespace}.svc`);
+    if (own?.ca !== authority.cert) {
+      own = await issueUntil(NEVER, authority, `unilrc-webhook.${namespace}.svc`);
       server.setSecureContext({ minVersion: 'TLSv1.3', cert: own.cert, key: own.key });
     }
     const current = configurations.items.get(CONFIGURATION);

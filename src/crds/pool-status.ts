@@ -95,7 +95,7 @@ export const poolStatus = measured.partial().extend({
   conditions: z
     .array(condition)
     .meta({
-      description: 'Ready, Degraded, Placed and NodesValid.',
+      description: 'Ready, Degraded, Placed, NodesValid and ClocksAgree.',
       'x-kubernetes-list-type': 'map',
       'x-kubernetes-list-map-keys': ['type'],
     })

@@ -1,7 +1,7 @@
 export interface Clock {
   /** Milliseconds that only go forward; for measuring waits. */
   now(): number;
-  /** For timestamps that people or other processes read. */
+  /** For timestamps that people or other processes read. It may be wrong, and may jump either way. */
   date(): Date;
   /** Returns a function that cancels the call. */
   after(ms: number, call: () => void): () => void;
@@ -49,7 +49,7 @@ export async function poll<T>(
 }
 
 /** RFC 3339 in whole seconds, as Kubernetes writes it. */
-export const timestamp = (clock: Clock): string =>
+export const timestamp = (clock: Pick<Clock, 'date'>): string =>
   clock
     .date()
     .toISOString()

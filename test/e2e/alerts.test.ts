@@ -69,6 +69,12 @@ const CASES = {
     { [flushes(1)]: ['0+90', '0+100'], [flushes(10)]: ['0+100', '0+100'], [flushes('+Inf')]: ['0+100', '0+100'] },
     { volume: 'v' },
   ],
+  ClockWrong: [
+    11,
+    'The clock of agent n is off by 5m 0s.',
+    { 'unilrc_clock_offset_seconds{role="agent",name="n"}': [-300, '-300x5 _'] },
+    { role: 'agent', name: 'n' },
+  ],
   NoController: [
     11,
     'No unilrc controller is leading, or none is scraped.',

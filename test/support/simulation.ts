@@ -74,6 +74,8 @@ export class Simulation {
 /** A process. Killed, it does nothing more; frozen, it does it all on thawing. */
 export class Process {
   alive = true;
+  /** How far ahead its wall clock is. */
+  clockOffsetMs = 0;
   held;
   ends = new Set();
   locks = new Set();
@@ -86,7 +88,7 @@ export class Process {
     const bug = (fields, message) => void Promise.reject(fields.err ?? new Error(message));
     const clock = {
       now: () => simulation.nowMs,
-      date: () => new Date(1.8e12 + simulation.nowMs),
+      date: () => new Date(1.8e12 + simulation.nowMs + this.clockOffsetMs),
       after: (ms, call) => this.after(ms, call),
     };
     this.system = {

@@ -12,7 +12,7 @@ import { TlsNetwork } from '../../src/wire/tls.js';
 
 export const ECHO = method('echo', z.object({ delayMs: z.int() }), nothing);
 export const daysAgo = (days) => ({ ...realClock, date: () => new Date(Date.now() - days * 86_400_000) });
-export const authority = await newAuthority(daysAgo(500));
+export const authority = await newAuthority();
 export const ours = await issue(realClock, authority);
 
 export async function serve(identity = ours, limits = {}, clock = realClock) {

@@ -90,6 +90,13 @@ groups:
         annotations:
           summary: 'Flushes of volume {{ $labels.volume }} take over a second.'
           runbook: docs/runbook.md#unilrcslowflushes
+      - alert: UnilrcClockWrong
+        expr: max by (role, name) (abs(unilrc_clock_offset_seconds)) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: 'The clock of {{ $labels.role }} {{ $labels.name }} is off by {{ $value | humanizeDuration }}.'
+          runbook: docs/runbook.md#unilrcclockwrong
       - alert: UnilrcNoController
         expr: absent(unilrc_controller_leader == 1)
         for: 10m

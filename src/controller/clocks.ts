@@ -1,0 +1,102 @@
+// Compares the wall clocks of the installation's processes, by the times that they write in their Leases.
+import type { LeaseResource } from '../crds/core.js';
+import { termMsOf } from '../crds/lease.js';
+import type { Clock } from '../system/clock.js';
+import { ascending, at, leastBy } from '../system/collections.js';
+
+/** A clock is wrong from this far off, and right again within half of it. */
+const TOLERANCE_MS = 60_000;
+
+interface Reading {
+  readonly renewTime: string;
+  /** For the last two renewals, the time that was written minus this process's monotonic time when it arrived. */
+  readonly originsMs: readonly number[];
+  readonly untilMs: number;
+}
+
+export interface WrongClock {
+  /** Undefined for this process. */
+  readonly lease?: string;
+  /** Positive if it is ahead. */
+  readonly offsetMs: number;
+}
+
+const isAgent = (lease: string) => lease.startsWith('agent.');
+
+/** The cluster's time is the median of the agents' clocks. */
+export class Clocks {
+  private readonly readings = new Map<string, Reading>();
+  private wasWrong = new Set<string | undefined>();
+  private hasHeardAll = false;
+
+  constructor(private readonly clock: Clock) {}
+
+  observe(leases: ReadonlyMap<string, LeaseResource>): void {
+    const now = this.clock.now();
+    for (const [name, lease] of leases) {
+      const { renewTime = '' } = lease.spec;
+      const last = this.readings.get(name);
+      if (last?.renewTime === renewTime || !(isAgent(name) || name.startsWith('volume.'))) continue;
+      const originMs = Date.parse(renewTime) - now;
+      if (Number.isNaN(originMs)) continue;
+      const originsMs = [originMs, ...(last?.originsMs.slice(0, 1) ?? [])];
+      this.readings.set(name, { renewTime, originsMs, untilMs: now + termMsOf(lease) });
+    }
+    for (const name of this.readings.keys()) if (!leases.has(name)) this.readings.delete(name);
+  }
+
+  /** False at the start, until each agent has renewed its Lease or let it run out. */
+  get isInformed(): boolean {
+    const now = this.clock.now();
+    return (this.hasHeardAll ||= [...this.readings].every(
+      ([name, { originsMs, untilMs }]) => !isAgent(name) || originsMs.length > 1 || untilMs < now,
+    ));
+  }
+
+  /** The cluster's time. This process's own clock gives it unless that is wrong. */
+  date(): Date {
+    const [own, agreedMs] = [this.clock.date(), this.agreedOriginMs() + this.clock.now()];
+    return Math.abs(own.getTime() - agreedMs) < TOLERANCE_MS ? own : new Date(agreedMs);
+  }
+
+  /** The time as the holder of a Lease has it. */
+  dateOf(lease: string): Date {
+    const originMs = this.readings.get(lease)?.originsMs[0];
+    return originMs === undefined ? this.date() : new Date(originMs + this.clock.now());
+  }
+
+  /** Undefined until it is informed. */
+  wrong(): WrongClock[] | undefined {
+    if (!this.isInformed) return undefined;
+    const agreedMs = this.agreedOriginMs();
+    // A renewal that was delivered late looks like a clock that is behind, so the better of two counts.
+    const others = this.running().map(([lease, { originsMs }]) => ({
+      lease,
+      offsetMs: (leastBy(originsMs, (each) => Math.abs(each - agreedMs)) ?? agreedMs) - agreedMs,
+    }));
+    const all: WrongClock[] = [{ offsetMs: this.ownOriginMs() - agreedMs }, ...others];
+    const wrong = all.filter(
+      ({ lease, offsetMs }) => Math.abs(offsetMs) >= TOLERANCE_MS / (this.wasWrong.has(lease) ? 2 : 1),
+    );
+    this.wasWrong = new Set(wrong.map(({ lease }) => lease));
+    return wrong;
+  }
+
+  /** A Lease that was seen only once may have been written long ago. */
+  private running(): [string, Reading][] {
+    const now = this.clock.now();
+    return [...this.readings].filter(([, { originsMs, untilMs }]) => originsMs.length > 1 && untilMs >= now);
+  }
+
+  private ownOriginMs(): number {
+    return this.clock.date().getTime() - this.clock.now();
+  }
+
+  private agreedOriginMs(): number {
+    const agents = this.running().flatMap(([name, { originsMs }]) => (isAgent(name) ? [at(originsMs, 0)] : []));
+    // This process may share an agent's clock, so it votes only where the agents could tie or are too few.
+    const ownVote = agents.length >= 3 && agents.length % 2 === 1 ? [] : [this.ownOriginMs()];
+    const votes = [...ownVote, ...agents].sort(ascending);
+    return at(votes, votes.length >> 1);
+  }
+}
