@@ -615,7 +615,7 @@ spec:
                       - reason
                       - message
                       - lastTransitionTime
-                  description: Ready, Degraded, Placed and NodesValid.
+                  description: Ready, Degraded, Placed, NodesValid and ClocksAgree.
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
@@ -1555,6 +1555,7 @@ metadata: {"name":"unilrc-controller","namespace":"unilrc-system"}
 rules:
   - {"apiGroups":[""],"resources":["pods"],"verbs":["list","watch","create","update","delete"]}
   - {"apiGroups":[""],"resources":["podtemplates"],"verbs":["list","watch"]}
+  - {"apiGroups":["apps"],"resourceNames":["unilrc-agent"],"resources":["daemonsets"],"verbs":["get"]}
   - {"apiGroups":["apps"],"resources":["controllerrevisions"],"verbs":["list","watch"]}
   - {"apiGroups":["policy"],"resources":["poddisruptionbudgets"],"verbs":["get","list","watch","create","update","delete"]}
   - {"apiGroups":["coordination.k8s.io"],"resources":["leases"],"verbs":["get","list","watch","create","update","delete"]}

@@ -108,9 +108,8 @@ export class Scrubber {
     const requested = request !== last?.request && request !== undefined && request !== pool.status?.scrub?.request;
     if (last && !requested) last.request = request;
     const everyMs = millisecondsOf(pool.spec.scrub.every);
-    // A pass that a wrong clock has dated, either way, is repeated once the clock is right.
-    const isFar = (time = '') => Math.abs(clock.date().getTime() - Date.parse(time)) >= everyMs;
-    const isOld = !last || (last.percent === undefined && (isFar(last.started) || isFar(last.finished)));
+    const isOld =
+      !last || (last.percent === undefined && Math.abs(clock.date().getTime() - Date.parse(last.started)) >= everyMs);
     if (!requested && !(isOld && everyMs > 0)) return;
     share.scrubState = {
       request,

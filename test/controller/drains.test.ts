@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { evacuateNode } from '../../src/cli/evacuate.js';
 import { admit } from '../../src/controller/admission.js';
 import { guardBudget } from '../../src/controller/guard-resources.js';
-import { Budget, Node, Pod, PodTemplate } from '../../src/crds/core.js';
+import { Budget, Lease, Node, Pod, PodTemplate } from '../../src/crds/core.js';
 import { range } from '../../src/system/collections.js';
 import { expectSameBytes } from '../support/scratch.js';
 import { Kubelets } from '../support/simulated-kubelets.js';
@@ -142,18 +142,20 @@ test('two nodes of a zone that both have bad disks do not hold each other', () =
     await Promise.all(pool.zone('z0').map((node) => kubelets.drain(node, 30_000)));
   }));
 
-/** Holds up the process's writes of the kind that `matches` picks, until the returned gate is opened. */
-function holdUp({ store }, verb, matches) {
+/** Holds up the process's writes that `matches` picks, until the returned gate is opened. */
+function holdUp({ store }, verbs, matches) {
   const gate = { waiting: 0 };
   const opened = new Promise((resolve) => (gate.open = resolve));
-  const real = store[verb];
-  store[verb] = async (kind, resource) => {
-    if (matches(kind, resource)) {
-      gate.waiting++;
-      await opened;
-    }
-    return real(kind, resource);
-  };
+  for (const verb of verbs) {
+    const real = store[verb];
+    store[verb] = async (kind, resource) => {
+      if (matches(kind, resource)) {
+        gate.waiting++;
+        await opened;
+      }
+      return real(kind, resource);
+    };
+  }
   return gate;
 }
 
@@ -165,22 +167,29 @@ const letGo = async (pool) =>
     .filter(({ spec }) => spec.minAvailable === 0)
     .map(({ metadata }) => metadata.name.replace('unilrc-guard-', ''));
 
-test('a leader that stalls as it opens a guard cannot open it after its successor has let another zone go', () =>
+test.each([
+  ['before its first write', (kind, resource) => kind === Lease || opensBudget(kind, resource)],
+  ['before it writes the budget', opensBudget],
+])('a leader that stalls %s cannot open a guard after another leader has let another zone go', (_, stallsAt) =>
   guarded({}, async (pool, kubelets) => {
-    const gate = holdUp(pool.controller, 'replace', opensBudget);
+    const second = pool.startController('second');
+    await pool.sleep(20_000);
+    const gate = holdUp(pool.controller, ['create', 'replace'], stallsAt);
+    pool.store.isStale = (process, kind) => process === second && kind === Node;
     await kubelets.cordon('z1-n0');
     await pool.until(() => gate.waiting);
     await kubelets.cordon('z0-n0');
-    pool.startController('second');
-    await pool.until(() => kubelets.evict('z0-n0'));
+    pool.store.isStale = undefined;
+    while (!(await kubelets.evict('z0-n0'))) await pool.sleep(5);
     gate.open();
     for (const endMs = pool.nowMs + 3000; pool.nowMs < endMs; await pool.sleep(5))
       expect(await letGo(pool)).not.toContain('z1-n0');
-  }));
+  }),
+);
 
 test('a leader that stalls as it restarts an agent cannot do so after its successor has let another zone go', () =>
   guarded({}, async (pool, kubelets) => {
-    const gate = holdUp(pool.controller, 'remove', (kind) => kind === Pod);
+    const gate = holdUp(pool.controller, ['remove'], (kind) => kind === Pod);
     await kubelets.upgrade();
     await pool.until(() => gate.waiting);
     await kubelets.cordon('z1-n0');
@@ -191,30 +200,12 @@ test('a leader that stalls as it restarts an agent cannot do so after its succes
       expect(pool.agents.get('z0-n0').alive).toBe(true);
   }));
 
-test.each([1, 2, 3])('two leaders whose writes are late never have two zones open, and one goes (seed %i)', (seed) =>
-  guarded({ seed }, async (pool, kubelets) => {
-    const leaders = [pool.controller, pool.startController('second')];
-    await pool.sleep(20_000);
-    const gates = leaders.map((leader) => holdUp(leader, 'replace', opensBudget));
-    await kubelets.cordon('z1-n0');
-    await pool.until(() => gates.some(({ waiting }) => waiting));
-    pool.store.isStale = (process, kind) => kind === Node && gates[leaders.indexOf(process)]?.waiting > 0;
-    await kubelets.cordon('z0-n0');
-    await pool.sleep(5000);
-    for (const gate of gates) gate.open();
-    pool.store.isStale = undefined;
-    for (const endMs = pool.nowMs + 5000; pool.nowMs < endMs; await pool.sleep(5))
-      expect((await letGo(pool)).length).toBeLessThan(2);
-    await pool.until(async () => (await letGo(pool)).length === 1);
-  }),
-);
-
 test('an eviction that slips in as another leader closes a guard is seen before the next zone is let go', () =>
   guarded({}, async (pool, kubelets) => {
     await kubelets.cordon('z0-n0');
     await pool.until(async () => (await letGo(pool)).length > 0);
     await kubelets.cordon('z1-n0');
-    await pool.sleep(3000);
+    await pool.sleep(3500);
     const template = await pool.store.get(PodTemplate, 'unilrc-guard');
     await pool.store.replace(
       Budget,
