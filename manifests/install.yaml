@@ -372,11 +372,16 @@ spec:
                     - Healthy
                     - Degraded
                     - Unavailable
-                  description: Healthy when no block is missing, Degraded when some are, Unavailable when data cannot be read.
+                  description: Healthy when no block and no journal's copy is missing, Degraded when some are, Unavailable when data
+                    cannot be read.
                 missingBlocks:
                   type: integer
                   minimum: 0
                   description: Blocks that are lost or out of reach.
+                missingJournalCopies:
+                  type: integer
+                  minimum: 0
+                  description: Copies of volumes' journals that are lost or out of reach.
                 survives:
                   type: object
                   properties:
@@ -391,7 +396,7 @@ spec:
                   required:
                     - nodes
                     - zones
-                  description: The losses that the pool can still take.
+                  description: The losses that the stripes and the volumes' journals can all still take.
                 capacity:
                   type: string
                   description: How much data fits, as text.
@@ -444,6 +449,25 @@ spec:
                       - disk
                       - since
                   description: Disks of the placement that no live agent has.
+                slow:
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      node:
+                        type: string
+                        description: The node's name.
+                      disk:
+                        description: The disk, if it is not the whole node that is slow.
+                        type: string
+                        pattern: ^[0-9a-f]{24}$
+                      message:
+                        type: string
+                        description: How slow it was when it was named.
+                    required:
+                      - node
+                      - message
+                  description: The first 64 nodes and disks that stay far slower than their peers. They get no new journal members.
                 stripes:
                   type: integer
                   minimum: 0
@@ -527,11 +551,11 @@ spec:
                       - kind
                       - name
                       - health
-                  description: The first 64 that lack blocks, the worst first.
+                  description: The first 64 that lack blocks or copies of their journal, the worst first.
                 affectedCount:
                   type: integer
                   minimum: 0
-                  description: How many lack blocks.
+                  description: How many lack any.
                 evacuations:
                   type: array
                   items:
@@ -615,7 +639,7 @@ spec:
                       - reason
                       - message
                       - lastTransitionTime
-                  description: Ready, Degraded, Placed and NodesValid, and CatalogSaved once that has failed.
+                  description: Ready, Degraded, Placed, NodesValid and ClocksAgree, and CatalogSaved once that has failed.
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
@@ -1602,6 +1626,7 @@ metadata: {"name":"unilrc-controller","namespace":"unilrc-system"}
 rules:
   - {"apiGroups":[""],"resources":["pods"],"verbs":["list","watch","create","update","delete"]}
   - {"apiGroups":[""],"resources":["podtemplates"],"verbs":["list","watch"]}
+  - {"apiGroups":["apps"],"resourceNames":["unilrc-agent"],"resources":["daemonsets"],"verbs":["get"]}
   - {"apiGroups":["apps"],"resources":["controllerrevisions"],"verbs":["list","watch"]}
   - {"apiGroups":["policy"],"resources":["poddisruptionbudgets"],"verbs":["get","list","watch","create","update","delete"]}
   - {"apiGroups":["coordination.k8s.io"],"resources":["leases"],"verbs":["get","list","watch","create","update","delete"]}

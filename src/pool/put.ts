@@ -8,6 +8,7 @@ import { poll, timestamp } from '../system/clock.js';
 import { Fault, ignoring, isFault, messageOf } from '../system/fault.js';
 import { allFinished } from '../system/limits.js';
 import { Loop } from '../system/loop.js';
+import { forReuse } from '../system/memory.js';
 import { newId } from '../system/system.js';
 import { largestBlockBytes, type PoolClient } from './client.js';
 import { endPut, expectCurrent, resourceNameOf, settle } from './object-record.js';
@@ -145,14 +146,15 @@ async function writeContent(client: PoolClient, put: Put, source: Source, option
   const failed = new AbortController();
   const signal = AbortSignal.any([failed.signal, put.fenced.signal, ...(options.signal ? [options.signal] : [])]);
   const checksum = createHash('sha256');
-  const lanes: { memory: Buffer; written?: Promise<unknown>; isRetained?: boolean }[] = [];
+  const lanes: { memory: Buffer; written?: Promise<unknown> }[] = [];
   let size = 0;
   try {
     for (let seq = 0; size === seq * k * blockBytes; seq++) {
       const lane = (lanes[seq % stripesAtOnce(n * blockBytes)] ??= { memory: Buffer.allocUnsafeSlow(n * blockBytes) });
       await lane.written;
-      if (lane.isRetained) Object.assign(lane, { memory: Buffer.allocUnsafeSlow(n * blockBytes), isRetained: false });
       signal.throwIfAborted();
+      // A block that was not waited for may still be queued on its connection.
+      lane.memory = forReuse(lane.memory);
       const length = await source(lane.memory.subarray(0, k * blockBytes));
       if (length === 0) break;
       size += length;
@@ -163,7 +165,6 @@ async function writeContent(client: PoolClient, put: Put, source: Source, option
       lane.written = writeStripe(clock, client.agents, stripe, memory, {
         patienceMs: options.patienceMs ?? 30_000,
         signal,
-        onRetained: () => (lane.isRetained = true),
       }).then(
         () => options.onProgress?.(length),
         (error: unknown) => failed.abort(error),

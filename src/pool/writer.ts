@@ -5,6 +5,7 @@ import type { Placement } from '../scheduler/placement.js';
 import { sleep, type Clock } from '../system/clock.js';
 import { at, range } from '../system/collections.js';
 import { Fault, faultOf } from '../system/fault.js';
+import { holding } from '../system/memory.js';
 import type { Agents } from './agents.js';
 import { describeLosses, type Losses } from './losses.js';
 import { WRITE, type Purpose } from './protocol.js';
@@ -26,8 +27,6 @@ export interface WriteOptions {
   /** Someone is waiting, so a slow disk is left behind sooner. */
   readonly hurried?: boolean;
   readonly signal?: AbortSignal;
-  /** Called if a connection may still read `memory` after the write has ended. It must then never be reused. */
-  readonly onRetained?: () => void;
 }
 
 /** The block length that holds this much data in one stripe. */
@@ -35,7 +34,8 @@ export const blockBytesFor = (dataBytes: number, k: number): number => pagesIn(d
 
 /**
  * `memory` is n blocks long: the k data blocks, then room for the parities. Resolves once every slot that answers in
- * time is synced, and what is missing leaves enough margin. Returns the missing slots.
+ * time is synced, and what is missing leaves enough margin. Returns the missing slots. A block that was not waited
+ * for still holds the memory.
  */
 export async function writeStripe(
   clock: Clock,
@@ -103,7 +103,6 @@ class StripeWrite {
     return new Promise((resolve, reject) => {
       const markOverdue = () => {
         for (const [slot, ended] of pending) {
-          if (!lagging.has(slot)) options.onRetained?.();
           const bytes = Math.max(LEAST_COUNTED_BYTES, at(this.encoded.blocks, slot).length);
           lateWriters.note(diskOf(slot), startMs, bytes, ended);
           lagging.add(slot);
@@ -128,8 +127,6 @@ class StripeWrite {
       for (const slot of missing.filter((each) => !skipped.includes(each))) {
         const end = (fault?: Fault) => {
           if (fault) faults.set(slot, fault);
-          // A call that timed out leaves its connection open, and perhaps its block unsent.
-          if (fault && !lagging.has(slot) && clock.now() - startMs > GRACE_MS.patient) options.onRetained?.();
           pending.delete(slot);
           review();
         };
@@ -146,7 +143,8 @@ class StripeWrite {
     const block = at(encoded.blocks, slot);
     const { purpose = 'data', reserveLeft } = this.options;
     const params = { disk, stripe, slot, digests: encoded.digests, purpose, reserveLeft };
-    await this.agents.call(node, WRITE, params, { body: [copies ? Buffer.from(block) : block] });
+    const body = [copies ? Buffer.from(block) : block];
+    await holding(body, () => this.agents.call(node, WRITE, params, { body }));
     this.storedOn.set(slot, disk);
   }
 }

@@ -2,7 +2,6 @@
 import type { Clock } from '../system/clock.js';
 import { at } from '../system/collections.js';
 import { Fault } from '../system/fault.js';
-import { spare } from '../system/memory.js';
 
 /** Deadlines count ticks and not time, so that a process that was stopped for a while does not blame its disks. */
 const TICK_MS = 1000;
@@ -25,8 +24,6 @@ export interface CallOptions<T> {
   readonly changes?: boolean;
   /** How many syncs it makes. */
   readonly syncs?: number;
-  /** The memory that it reads or writes, which must outlast a timeout. */
-  readonly buffers?: readonly Uint8Array[];
   /** Called if the caller is told of a timeout while the call runs on. */
   readonly onAbandoned?: (outcome: Promise<T>) => void;
   /** Run it however late, even after the caller has been told of a timeout. */
@@ -92,10 +89,7 @@ export class DiskQueue {
     if (this.isHung) throw noAnswer(HUNG_MESSAGE);
   }
 
-  run<T>(
-    work: () => Promise<T>,
-    { changes, syncs, mustRun, buffers = [], onAbandoned }: CallOptions<T> = {},
-  ): Promise<T> {
+  run<T>(work: () => Promise<T>, { changes, syncs, mustRun, onAbandoned }: CallOptions<T> = {}): Promise<T> {
     return new Promise((resolve, reject) => {
       const lane = changes ? this.changes : this.reads;
       if (this.isHung || lane.length >= MOST_WAITING) {
@@ -109,7 +103,6 @@ export class DiskQueue {
         return outcome;
       };
       const abandon = (fault: Fault) => {
-        spare(buffers);
         if (outcome) onAbandoned?.(outcome);
         reject(fault);
       };

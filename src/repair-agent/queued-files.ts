@@ -7,7 +7,7 @@ import type { DiskQueue } from './disk-queue.js';
 
 const CHANGE = { changes: true };
 
-/** A call that times out goes on using its buffers, so after the fault Unreachable they must not be reused. */
+/** A call that times out goes on using its buffers, and holds them until it ends. */
 export function queuedFiles(files: Files, queue: DiskQueue): Files {
   /** Directories in which a sync failed after its caller had gone. The cache may show what the disk lacks. */
   const unsynced = new Lru<string, string>(4096);
@@ -28,12 +28,11 @@ export function queuedFiles(files: Files, queue: DiskQueue): Files {
         const cached = file.readCached?.(into, position) ?? 0;
         if (cached === into.length) return cached;
         const readRest = () => file.read(into.subarray(cached), position + cached);
-        return cached + (await queue.run(readRest, { buffers: [into] }));
+        return cached + (await queue.run(readRest));
       },
-      write: (buffers, position) => queue.run(() => file.write(buffers, position), { ...CHANGE, buffers }),
+      write: (buffers, position) => queue.run(() => file.write(buffers, position), CHANGE),
       sync: () => queue.run(() => file.sync(), sync),
-      writeAndSync:
-        writeAndSync && ((buffers, position) => queue.run(() => writeAndSync(buffers, position), { ...sync, buffers })),
+      writeAndSync: writeAndSync && ((buffers, position) => queue.run(() => writeAndSync(buffers, position), sync)),
       size: () => queue.run(() => file.size()),
       truncate: (bytes) => queue.run(() => file.truncate(bytes), CHANGE),
       tryLock: () => file.tryLock(),
@@ -55,8 +54,7 @@ export function queuedFiles(files: Files, queue: DiskQueue): Files {
     rename: (from, to) => queue.run(() => files.rename(from, to), CHANGE),
     replace:
       replace &&
-      ((path, buffers, temporary) =>
-        queue.run(() => replace(path, buffers, temporary), { ...CHANGE, syncs: 2, buffers })),
+      ((path, buffers, temporary) => queue.run(() => replace(path, buffers, temporary), { ...CHANGE, syncs: 2 })),
     remove: (path) => queue.run(() => files.remove(path), CHANGE),
     removeIfEmpty: (path) => queue.run(() => files.removeIfEmpty(path), CHANGE),
     makeDirectory: (path) => queue.run(() => files.makeDirectory(path), CHANGE),

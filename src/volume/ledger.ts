@@ -95,18 +95,12 @@ export class Ledger {
   }
 
   /** One stripe, encoded in place: `memory` starts with the data, and has room for the parities. */
-  writeInPlace(
-    draft: Draft,
-    memory: Buffer,
-    bytes: number,
-    content: Content,
-    onRetained: () => void,
-  ): Promise<Written> {
+  writeInPlace(draft: Draft, memory: Buffer, bytes: number, content: Content): Promise<Written> {
     const blockBytes = blockBytesFor(bytes, this.k);
     const stripe = memory
       .fill(0, bytes, this.k * blockBytes)
       .subarray(0, this.agents.view.placement.code.n * blockBytes);
-    return this.store(draft, { bytes, blockBytes }, 1, () => stripe, content, onRetained);
+    return this.store(draft, { bytes, blockBytes }, 1, () => stripe, content);
   }
 
   async write(draft: Draft, data: Buffer): Promise<Blob> {
@@ -175,7 +169,6 @@ export class Ledger {
     stripes: number,
     stripeAt: (index: number) => Buffer,
     content: Content,
-    onRetained?: () => void,
   ): Promise<Written> {
     const { owner, run, agents, clock, stopping: signal } = this;
     for (;;) {
@@ -186,7 +179,7 @@ export class Ledger {
       const isPaidFor = content === 'writes' && this.trimmedBytes >= shape.bytes;
       if (isPaidFor) this.trimmedBytes -= shape.bytes;
       const reserveLeft = RESERVE_LEFT[isPaidFor ? 'compaction' : content];
-      const options = { patienceMs: Infinity, hurried: true, signal, purpose, reserveLeft, onRetained } as const;
+      const options = { patienceMs: Infinity, hurried: true, signal, purpose, reserveLeft } as const;
       try {
         const missing: string[] = [];
         for (const index of range(stripes)) {

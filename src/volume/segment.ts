@@ -2,6 +2,7 @@
 import { PAGE_BYTES } from '../codec/checksum.js';
 import type { Blob } from '../crds/volume.js';
 import { blockBytesFor } from '../pool/writer.js';
+import { isIdle } from '../system/memory.js';
 import { encodeExtents, EXTENT_BYTES, MAX_COUNT, STRIDE, type Extent } from './extents.js';
 import type { Content, Draft, Ledger, Written } from './ledger.js';
 
@@ -39,9 +40,9 @@ export class SegmentMemory {
     return (bytes === this.stripeBytes && this.spare.pop()) || Buffer.allocUnsafeSlow(bytes);
   }
 
-  /** Every view of the memory is emptied, so that none can show the next segment's bytes. */
+  /** Every view of the memory is emptied, so that none can show the next segment's bytes. One that is held is not reused. */
   give(memory: Buffer): void {
-    if (memory.length === this.stripeBytes) this.spare.push(reclaimed(memory));
+    if (memory.length === this.stripeBytes && isIdle(memory)) this.spare.push(reclaimed(memory));
   }
 
   /** Lets the memory of an idle volume go. */
@@ -54,8 +55,6 @@ export class Segment {
   readonly extents: Extent[] = [];
   pages = 0;
   private memory?: Buffer;
-  /** A connection may still be reading its memory, which is then left to the collector. */
-  private isRetained = false;
 
   constructor(
     readonly number: number,
@@ -101,11 +100,11 @@ export class Segment {
     const summary = encodeExtents(this.extents.filter(({ address }) => address > 0));
     summary.copy(this.memory, this.pages * PAGE_BYTES);
     const bytes = this.pages * PAGE_BYTES + summary.length;
-    return ledger.writeInPlace(draft, this.memory, bytes, content, () => (this.isRetained = true));
+    return ledger.writeInPlace(draft, this.memory, bytes, content);
   }
 
   release(): void {
-    if (this.memory && !this.isRetained) this.supply.give(this.memory);
+    if (this.memory) this.supply.give(this.memory);
     this.memory = undefined;
   }
 }
