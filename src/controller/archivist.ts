@@ -49,6 +49,7 @@ export class Archivist {
 
   /** Each pool's last catalog, which at first is the one that was on the disks. */
   private readonly latest = new Map<string, Content | undefined>();
+  private readonly inheritedSerials = new Map<string, number>();
   private readonly failingSinceMs = new Map<string, number>();
 
   constructor(
@@ -88,13 +89,17 @@ export class Archivist {
   private async save(pool: Pool, agents: Agents, lists: ListSet): Promise<void> {
     const { clock } = this.world.cluster.system;
     const { poolId, spec } = agents.view.placement;
-    if (!this.latest.has(poolId)) this.latest.set(poolId, await this.inherit(agents));
+    if (!this.latest.has(poolId)) {
+      const inherited = await this.inherit(agents);
+      this.latest.set(poolId, inherited);
+      this.inheritedSerials.set(poolId, inherited?.serial ?? 0);
+    }
     const content = withUnaccounted(this.contentOf(pool), this.latest.get(poolId), lists);
     this.latest.set(poolId, content);
     const hash = createHash('sha256').update(JSON.stringify(content)).digest('hex');
     let edition = this.editions.get(poolId);
     if (edition?.hash !== hash || clock.now() - edition.atMs > REWRITE_MS) {
-      const lastSerial = edition?.serial ?? this.inherited.get(poolId)?.serial ?? 0;
+      const lastSerial = edition?.serial ?? this.inheritedSerials.get(poolId) ?? 0;
       const serial = Math.max(this.world.clocks.date().getTime(), lastSerial + 1);
       const packed = await packCatalog({ ...content, serial }).catch(faultOf);
       this.editions.set(poolId, (edition = { hash, serial, packed, atMs: clock.now(), keptBy: new Set() }));

@@ -80,10 +80,10 @@ export function isJournalDurable(world, { sets, caller, committed }) {
     const node = caller.nodeOf(member);
     // What a node had before it was wiped or rotted cannot be known.
     if (node === undefined || world.wiped.has(node) || world.rotten.has(node)) return true;
-    const content = world
-      .disk(node)
-      .find(`/disk/pools/${poolId}/journals/${caller.volume}/${member.id}/copy`)
-      ?.durable();
+    const disk = world.disk(node);
+    const path = `pools/${poolId}/journals/${caller.volume}/${member.id}/copy`;
+    const top = disk.unmounted.get('/disk') ?? disk.find('/disk');
+    const content = path.split('/').reduce((directory, name) => directory?.entries.get(name), top)?.durable();
     if (!(content?.length > ENTRIES_AT)) return false;
     const first = content.readUIntLE(FIRST_AT, 6);
     return first + splitEntries(content.subarray(ENTRIES_AT), first).length >= committed;

@@ -4,8 +4,11 @@ import { ErasureNode, EVACUATE } from '../../src/crds/node.js';
 import { annotated } from '../../src/crds/kind.js';
 import { ErasurePlacement } from '../../src/crds/placement.js';
 import { update } from '../../src/crds/store.js';
-import { dataReserve } from '../../src/repair-agent/disk.js';
+import { dataReserve } from '../../src/repair-agent/room.js';
 import { API_HOST } from '../support/simulated-store.js';
+
+/** The calls that hang: all on the data disk, its syncs, or its reads. */
+const HANGS = [/ \/disk/, /^sync.* \/disk/, /^read \/disk/];
 
 /** These lose nothing that was synced, so they may strike any number of nodes. */
 export const OUTAGES = {
@@ -26,6 +29,25 @@ export const OUTAGES = {
   },
   delay: (world, node) => void world.routes.slowMs.set(node, world.random.pick([50, 500, 3000])),
   'slow disk': (world, node) => void (world.disk(node).syncMs = world.random.pick([100, 2000])),
+  'hung disk': (world, node) => void (world.disk(node).hang = world.random.pick(HANGS)),
+  'flapping disk'(world, node) {
+    const [disk, hang] = [world.disk(node), world.random.pick(HANGS)];
+    world.flap((isOn) => (disk.hang = isOn ? hang : undefined));
+  },
+  'read errors': (world, node) => void Object.assign(world.disk(node), { failing: /^read$/, failsOneIn: world.random.pick([1, 3]) }),
+  'flapping link'(world, node) {
+    const others = world.hosts().filter((host) => host !== node);
+    world.flap((isOn) => {
+      if (!isOn) world.routes.mend(node);
+      else for (const other of others) for (const ends of [[node, other], [other, node]]) world.routes.cut(...ends);
+    });
+  },
+  stutter: (world, node) => world.flap((isOn) => world.agents.get(node)[isOn ? 'freeze' : 'thaw']()),
+  async 'missing mount'(world, node) {
+    world.darken(node);
+    world.disk(node).unmount();
+    await world.revive(node);
+  },
   'full disk'(world, node) {
     const disk = world.disk(node);
     const reserve = dataReserve(disk.capacityBytes) * world.random.pick([0, 1, 1]);
@@ -78,6 +100,11 @@ export const DISTURBANCES = {
   'stale placements'(world) {
     const stale = world.hosts().filter(() => world.random.below(2) === 0);
     world.store.isStale = ({ host }, kind) => kind === ErasurePlacement && stale.includes(host);
+  },
+  'a wrong clock'(world) {
+    const { random, controller, tenant, agents } = world;
+    const process = random.pick([controller, controller, tenant.engine.process, random.pick([...agents.values()])]);
+    process.clockOffsetMs = random.pick([-1, 1]) * random.pick([90_000, 3_600_000, 200 * 86_400_000]);
   },
   'new leader': (world) => world.lead(),
   'two leaders'(world) {

@@ -9,7 +9,9 @@ import { faultOf, ignoring, isFault } from '../../src/system/fault.js';
 import { LEASE_MS } from '../support/simulated-pool.js';
 import { Archive } from './archive.js';
 import { flawsOf, isJournalWhole } from './audit.js';
+import { dare } from './dare.js';
 import { CHANGES, DISTURBANCES, LOSSES, OUTAGES } from './faults.js';
+import { restoreResources } from './restore.js';
 import { Tenant } from './tenant.js';
 import { World } from './world.js';
 
@@ -31,6 +33,7 @@ function workUnderWay({ tenant, client, nowMs, repairedAtMs }) {
     repair: nowMs - repairedAtMs < 20,
     rebalancing: client.agents.view.placement.moves.length > 0,
     compaction: parts.map.witnesses.size > 0 || checkpointer.emptied.size > 0,
+    'a merge': checkpointer.merging.length > 0,
     'snapshot deletion': checkpointer.snapshots.some(({ name }) => !tenant.snapshots.resources.has(name)),
   };
   return Object.keys(signs).filter((work) => signs[work]);
@@ -38,6 +41,7 @@ function workUnderWay({ tenant, client, nowMs, repairedAtMs }) {
 
 /** Every machine loses power at once. The nodes that ran come back together, and before their clients. */
 async function blackout(world) {
+  await world.tenant.starting;
   world.count('blackouts');
   world.note('blackout');
   const running = world.nodes.map(({ name }) => name).filter((node) => world.agents.get(node).alive);
@@ -128,10 +132,14 @@ async function round(world) {
   const { random, tenant } = world;
   const names = world.nodes.map(({ name }) => name);
   const zone = world.zone(random.pick(world.nodes).zone);
-  const kind = random.pick(['storm', 'storm', 'zone', 'zone', 'nodes', 'nodes', 'nodes', 'service']);
+  const kind = random.pick(['storm', 'storm', 'zone', 'zone', 'nodes', 'nodes', 'nodes', 'service', 'dare', 'dare', 'restore']);
   world.note(`a round: ${kind}`);
   if (kind === 'service') await expectService(world, zone);
-  else {
+  else if (kind === 'restore') await restoreResources(world);
+  else if (kind === 'dare') {
+    if (random.below(3) === 0) await strike(world, CHANGES);
+    await dare(world);
+  } else {
     if (random.below(3) === 0) await strike(world, CHANGES);
     const victims = { storm: names, zone, nodes: random.sample(names, world.shape.nodesSurvived) }[kind];
     let isOver = false;
@@ -146,11 +154,19 @@ async function round(world) {
   tenant.checkDeposed();
 }
 
+function countMapShapes(world) {
+  const { tables } = world.tenant.engine.parts.map;
+  if (tables.length > 2) world.count('maps of three or more tables');
+  if (tables.some(({ parts }) => parts.length > 1)) world.count('tables of several parts');
+  if (tables.some(({ parts }) => parts.some(({ extents }) => extents > 512))) world.count('parts of several blocks');
+}
+
 async function heal(world) {
   const { tenant } = world;
   world.note('the faults are over');
   await world.mend();
   await world.sleep(1000);
+  await tenant.starting;
   await tenant.load.stop();
   if (world.needsScrub) {
     // A scrub passes over stripes that no live list has yet.
@@ -165,6 +181,7 @@ async function heal(world) {
   let [flaws, tries] = [[], 0];
   const isWhole = async () => {
     const { checkpointer } = tenant.engine;
+    countMapShapes(world);
     if (checkpointer.isDirty || tries++ % 10 === 0) await checkpointer.checkpoint();
     await world.sleep(1000);
     flaws = await flawsOf(world).catch((error) => [faultOf(error).message]);
@@ -219,7 +236,7 @@ async function pastLimits(world) {
   if (isFault(engine)) world.count('volumes refused past the limit');
   else {
     const read = async (_, page) => {
-      const found = await Promise.race([engine.device.read(page * 4096, 4096).catch(faultOf), world.sleep(10_000)]);
+      const found = await Promise.race([engine.device.read(page * 4096, 4096).catch(faultOf), world.sleep(60_000)]);
       if (Buffer.isBuffer(found)) assert.ok(found.equals(tenant.model.page(page)), `page ${page} has wrong bytes`);
       world.count(`pages ${Buffer.isBuffer(found) ? 'read' : found ? 'refused' : 'waited for'} past the limit`);
     };
@@ -235,12 +252,17 @@ export async function runHistory(seed, { pastLimit = false, onWorld } = {}) {
   onWorld?.(world);
   const history = async () => {
     const { sizes, spec, volumeBytes, name } = world.shape;
-    world.note(`${name} on ${sizes.join('+')} nodes: ${JSON.stringify(spec)}`);
+    world.note(`${name} on ${sizes.join('+')} nodes: ${JSON.stringify([spec, world.shape.tuning])}`);
     world.count(name);
     await world.start(sizes, spec);
     await world.create('v', volumeBytes);
     Object.assign(world, { tenant: new Tenant(world), archive: new Archive(world) });
     await world.tenant.start();
+    if (world.shape.isLarge) {
+      await world.tenant.load.stop();
+      await world.tenant.scatter();
+      world.tenant.resume();
+    }
     await (pastLimit ? pastLimits : withinLimits)(world);
   };
   await world.run(() => Promise.race([history(), world.failure]));

@@ -72,6 +72,6 @@ export class Load {
   /** Resolves once what was begun has been answered. */
   async stop() {
     this.isOn = false;
-    await this.world.within(120_000, 'I/O never finished', () => this.waiting === 0);
+    await this.world.within(120_000, 'I/O never finished', () => this.waiting === 0 || !this.engine.process.alive);
   }
 }

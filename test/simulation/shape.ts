@@ -1,6 +1,7 @@
 // What a seed makes of a pool: its code, its nodes, and how much it promises to survive.
 import { dimensionsOf } from '../../src/codec/shape.js';
 import { sum } from '../../src/system/collections.js';
+import { TUNING } from '../../src/volume/tuning.js';
 import { specFor } from '../support/pools.js';
 
 /** How often each is picked, its code, and the nodes in each zone. A zone beyond the code's is a spare. */
@@ -18,11 +19,33 @@ const POOLS = [
   [1, { zones: 6 }, [1, 1, 1, 1, 1, 1]],
 ].flatMap(([weight, ...pool]) => Array(weight).fill(pool));
 
+/** What an engine's thresholds are drawn from, so that a small volume reaches what a large one does. */
+const THRESHOLDS = {
+  sealAfterMs: [300, 3000],
+  maxTailBytes: [256 << 10, 1 << 20],
+  maxRecentExtents: [16, 256],
+  checkpointAfterMs: [3000, 10_000],
+  inlineMergeExtents: [1, 8, 40],
+  smallMapExtents: [0, 4, 32],
+  mergeStepExtents: [3, 16, 200],
+  partExtents: [8, 24, 600],
+  mapCacheBytes: [0, 1024],
+  storedPerLive: [1.1, 2],
+};
+
+/** Each has its real value half of the time. A large volume would take too long in the smallest steps. */
+function pickTuning(random, isLarge) {
+  const draw = ([name, values]) => [name, random.below(2) === 0 ? TUNING[name] : isLarge ? values.at(-1) : random.pick(values)];
+  return Object.fromEntries(Object.entries(THRESHOLDS).map(draw));
+}
+
 export function pickShape(random) {
   const [code, sizes] = random.pick(POOLS);
   const { slotsPerZone, k, name } = dimensionsOf({ scale: 1, zonesPerGroup: 1, ...code });
   const maxBlocksPerNode = Math.ceil(slotsPerZone / Math.min(...sizes));
-  const blockSize = random.pick([4096, 8192, 8192, 32_768]);
+  // A large volume is first written in more pieces than one block of its map holds.
+  const isLarge = random.below(25) === 0;
+  const blockSize = isLarge ? 65_536 : random.pick([4096, 8192, 8192, 32_768]);
   const repair = { after: random.pick(['5s', '1h']) };
   const hasFiveMembers = sum(sizes.slice(-code.zones).map((size) => Math.min(2, size))) >= 5;
   return {
@@ -30,7 +53,9 @@ export function pickShape(random) {
     sizes,
     spec: specFor(code, { blockSize, maxBlocksPerNode, repair }),
     stripeBytes: k * blockSize,
-    volumeBytes: 4096 * random.pick([24, 48, 96]),
+    isLarge,
+    volumeBytes: 4096 * (isLarge ? 1200 : random.pick([24, 48, 96, 192])),
+    tuning: pickTuning(random, isLarge),
     nodesSurvived: Math.min(Math.floor(slotsPerZone / maxBlocksPerNode), hasFiveMembers ? 2 : 1),
   };
 }

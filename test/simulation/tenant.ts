@@ -22,6 +22,30 @@ export class Tenant {
     this.world = world;
     this.model = new DiskModel(world.shape.volumeBytes);
     this.snapshots = new Snapshots(world, this);
+    const { items } = world.store.watch(ErasureVolume, () => this.follow(items.get(this.name)?.status));
+  }
+
+  /** The controller takes a silent owner's volume if its journal is at risk. Then only flushed writes are promised. */
+  follow(status) {
+    if (!status?.owner?.brief || status.epoch === this.takenAtEpoch) return;
+    [this.takenAtEpoch, this.keepsAcknowledged] = [status.epoch, false];
+    const { engine, world } = this;
+    if (engine && !engine.parts.life.signal.aborted) world.count(`volumes taken from a ${engine.process.alive ? 'silent' : 'dead'} owner`);
+    if (this.starting) this.opening?.kill();
+    else if (engine?.process.alive) {
+      engine.process.kill();
+      world.mustNotFail(this.start());
+    }
+  }
+
+  /** Writes every other page, which gives the map an extent for each. */
+  async scatter() {
+    const { model, engine, world } = this;
+    for (let offset = 0; offset < model.bytes.length; offset += 8192) {
+      const data = world.random.bytes(4096);
+      const acknowledge = model.write(offset, data);
+      await engine.device.write(offset, data).then(acknowledge);
+    }
   }
 
   get host() {
@@ -46,7 +70,11 @@ export class Tenant {
   }
 
   /** Opens the volume, checks all of it, and loads it. */
-  async start(options) {
+  start(options) {
+    return (this.starting ??= this.openAndCheck(options).finally(() => (this.starting = undefined)));
+  }
+
+  async openAndCheck(options) {
     const { world, model } = this;
     // The new owner may take these before it has been read, and so without the unflushed writes that a crash has cost.
     const unfinished = this.snapshots.unfinished();
@@ -78,6 +106,7 @@ export class Tenant {
   }
 
   async handOver() {
+    await this.starting;
     const { world, engine } = this;
     const { random } = world;
     const how = random.pick(['restart', 'restart', 'reboot', 'move', 'steal', 'steal', 'release']);
@@ -85,6 +114,7 @@ export class Tenant {
     // Most crashes come at a message, so in the middle of a seal, a checkpoint or a change of members.
     if (how === 'release') await this.release(random.below(2) === 0);
     else await world.atMessage(engine.process, PHASES, 12, 2000);
+    if (this.starting || engine !== this.engine) return this.starting;
     world.count(`owner: ${how}`);
     if (how === 'restart') engine.process.kill();
     else if (how === 'steal') this.depose();

@@ -19,6 +19,8 @@ export class World extends SimulatedPool {
   /** When a block was last rebuilt or moved. */
   repairedAtMs = -Infinity;
   traps = new Set();
+  /** How often the world has been mended. */
+  mendings = 0;
   failure = new Promise((_, reject) => (this.fail = reject));
 
   count(what) {
@@ -53,6 +55,22 @@ export class World extends SimulatedPool {
   async within(ms, complaint, holds, everyMs = 100) {
     for (const endMs = this.nowMs + ms; !(await holds()); await this.sleep(everyMs))
       if (this.nowMs > endMs) return assert.ok(!complaint, typeof complaint === 'function' ? complaint() : complaint);
+  }
+
+  /** Turns a fault on and off, at a pace of its own, until the world is mended. */
+  flap(turn) {
+    const { mendings, random } = this;
+    const [onMs, offMs] = [random.pick([900, 3000, 15_000]), random.pick([100, 2000])];
+    const step = (isOn) => {
+      if (this.mendings !== mendings) return;
+      turn(isOn);
+      this.after(isOn ? onMs : offMs, () => step(!isOn));
+    };
+    step(true);
+  }
+
+  open(name, host, options, process) {
+    return super.open(name, host, { tuning: this.shape.tuning, ...options }, process);
   }
 
   /** A machine that loses power closes no connection. */
@@ -96,6 +114,10 @@ export class World extends SimulatedPool {
   }
 
   async mend() {
+    this.mendings++;
+    for (const [node, disk] of this.disks)
+      assert.ok(!disk.unmounted.size || !disk.find('/disk').entries.size, `${node} wrote where its disk was not mounted`);
+    for (const process of this.processes) process.clockOffsetMs = 0;
     Object.assign(this.store, { down: false, onCall: undefined, isStale: undefined });
     for (const disk of this.disks.values()) disk.mend();
     for (const rival of this.rivals) rival.kill();
