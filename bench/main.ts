@@ -6,6 +6,7 @@ import type { Report } from './figures.js';
 import { benchIdle, benchPlan } from './pool.js';
 import { benchForeground, benchRebuild } from './rebuild.js';
 import { benchNodes, benchStripes, benchVolumes } from './scale.js';
+import { benchSlow } from './slow.js';
 import { benchAged, benchDegraded, benchMounted, benchVolume } from './volume.js';
 
 const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([
@@ -18,6 +19,7 @@ const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([
   ['aged', benchAged],
   ['mounted', benchMounted],
   ['degraded', benchDegraded],
+  ['slow', benchSlow],
   ['rebuild', benchRebuild],
   ['foreground', benchForeground],
   ['pause', benchPause],

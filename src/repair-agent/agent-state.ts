@@ -4,7 +4,7 @@ import * as z from 'zod';
 import { id, natural } from '../crds/kind.js';
 import { sameContent } from '../crds/store.js';
 import { RecordFormat } from '../pool/record.js';
-import { faultOf, isFault } from '../system/fault.js';
+import { Fault, faultOf, isFault } from '../system/fault.js';
 import type { Files } from '../system/files.js';
 import { Semaphore } from '../system/limits.js';
 import type { System } from '../system/system.js';
@@ -31,6 +31,8 @@ export class AgentState {
   private readonly files: Files;
   private readonly writing = new Semaphore(1);
   private complaint = '';
+  /** Why the file could not be read, if that may pass. */
+  private unread?: Fault;
   /** Absent if nothing is to be written. */
   private path?: string;
 
@@ -43,6 +45,9 @@ export class AgentState {
     this.path = directory && join(directory, 'agent');
   }
 
+  /** Whether the file was read, or found to be absent. */
+  isIntact = false;
+
   get isLasting(): boolean {
     return this.path !== undefined;
   }
@@ -51,12 +56,26 @@ export class AgentState {
   async load(): Promise<void> {
     try {
       this.saved = this.path ? await AGENT_STATE.read(this.files, this.path) : undefined;
+      [this.unread, this.isIntact] = [undefined, true];
     } catch (error) {
       this.complain(error);
       if (isFault(error, 'NewerFormat')) this.path = undefined;
+      this.unread = isFault(error, 'NewerFormat', 'Damaged') ? undefined : faultOf(error);
     }
     const { disks = [], port, peers = {} } = this.saved ?? {};
-    [this.disks, this.port, this.peers] = [disks, port, new Map(Object.entries(peers))];
+    const learned = this.disks;
+    [this.disks, this.port, this.peers] = [
+      disks,
+      this.port ?? port,
+      new Map([...Object.entries(peers), ...this.peers]),
+    ];
+    for (const disk of learned) this.remember(disk);
+  }
+
+  /** Throws while the file gives errors, since it may name a disk that is expected. */
+  async expectRead(): Promise<void> {
+    if (this.unread) await this.load();
+    if (this.unread) throw new Fault('Unavailable', `the agent's state cannot be read: ${this.unread.message}`);
   }
 
   diskAt(path: string): KnownDisk | undefined {
@@ -75,8 +94,9 @@ export class AgentState {
   /** Writes only if something has changed. A failure is logged, and left to the next call. */
   save(): Promise<void> {
     return this.writing.run(async () => {
+      if (this.unread) await this.load();
       const state = { disks: [...this.disks], port: this.port, peers: Object.fromEntries(this.peers) };
-      if (!this.path || sameContent(state, this.saved)) return;
+      if (!this.path || this.unread || sameContent(state, this.saved)) return;
       await AGENT_STATE.write(this.files, this.path, state).then(
         () => (this.saved = state),
         (error: unknown) => this.complain(error),

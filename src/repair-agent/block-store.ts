@@ -35,7 +35,7 @@ export class BlockStore {
   private readonly open = new OpenBlocks();
   private readonly directories = new Lru<string, Promise<void>>(1024);
   /** Files that failed a check. Each is kept for its good pages until a rebuilt block replaces it. */
-  private readonly damaged = new Lru<string, true>(65_536);
+  private readonly damaged = new Lru<string, 'corrupt' | 'unreadable'>(65_536);
   /** Files that are being written or removed, with the count of each. They are not vouched for. */
   private readonly unsettled = new Map<string, number>();
   private hasMetNewer = false;
@@ -105,6 +105,7 @@ export class BlockStore {
       if (verify) await this.disk.files.syncDirectory(dirname(path));
       return !this.damaged.get(path) && !(verify && this.unsettled.has(path));
     };
+    if (this.damaged.get(path) === 'unreadable') await this.tryAgain(block, path);
     if (this.damaged.get(path) || (verify && this.unsettled.has(path))) return false;
     return check().catch((error: unknown) => {
       // A disk that does not answer may well have the block.
@@ -134,7 +135,7 @@ export class BlockStore {
     return (await this.disk.files.list(directory)).flatMap((name) => {
       const [seq = NaN, slot = NaN] = /^(0|[1-9]\d*)\.(0|[1-9]\d*)$/.exec(name)?.slice(1).map(Number) ?? [];
       if (Math.floor(seq / STRIPES_PER_BUCKET) !== bucket.index || slot >= this.code.n) return [];
-      const damaged = this.damaged.get(`${directory}/${name}`) ?? false;
+      const damaged = this.damaged.get(`${directory}/${name}`) !== undefined;
       return [{ stripe: { owner: bucket.owner, run: bucket.run, seq }, slot, damaged }];
     });
   }
@@ -152,6 +153,12 @@ export class BlockStore {
 
   close(): void {
     this.open.clear();
+  }
+
+  /** An I/O error may pass. If it struck several zones, the block could not be rebuilt, and would count as lost for good. */
+  private async tryAgain(block: BlockId, path: string): Promise<void> {
+    const outcome = await this.readWhole(block).catch(faultOf);
+    if (!isFault(outcome)) this.damaged.delete(path);
   }
 
   private async changing(path: string, change: () => Promise<void>): Promise<void> {
@@ -181,9 +188,11 @@ export class BlockStore {
         this.system.log.warn({ path, error: error.message }, 'some blocks need a later release of unilrc');
         this.hasMetNewer = true;
       }
-      if (isFault(error, 'Damaged', 'Failed') && !this.damaged.get(path)) {
+      const known = this.damaged.get(path);
+      if (isFault(error, 'Damaged', 'Failed') && known !== 'corrupt')
+        this.damaged.set(path, error.code === 'Damaged' ? 'corrupt' : 'unreadable');
+      if (isFault(error, 'Damaged', 'Failed') && !known) {
         this.system.log.warn({ path, error: error.message }, 'a block is damaged, and will be rebuilt');
-        this.damaged.set(path, true);
         this.disk.health.strike(error.message);
         this.onDamage(block);
       }

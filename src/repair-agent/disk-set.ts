@@ -101,7 +101,11 @@ export class DiskSet {
       .filter((place) => !disks.some(({ path }) => path === place.path))
       .map(({ path }): MissingDisk => {
         const message = this.absences.get(path) ?? 'it does not answer';
-        const last = this.state.diskAt(path);
+        const { disks: had = [], missingDisks = [] } = this.user.seen()?.spec ?? {};
+        // Where the agent's own state is lost, the resource is the only record of what the path held.
+        const last =
+          this.state.diskAt(path) ??
+          (this.state.isIntact ? undefined : [...had, ...missingDisks].find((disk) => disk.path === path));
         return { path, id: last?.id, filesystem: last?.filesystem, message };
       });
     return { disks, missingDisks: missing.length > 0 ? missing : undefined };
@@ -159,6 +163,7 @@ export class DiskSet {
    * under an old name is not held to that, unless the directory had a filesystem of its own and now has the system's.
    */
   private async recallEarlierDisk({ path, files }: DiskPath, filesystem: Filesystem): Promise<void> {
+    await this.state.expectRead();
     if (this.state.diskAt(path) || (this.state.isLasting && !this.isOfSystem(filesystem))) return;
     await this.user.expectSeen();
     const { disks = [], missingDisks = [] } = this.user.seen()?.spec ?? {};

@@ -64,6 +64,10 @@ export class Checkpointer {
     return map.recent.size > 0 || !!map.frozen || this.emptied.size > 0 || this.merged || this.isTailLong;
   }
 
+  get hasForgotten(): boolean {
+    return this.forgotten.size > 0;
+  }
+
   private get isTailLong(): boolean {
     return this.parts.journal.bytes >= DUE_TAIL * this.parts.tuning.maxTailBytes;
   }

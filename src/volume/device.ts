@@ -84,10 +84,7 @@ export class Device implements BlockDevice {
     // Zeroing a part of a page writes the rest of it anew, which would spend the reserve.
     const [firstPage, endPage] = [pagesIn(offset), Math.floor(end / PAGE_BYTES)];
     if (!isAdvice && length > 0 && (endPage - firstPage) * PAGE_BYTES !== end - offset) throw poolIsFull();
-    if (endPage <= firstPage) return;
-    const freedBytes = await this.freeableBytes(firstPage, endPage);
-    await this.change(firstPage * PAGE_BYTES, (endPage - firstPage) * PAGE_BYTES);
-    this.parts.ledger.trimmedBytes += freedBytes;
+    if (endPage > firstPage) await this.change(firstPage * PAGE_BYTES, (endPage - firstPage) * PAGE_BYTES);
   }
 
   async flush(): Promise<void> {
@@ -111,19 +108,6 @@ export class Device implements BlockDevice {
       }
     }
     return runs.slice(0, most);
-  }
-
-  /** How much of the range is in stripes that nothing else needs. It stops counting at more than a volume holds in memory. */
-  private async freeableBytes(start: number, end: number): Promise<number> {
-    const { map, catalog, ledger } = this.parts;
-    let pages = 0;
-    for (let page = start; page < end && pages < WINDOW_PAGES; page += WINDOW_PAGES) {
-      for (const extent of await this.patiently(() => map.resolve(page, Math.min(end, page + WINDOW_PAGES)))) {
-        const sealed = catalog.get(segmentOf(extent));
-        if (sealed && ledger.mayFree(sealed.blob)) pages += extent.count;
-      }
-    }
-    return pages * PAGE_BYTES;
   }
 
   private begin(offset: number, length: number, changes: boolean): void {

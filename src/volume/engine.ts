@@ -70,6 +70,7 @@ export class Engine {
       () => ({ id: ownership.claim.id, name: life.name, size: this.wantedSize }),
       start,
     );
+    parts.ledger.isFreeingDue = () => parts.ledger.full && (this.checkpointer.hasForgotten || log.hasUnsealedZeros);
     this.compactor = new Compactor(parts, log, this.checkpointer, client.agents);
     this.device = new Device(parts, log, size, (changes) => {
       this.compactor.lastIoMs = clock.now();

@@ -26,17 +26,17 @@ export type Content = 'writes' | 'compaction' | 'checkpoint';
 
 /**
  * The share of the reserve that each must leave. Whatever fills its own part, the steps that free space still fit: a
- * compaction after the accepted writes of every volume, and the checkpoint that frees its stripes after that.
+ * compaction, the writes that a trim is queued behind, and last the checkpoint that lets stripes go.
  */
-const RESERVE_LEFT: Record<Content, number> = { writes: 1 / 2, compaction: 3 / 8, checkpoint: 1 / 4 };
+const RESERVE_LEFT = { writes: 1 / 4, compaction: 3 / 16, writesBeforeFreeing: 1 / 8, checkpoint: 1 / 16 };
 
 const RETRY_FULL_MS = 2000;
 
 export class Ledger {
   /** The pool has refused new data, and has not been seen to have room since. */
   full = false;
-  /** Stored bytes that have been trimmed while the pool is full. As much may be written as if it were compaction. */
-  trimmedBytes = 0;
+  /** Whether the next checkpoint has a trim or a deleted snapshot to carry out. */
+  isFreeingDue = () => false;
   /** Goes up when there is something new to list. */
   revision = 0;
   private refusedAtMs = -Infinity;
@@ -151,7 +151,6 @@ export class Ledger {
           placement.slotsWhere(set, (disk) => full.has(disk)),
         ),
       );
-    if (!this.full) this.trimmedBytes = 0;
   }
 
   list(journal: string[]): LiveList {
@@ -175,10 +174,7 @@ export class Ledger {
       signal.throwIfAborted();
       const seq = this.reserve(stripes);
       const purpose = this.full || content !== 'writes' ? 'upkeep' : 'data';
-      // Trims take effect only at a checkpoint, which waits for the writes before them.
-      const isPaidFor = content === 'writes' && this.trimmedBytes >= shape.bytes;
-      if (isPaidFor) this.trimmedBytes -= shape.bytes;
-      const reserveLeft = RESERVE_LEFT[isPaidFor ? 'compaction' : content];
+      const reserveLeft = RESERVE_LEFT[content === 'writes' && this.isFreeingDue() ? 'writesBeforeFreeing' : content];
       const options = { patienceMs: Infinity, hurried: true, signal, purpose, reserveLeft } as const;
       try {
         const missing: string[] = [];
@@ -196,7 +192,6 @@ export class Ledger {
       } catch (error) {
         if (!isFault(error, 'NoSpace')) throw error;
         this.full = true;
-        if (isPaidFor) this.trimmedBytes += shape.bytes;
       } finally {
         // A stripe that failed is given up, or it would hold the watermark back and nothing could be freed.
         this.writing.delete(seq);

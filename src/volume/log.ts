@@ -65,6 +65,10 @@ export class Log {
     return sum(this.unsealed.flatMap(({ segment, journaled }) => segment.extents.slice(0, journaled).map(dataBytesOf)));
   }
 
+  get hasUnsealedZeros(): boolean {
+    return this.unsealed.some(({ segment }) => segment.extents.some(({ address }) => address === 0));
+  }
+
   get hasRoom(): boolean {
     const most = Math.min(8, Math.max(2, Math.floor(MEMORY_BYTES / this.parts.memory.stripeBytes)));
     const holding = () => [...this.held.values()].filter(({ pages }) => pages > 0).length;

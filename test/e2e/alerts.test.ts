@@ -30,6 +30,17 @@ const CASES = {
   ],
   NoMargin: [6, 'Pool p may lose data if one more node fails.', { [pool('pool_survives_nodes')]: [0, 1] }],
   PoolDegraded: [31, 'Pool p lacks 7 blocks.', { [pool('pool_missing_blocks')]: [7, '7x20 0'] }],
+  JournalDegraded: [
+    31,
+    'The journals of pool p lack 2 members.',
+    { [pool('pool_missing_journal_copies')]: [2, '2x20 0'] },
+  ],
+  Slow: [
+    6,
+    'Disk d of n is far slower than its peers.',
+    { [pool('pool_slow', ',node="n",disk="d"')]: [1, '1x3 0'] },
+    { pool: 'p', node: 'n', disk: 'd' },
+  ],
   RepairStuck: [
     16,
     '3 blocks of pool p cannot be rebuilt.',

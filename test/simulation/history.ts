@@ -132,7 +132,19 @@ async function round(world) {
   const { random, tenant } = world;
   const names = world.nodes.map(({ name }) => name);
   const zone = world.zone(random.pick(world.nodes).zone);
-  const kind = random.pick(['storm', 'storm', 'zone', 'zone', 'nodes', 'nodes', 'nodes', 'service', 'dare', 'dare', 'restore']);
+  const kind = random.pick([
+    'storm',
+    'storm',
+    'zone',
+    'zone',
+    'nodes',
+    'nodes',
+    'nodes',
+    'service',
+    'dare',
+    'dare',
+    'restore',
+  ]);
   world.note(`a round: ${kind}`);
   if (kind === 'service') await expectService(world, zone);
   else if (kind === 'restore') await restoreResources(world);
@@ -185,6 +197,7 @@ async function heal(world) {
     if (checkpointer.isDirty || tries++ % 10 === 0) await checkpointer.checkpoint();
     await world.sleep(1000);
     flaws = await flawsOf(world).catch((error) => [faultOf(error).message]);
+    if (flaws.length === 0 && (await world.inspect()).health !== 'Healthy') flaws.push('status is not Healthy');
     if (!isJournalWhole(world)) flaws.unshift('the journal lacks a member');
     if (!tenant.snapshots.all.every(tenant.snapshots.isReady)) flaws.unshift('a snapshot has not been taken');
     return flaws.length === 0;
