@@ -26,6 +26,8 @@ const builtIn = (effect: string, ...names: string[]): Toleration[] =>
 const tolerationsOf = ({ tolerations = [], hostNetwork }: PodScheduling): Toleration[] => [
   ...tolerations,
   ...builtIn('NoExecute', 'not-ready', 'unreachable'),
+  // Kubernetes does not add these two. Every new node has the first, and both only repeat its Ready condition.
+  ...builtIn('NoSchedule', 'not-ready', 'unreachable'),
   ...builtIn('NoSchedule', 'disk-pressure', 'memory-pressure', 'pid-pressure', 'unschedulable'),
   ...(hostNetwork ? builtIn('NoSchedule', 'network-unavailable') : []),
 ];

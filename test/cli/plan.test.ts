@@ -132,6 +132,7 @@ test.each([
   ['Windows', platform({ operatingSystem: 'windows' }), undefined, 'runs windows'],
   ['another architecture', platform({ architecture: 's390x' }), undefined, 'architecture s390x'],
   ['a taint that is only a preference', tainted('a', 'PreferNoSchedule'), undefined, undefined],
+  ['the taint that every new node has', tainted('node.kubernetes.io/not-ready', 'NoSchedule'), undefined, undefined],
   ['a cordon', tainted('node.kubernetes.io/unschedulable', 'NoSchedule'), undefined, undefined],
   ['a tolerated taint', GPU, { tolerations: [{ key: 'gpu', value: 'big' }] }, undefined],
   [

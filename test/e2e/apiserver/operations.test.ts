@@ -103,6 +103,40 @@ test('the controller makes a guard for each node, and may make no pod or Persist
   await expect(create('PersistentVolume', onHost)).rejects.toThrow(/its own driver only/);
 });
 
+test('the controller cancels a grant that another left open, and then records its own and opens the guard', async () => {
+  const ours = '-n unilrc-system';
+  for (const zone of '012')
+    await cluster.kubectl(
+      `patch pod unilrc-guard-z${zone}-n0 ${ours} --subresource=status -p {"status":{"phase":"Running"}}`,
+    );
+  const budgetOf = (node) => cluster.get(`poddisruptionbudget unilrc-guard-${node} ${ours}`);
+  const { resourceVersion } = (await budgetOf('z1-n0')).metadata;
+  const grants = [{ node: 'z1-n0', action: 'drain', resourceVersion }];
+  const annotations = { 'unilrc.dev/grants': JSON.stringify({ version: 1, grants }) };
+  const metadata = { name: 'disruption-grants', annotations };
+  const lease = { apiVersion: 'coordination.k8s.io/v1', kind: 'Lease', metadata };
+  await cluster.kubectl(`create ${ours} -f -`, JSON.stringify(lease));
+  await cluster.kubectl('cordon z0-n0');
+  await eventually(async () => (await budgetOf('z0-n0')).spec.minAvailable).toBe(0);
+  expect((await budgetOf('z1-n0')).metadata.resourceVersion).not.toBe(resourceVersion);
+  expect((await cluster.get(`lease disruption-grants ${ours}`)).metadata.annotations['unilrc.dev/grants']).toContain(
+    'z0-n0',
+  );
+  await cluster.kubectl('uncordon z0-n0');
+});
+
+test("plan takes the agent's tolerations from its DaemonSet, which the controller may read too", async () => {
+  const leftOut = async () => JSON.parse(await cluster.ok('plan', '-o', 'json')).leftOut;
+  await cluster.addNodes([{ name: 'tainted', zone: 'z0' }]);
+  await cluster.kubectl('taint node tainted gpu=big:NoSchedule');
+  expect(await leftOut()).toEqual([{ node: 'tainted', reason: expect.stringMatching(/^taint /) }]);
+  const patch = JSON.stringify({ spec: { template: { spec: { tolerations: [{ operator: 'Exists' }] } } } });
+  await cluster.kubectl(`patch daemonset unilrc-agent -n unilrc-system -p ${patch}`);
+  expect(await leftOut()).toEqual([]);
+  await succeed('kubectl', asController('get', 'daemonset', 'unilrc-agent', '-n', 'unilrc-system'));
+  await cluster.kubectl('delete node tainted');
+});
+
 test('a holder that has outlived its DaemonSet is adopted, so that kubectl drain accepts its node', async () => {
   const { spec, metadata } = (await cluster.get('daemonsets -n unilrc-system -l app.kubernetes.io/component=holder'))
     .items[0].spec.template;
