@@ -15,11 +15,6 @@ export interface Sealed {
   readonly pages: number;
 }
 
-/** The same memory, taken away from every buffer that has pointed into it. No byte is copied. */
-function reclaimed({ buffer }: Buffer): Buffer {
-  return Buffer.from(structuredClone(buffer, { transfer: [buffer as ArrayBuffer] }));
-}
-
 /** Hands out the memory of whole stripes, and keeps some for reuse. */
 export class SegmentMemory {
   /** The bytes that a segment can hold, extents included. */
@@ -40,9 +35,9 @@ export class SegmentMemory {
     return (bytes === this.stripeBytes && this.spare.pop()) || Buffer.allocUnsafeSlow(bytes);
   }
 
-  /** Every view of the memory is emptied, so that none can show the next segment's bytes. One that is held is not reused. */
+  /** Memory that a connection or a thread still holds is left to the collector. */
   give(memory: Buffer): void {
-    if (memory.length === this.stripeBytes && isIdle(memory)) this.spare.push(reclaimed(memory));
+    if (memory.length === this.stripeBytes && isIdle(memory)) this.spare.push(memory);
   }
 
   /** Lets the memory of an idle volume go. */
