@@ -52,7 +52,9 @@ export async function surveyPool(
   };
   await mapLimited(placement.spec.nodes, 256, ({ name }) => ask(name));
   const wasInFlight = [...replies.values()].flatMap(({ inFlight }) => inFlight);
-  const behind = await shareLists(agents, lists, replies);
+  await shareLists(agents, lists, replies);
+  // Even a node that needed nothing from this survey may have had the newer lists only since it answered.
+  const behind = [...replies].flatMap(([node, { digest }]) => (digest === lists.digest ? [] : [node]));
   const current = volumes ? await withCurrentJournals(volumes, lists) : [];
   // A member that was made after its node answered would seem to be missing.
   const joined = current.flatMap((volume, index) =>
@@ -99,8 +101,8 @@ function withCurrentJournals(volumes: Volumes, lists: ListSet): Promise<(VolumeR
   });
 }
 
-/** An agent cannot miss a stripe that it has not heard of. Returns the nodes that were behind. */
-async function shareLists(agents: Agents, lists: ListSet, replies: ReadonlyMap<string, Survey>): Promise<string[]> {
+/** An agent cannot miss a stripe that it has not heard of. */
+async function shareLists(agents: Agents, lists: ListSet, replies: ReadonlyMap<string, Survey>): Promise<void> {
   const camps = [...groupBy(replies.keys(), (node) => replies.get(node)?.digest).values()];
   const versionsOf = async (members: string[]) => {
     for (const node of members.slice(0, 3)) {
@@ -109,7 +111,7 @@ async function shareLists(agents: Agents, lists: ListSet, replies: ReadonlyMap<s
     }
     return undefined;
   };
-  if (camps.length === 1 && [...replies.values()][0]?.digest === lists.digest) return [];
+  if (camps.length === 1 && [...replies.values()][0]?.digest === lists.digest) return;
   const known = await mapLimited(camps, 1, versionsOf);
   const behind = known.flatMap((camp) => {
     const news = lists.all().filter(({ owner, version }) => camp && version > (camp.versions[owner] ?? ''));
@@ -118,5 +120,4 @@ async function shareLists(agents: Agents, lists: ListSet, replies: ReadonlyMap<s
   await mapLimited(behind, 64, ({ node, news }) =>
     mapLimited(news, 8, (list) => agents.call(node, PUBLISH, { list })).catch(ignoring()),
   );
-  return behind.map(({ node }) => node);
 }

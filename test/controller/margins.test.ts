@@ -132,3 +132,21 @@ test('blocks that have yet to move count against the node that they are on', () 
     expect((await pool.inspect()).survives.nodes).toBe(2);
     await pool.until(async () => (await pool.inspect()).survives.nodes === 4);
   }));
+
+test('a node that learns of a list just after it has answered a survey is asked again', () =>
+  simulate({ sizes: [1, 1, 1] }, async (pool) => {
+    const engine = await pool.open('v');
+    pool.cutPower('z0-n0');
+    await commit(engine, 0, 1);
+    await engine.release();
+    pool.controller.kill();
+    for (const other of ['z1-n0', 'z2-n0']) pool.routes.cut('z0-n0', other);
+    await pool.boot('z0-n0');
+    await pool.sleep(500);
+    const shareOf = (node) => [...pool.running.get(node).keepers.values()][0].share;
+    pool.onFrame = (from, _, { method }) => {
+      if (from === pool.user && method === 'gossip')
+        for (const list of shareOf('z1-n0').lists.all()) shareOf('z0-n0').lists.add(list);
+    };
+    expect(await pool.inspect()).toMatchObject({ health: 'Degraded', survives: NONE });
+  }));
