@@ -15,6 +15,8 @@ import type { World } from './world.js';
 export class Janitor {
   /** Since when each unfinished object has stood as it is. */
   private still = new Map<string, number>();
+  /** Since when each ErasureNode has had neither a Node nor a live agent. */
+  private orphanedAtMs = new Map<string, number>();
 
   constructor(
     private readonly world: World,
@@ -56,9 +58,13 @@ export class Janitor {
   }
 
   private async forgetNodes(): Promise<void> {
-    const { agents, nodes, placements, leases, lifeOf, cluster } = this.world;
-    for (const [name, agent] of agents.items) {
-      if (nodes.items.has(name) || lifeOf(name) !== 'dead') continue;
+    const { agents, nodes, placements, leases, lifeOf, cluster, timing } = this.world;
+    const now = cluster.system.clock.now();
+    const orphans = [...agents.items].filter(([name]) => !nodes.items.has(name) && lifeOf(name) === 'dead');
+    this.orphanedAtMs = new Map(orphans.map(([name]) => [name, this.orphanedAtMs.get(name) ?? now]));
+    for (const [name, agent] of orphans) {
+      // An agent that is starting writes its Lease only after its ErasureNode.
+      if (now - (this.orphanedAtMs.get(name) ?? now) < timing.settleMs) continue;
       if ([...placements.items.values()].some(({ spec }) => spec.nodes.some((node) => node.name === name))) continue;
       const lease = leases.items.get(agentLeaseName(name));
       if (lease) await cluster.store.remove(Lease, lease).catch(ignoring('NotFound'));

@@ -54,6 +54,20 @@ test('a pool at rest writes nothing but Leases', () =>
     expect([...written]).toEqual(['Lease']);
   }));
 
+test('an agent that has no Node is not forgotten between writing its ErasureNode and its Lease', () =>
+  simulate({}, async (pool) => {
+    const removed = [];
+    pool.store.onCall = ({ host }, verb, { kind }) => {
+      if (verb === 'remove') removed.push(kind);
+      if (host !== 'new' || verb !== 'create' || kind !== 'Lease') return;
+      pool.agents.get('new').freeze();
+      pool.after(1500, () => pool.agents.get('new').thaw());
+    };
+    await pool.boot('new');
+    await pool.sleep(5000);
+    expect(removed).toEqual([]);
+  }));
+
 test('a node that comes back with an empty disk is rebuilt at once', async () => {
   const cluster = await filled([5, 4, 4], { repair: { after: '1h' } });
   const held = blockFiles(cluster.disk('z0-n0')).length;

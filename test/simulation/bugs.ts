@@ -39,6 +39,29 @@ export const BUGS = {
   'reads do not check their checksums': [
     ['repair-agent/block-store.ts', '!bytesIn(pageChecksums(data)).equals(expected)', 'false'],
   ],
+  'a stripe is acknowledged without any slow disks': [
+    [
+      'pool/writer.ts',
+      'if (mayAcknowledge(placement, set, [...faults.keys()]))',
+      'if (round > 0 || faults.size < placement.code.n)',
+    ],
+    ['pool/writer.ts', 'mayAcknowledge(placement, set, [...faults.keys(), ...left])', 'true'],
+  ],
+  'a hedge rebuilds the wrong slot': [['pool/reader.ts', 'wanted: [slot]', 'wanted: [slot ^ 1]']],
+  'status does not count journals': [['pool/health.ts', '...journals.map(({ survives }) => survives),', '']],
+  'status does not count stripes in flight': [['pool/health.ts', '[...known, ...inFlight]', 'known']],
+  'a read error is taken for a loss': [
+    ['volume/device.ts', 'gone: 30_000, unreadable: 600_000', 'gone: 0, unreadable: 0'],
+  ],
+  'a merge lets an older table win': [
+    ['volume/merge.ts', 'let cursors = tables.map(', 'let cursors = tables.toReversed().map('],
+  ],
+  'a disk is made where one is not mounted': [
+    ['repair-agent/disk-set.ts', 'this.expectRightFilesystem(path, filesystem, foundId);', ''],
+  ],
+  'a restored volume is taken for a new one': [
+    ['volume/unclaimed.ts', 'labelIn(list)?.name === name && !isClosed(list)', 'false'],
+  ],
   'dead stripes are never deleted': [
     ['repair-agent/inventory.ts', 'findings.dead.push({ store, stripe, slot });', ';'],
   ],

@@ -1,6 +1,6 @@
 // Storage nodes as network namespaces on a bridge. This process is on the bridge too, with the API server and the engine.
 import { once } from 'node:events';
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { join } from 'node:path';
@@ -56,14 +56,25 @@ export class Host {
     const { cluster, name, address, kubeconfig } = this;
     mkdirSync(cluster.disk(name), { recursive: true });
     const flags = ['--node', name, '--disk', cluster.disk(name), '--host', address, '--port', '7600', '--lease', '9s'];
+    flags.push('--state-dir', join(cluster.root, `state-${name}`));
+    const slowable = { LD_PRELOAD: join(cluster.root, 'slow-sync.so'), SLOW_SYNC_DIR: cluster.root };
     const agent = [process.execPath, MAIN, 'agent', '--kubeconfig', kubeconfig, ...flags];
-    this.child = launch('ip', ['netns', 'exec', name, ...agent], { env: { ...process.env, NODE_OPTIONS } });
+    this.child = launch('ip', ['netns', 'exec', name, ...agent], {
+      env: { ...process.env, NODE_OPTIONS, ...slowable },
+    });
     cluster.processes.add(this.child);
   }
 
   async stop() {
     this.child.kill('SIGKILL');
     await this.child.done;
+  }
+
+  /** Makes each of its syncs take this long, and returns what ends that. */
+  slowSyncs(ms) {
+    const flag = join(this.cluster.root, String(this.child.pid));
+    writeFileSync(flag, String(ms));
+    return () => rmSync(flag);
   }
 
   nft = (input) => succeed('ip', ['netns', 'exec', this.name, 'nft', input]);

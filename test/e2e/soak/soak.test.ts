@@ -1,5 +1,6 @@
 // ext4 on a mounted volume, while real processes are killed, frozen and partitioned. SOAK_MINUTES sets the length.
 import { readdirSync, readFileSync, readlinkSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { sum } from '../../../src/system/collections.js';
@@ -16,6 +17,7 @@ const random = seeded(process.env.SOAK_SEED ?? 1);
 
 async function startAgents(cluster, nodes) {
   const kubeconfig = await relayApiServer(cluster, onTestFinished);
+  await succeed('cc', ['-shared', '-fPIC', 'test/support/slow-sync.c', '-o', join(cluster.root, 'slow-sync.so')]);
   const hosts = nodes.map((node, index) => new Host(cluster, kubeconfig, node, index));
   for (const host of hosts) await host.connect().then(() => host.start());
   return hosts;
@@ -25,6 +27,20 @@ const frozen = (...pids) => {
   for (const pid of pids) process.kill(pid, 'SIGSTOP');
   return () => pids.forEach((pid) => process.kill(pid, 'SIGCONT'));
 };
+
+/** Begins a fault again and again, and returns what ends that. */
+function flapping(begin, onMs, offMs) {
+  const ending = new AbortController();
+  const flaps = (async () => {
+    while (!ending.signal.aborted) {
+      const end = await begin();
+      await setTimeout(onMs);
+      await end();
+      await setTimeout(offMs);
+    }
+  })();
+  return () => (ending.abort(), flaps);
+}
 
 /** Each begins a fault, and returns what ends it. The last zone is never killed, so that a leak has time to show. */
 function faultsOf(cluster) {
@@ -48,13 +64,30 @@ function faultsOf(cluster) {
     'agents cut off': (struck = some(hosts)) =>
       deafened(struck, [HUB, ...hosts.filter((host) => !struck.includes(host)).map(({ address }) => address)]),
     'agents half deaf': () => deafened(some(hosts), random.sample([HUB, ...hosts.map(({ address }) => address)], 3)),
+    'agent stuttering': ({ child } = random.pick(hosts)) => flapping(() => frozen(child.pid), 900, 100),
+    'link flapping': (host = random.pick(hosts)) =>
+      flapping(() => deafened([host], [HUB, ...hosts.map(({ address }) => address)]), 700, 300),
+    'disk slow': () => random.pick(hosts).slowSyncs(2000),
+    'disk hung': () => random.pick(hosts).slowSyncs(3_600_000),
+    async 'mount missing'() {
+      const host = random.pick(mortal);
+      const path = cluster.disk(host.name);
+      await host.stop();
+      await succeed('mount', ['-t', 'tmpfs', 'other', path]);
+      host.start();
+      return async () => {
+        await host.stop();
+        const written = readdirSync(path);
+        await succeed('umount', [path]);
+        expect(written).toEqual([]);
+        host.start();
+      };
+    },
     'engine killed': () => here.engine.stop().then(() => here.engine.start),
     'engine frozen': () => frozen(here.engine.child.pid),
     'controller killed': () => cluster.leader.stop().then(() => cluster.leader.start),
     'API server frozen': () => frozen(cluster.apiServerPid),
     async 'disk wiped'() {
-      // As a drain does: what the last fault kept from a zone may not show yet, and a zone and a disk are past the limit.
-      await setTimeout(15_000);
       await untilWhole(cluster);
       const host = random.pick(mortal);
       const restart = await stopped([host]);
