@@ -45,7 +45,8 @@ export const OUTAGES = {
   stutter: (world, node) => world.flap((isOn) => world.agents.get(node)[isOn ? 'freeze' : 'thaw']()),
   async 'missing mount'(world, node) {
     world.darken(node);
-    world.disk(node).unmount();
+    // A new machine has had no disk yet.
+    if (world.disk(node).find('/agent/agent')) world.disk(node).unmount();
     await world.revive(node);
   },
   'full disk'(world, node) {

@@ -57,7 +57,7 @@ async function tryEverySeed() {
   let failed = 0;
   await runSeeds(undefined, (seed, { error, counts }) => {
     if (error) console.log(`seed ${seed} failed: ${error}`);
-    else if (seed % 500 === 0) console.error(`at seed ${seed}`);
+    else if (seed % 250 === 0) console.error(`at seed ${seed}`);
     failed += Number(error !== undefined);
     for (const [what, count] of Object.entries(counts)) totals[what] = (totals[what] ?? 0) + count;
   });

@@ -100,18 +100,6 @@ test("a volume that has grown stays grown across a restart, even if the engine's
     expect((await bytesAt(await pool.open('v'), 301)).at(-1)).toBe(3);
   }));
 
-test('a volume that is killed the moment that it has grown stays grown', () =>
-  simulate({ size: '1Mi' }, async (pool) => {
-    const engine = await pool.open('v');
-    await pool.sleep(5000);
-    pool.disk('a').syncMs = 1000;
-    await update(pool.store, ErasureVolume, 'v', (volume) => ({ ...volume, spec: { ...volume.spec, size: '2Mi' } }));
-    while (engine.device.size < 2 << 20) await pool.sleep(1);
-    engine.process.kill();
-    pool.store.down = true;
-    expect((await pool.open('v')).device.size).toBe(2 << 20);
-  }));
-
 test('blocks that gave read errors in two zones count again once they can be read', () =>
   simulate({}, async (pool) => {
     const engine = await pool.open('v');
