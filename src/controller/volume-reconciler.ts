@@ -20,7 +20,7 @@ import { checkpointsNeeded, deletedSnapshotsOf, originsOf } from '../volume/heir
 import { awaitsRecovery, isUnfinished, provision } from '../volume/lifecycle.js';
 import { openVolume } from '../volume/open.js';
 import { reap } from '../volume/reaping.js';
-import { findUnclaimed, namesakeIn, unclaimedAmong, type Disks } from '../volume/unclaimed.js';
+import { findUnclaimed, namesakeIn, namesakeRefusal, unclaimedAmong, type Disks } from '../volume/unclaimed.js';
 import type { World } from './world.js';
 
 const JOBS_AT_ONCE = 4;
@@ -107,7 +107,9 @@ export class VolumeReconciler {
     if (!status || status.phase === 'Pending' || status.awaitsRecovery)
       return this.isWaiting(volume) ? undefined : () => provision(cluster, volume, (pool) => this.findUnclaimed(pool));
     if (status.phase !== 'Ready' || !agents || awaitsRecovery(volume)) return undefined;
-    const wanted = status.owner ? this.hasLostCopy(spec.pool, status) || this.isAbandoned(status, agents) : snapshotAsked || this.hasNeedlessSnapshots(volume);
+    const wanted = status.owner
+      ? this.hasLostCopy(spec.pool, status) || this.isAbandoned(status, agents)
+      : snapshotAsked || this.hasNeedlessSnapshots(volume);
     return wanted ? () => this.own(metadata.name, status) : undefined;
   }
 
@@ -124,8 +126,10 @@ export class VolumeReconciler {
     const { metadata, spec, status } = volume;
     if (metadata.annotations?.[RECOVERED]) return true;
     if (isRetired(volume) || formerIdOf(volume) !== undefined) return !!status?.awaitsRecovery;
-    if (status?.awaitsRecovery)
-      return !this.listsOf(spec.pool) || !!namesakeIn(this.unclaimedIn(spec.pool), metadata.name);
+    if (status?.awaitsRecovery) {
+      const namesake = namesakeIn(this.unclaimedIn(spec.pool), metadata.name);
+      return !this.listsOf(spec.pool) || (!!namesake && status.message === namesakeRefusal(namesake));
+    }
     if (status?.message === undefined) return false;
     const pool = this.world.pools.items.get(spec.pool);
     if (!pool) return true;

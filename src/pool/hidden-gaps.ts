@@ -49,13 +49,14 @@ export async function findUnlisted(
       stripe,
       slots: placement.slotsWhere(setOf(placement, stripe), ({ id }) => answering.has(id)),
     }));
+    // Only a disk that says no is evidence that a stripe was never whole.
     return (await sight(agents, placement, asked))
+      .filter(({ losses, empty }) => placement.code.canRecover(empty.filter((slot) => losses.has(slot))))
       .map(({ stripe, losses, empty }) => ({
         stripe,
         absent: [...losses.keys()],
         leaving: empty.filter((slot) => !losses.has(slot)),
-      }))
-      .filter(({ absent }) => placement.code.canRecover(absent));
+      }));
   };
   const hasGaps = ({ absent }: StripeGaps) => absent.length > 0;
   let found = await look(stripesIn(inFlight).filter((each) => stateOf(lists.get(each.owner), each) !== 'dead'));

@@ -33,6 +33,9 @@ export function judgeJournals(
     !!disks.get(disk)?.writable && (!disks.get(disk)?.copies || !!copies.get(id)?.checked);
   const isGone = ({ id, disk }: Member) =>
     disks.has(disk) ? !!disks.get(disk)?.copies && !copies.has(id) : !loaded.has(disk);
+  // An older agent does not say, and may have heard from the owner just now.
+  const silenceOf = ({ id, disk }: Member) =>
+    copies.get(id)?.silentMs ?? (disks.has(disk) && !disks.get(disk)?.copies ? 0 : Infinity);
 
   return volumes.flatMap(({ metadata: { name }, status }) => {
     if (!status?.journal) return [];
@@ -53,7 +56,7 @@ export function judgeJournals(
         nodes: sizesBy('node').filter((size) => (left -= size) >= 0).length,
         zones: Number(spare >= (sizesBy('zone')[0] ?? 1)),
       },
-      silentMs: Math.min(...journal.map((member) => copies.get(member.id)?.silentMs ?? Infinity)),
+      silentMs: Math.min(...journal.map(silenceOf)),
     };
   });
 }

@@ -184,7 +184,7 @@ export class DiskSet {
       const command = `unilrc node replace-disk ${this.options.node}`;
       throw new Fault(
         'NotFound',
-        `another filesystem is in its place. Mount it, or if it was replaced, run ${command}`,
+        `another filesystem is in its place. Mount it and restart the agent, or if it was replaced, run ${command}`,
       );
     }
     if (!foundId && this.options.requireMounts && this.isOfSystem(filesystem) && last?.filesystem !== filesystem.id)

@@ -2,6 +2,7 @@ import { dirname, join } from 'node:path';
 import * as z from 'zod';
 import { id } from '../crds/kind.js';
 import { RecordFormat } from '../pool/record.js';
+import { sum } from '../system/collections.js';
 import { makeDirectories, replaceFile } from '../system/durable.js';
 import { Fault, ignoring, isFault } from '../system/fault.js';
 import type { Files } from '../system/files.js';
@@ -44,6 +45,8 @@ export class DataDisk {
   readonly files: Files;
   /** The part of its filesystem that is kept for the system. */
   systemPercent = 0;
+  /** By pool: what its volumes may yet write here, of data that they have acknowledged. */
+  readonly promisedBytes = new Map<string, number>();
   /** The paths of the agent's other disks on the same filesystem. */
   sharedWith: string[] = [];
   /** As of the last call of `space`. */
@@ -104,7 +107,7 @@ export class DataDisk {
    */
   async space(blockBytes = MAX_BODY_BYTES): Promise<{ capacityBytes: number; freeBytes: number }> {
     const space = await this.unlessStalled(this.files.space(this.path));
-    const { bytes, inodes } = roomIn(space, this.systemPercent);
+    const { bytes, inodes } = roomIn(space, this.systemPercent, 1, sum([...this.promisedBytes.values()]));
     const part = (whole: number) => Math.floor(Math.max(0, whole) / (1 + this.sharedWith.length));
     const figures = (fileBytes: number) => ({
       capacityBytes: part(space.capacityBytes),
@@ -131,7 +134,12 @@ export class DataDisk {
 
   async withRoomFor(bytes: number, reserveLeft: number, write: () => Promise<void>): Promise<void> {
     this.expectWritable();
-    const room = roomIn(await this.files.space(this.path), this.systemPercent, reserveLeft);
+    const room = roomIn(
+      await this.files.space(this.path),
+      this.systemPercent,
+      reserveLeft,
+      sum([...this.promisedBytes.values()]),
+    );
     if (room.bytes < this.writingBytes + bytes)
       throw new Fault('NoSpace', `its disk is full, but for a reserve of ${inBytes(room.reserveBytes)}`);
     if (room.inodes <= this.writingFiles) throw new Fault('NoSpace', 'its disk is out of inodes, but for a reserve');

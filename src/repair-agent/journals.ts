@@ -17,6 +17,8 @@ import { fenced, JournalMember } from './journal-member.js';
 
 /** How long a survey waits for copies to be checked. The rest are in a later one. */
 const CHECK_MS = 1000;
+/** A copy that has given read errors for this long is reported as gone, until it can be read again. */
+const UNREADABLE_MS = 30_000;
 
 export class Journals {
   private readonly root: string;
@@ -26,6 +28,8 @@ export class Journals {
   private readonly lock = new KeyedLock();
   /** When each member's owner last reached it, where that was since `startMs`. */
   private readonly heardAtMs = new Map<string, number>();
+  /** Since when each copy has given read errors when it was checked. */
+  private readonly unreadSinceMs = new Map<string, number>();
   private readonly startMs: number;
   private readonly checks = new Semaphore(4);
   private readonly checking = new Map<string, Promise<unknown>>();
@@ -39,6 +43,10 @@ export class Journals {
   ) {
     this.root = join(disk.poolPath(pool), 'journals');
     this.startMs = clock.now();
+  }
+
+  get openMembers(): number {
+    return this.members.size;
   }
 
   use<T>({ volume, member, run }: MemberCall, work: (member: JournalMember) => Promise<T>): Promise<T> {
@@ -66,7 +74,7 @@ export class Journals {
       .map(({ volume, member, path }) => ensure(this.checking, path, () => this.check(volume, member, path)));
     await withoutStragglers(this.clock, checks, () => true, CHECK_MS);
     return found
-      .filter(({ path }) => !this.failed.has(path))
+      .filter(({ path }) => !this.failed.has(path) && !this.isUnreadable(path))
       .map(({ member, path }) => ({
         member,
         checked: isChecked(path),
@@ -90,7 +98,7 @@ export class Journals {
       left += members.length - dropped.length;
       for (const path of dropped.map((member) => `${this.root}/${volume}/${member}`)) {
         await this.lock.run(path, () => this.forget(path).then(() => this.files.remove(path))).catch(ignoring());
-        for (const each of [this.failed, this.heardAtMs]) each.delete(path);
+        for (const each of [this.failed, this.heardAtMs, this.unreadSinceMs]) each.delete(path);
       }
       const list = this.lists.get(volume);
       if (list && isClosed(list)) await this.files.removeIfEmpty(join(this.root, volume)).catch(ignoring());
@@ -113,10 +121,19 @@ export class Journals {
     for (const path of this.members.keys()) void this.lock.run(path, () => this.forget(path));
   }
 
+  private isUnreadable(path: string): boolean {
+    const now = this.clock.now();
+    return !this.members.get(path)?.isChecked && now - (this.unreadSinceMs.get(path) ?? now) > UNREADABLE_MS;
+  }
+
   private check(volume: string, member: string, path: string): Promise<unknown> {
     return this.checks
       .run(() => this.withMember(volume, member, (_, open) => open().check()))
-      .catch(faultOf)
+      .then(
+        () => this.unreadSinceMs.delete(path),
+        (error: unknown) =>
+          faultOf(error).code === 'Unavailable' && ensure(this.unreadSinceMs, path, () => this.clock.now()),
+      )
       .finally(() => this.checking.delete(path));
   }
 

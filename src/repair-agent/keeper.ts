@@ -111,6 +111,7 @@ export class Keeper {
     const { share } = this;
     const { clock, log } = share.host.system;
     this.isSpent = false;
+    share.keepRoomForVolumes();
     await share.saveCopies().catch(ignoring());
     await this.announce(share.view.placement);
     const isBarred = await this.barrier();

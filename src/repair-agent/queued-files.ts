@@ -48,7 +48,7 @@ export function queuedFiles(files: Files, queue: DiskQueue): Files {
       const failure = mode === 'update' && unsynced.get(dirname(path));
       if (!failure) return queued(file, path);
       await close(file);
-      throw new Fault('Failed', failure);
+      throw new Fault('Damaged', failure);
     },
     read: (path) => queue.run(() => files.read(path)),
     rename: (from, to) => queue.run(() => files.rename(from, to), CHANGE),

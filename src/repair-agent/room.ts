@@ -20,13 +20,24 @@ export interface Room {
   readonly reserveBytes: number;
 }
 
-/** `systemPercent` is the part that is kept for the system, if it shares the filesystem. */
-export function roomIn({ capacityBytes, freeBytes, inodes }: Space, systemPercent: number, reserveLeft = 1): Room {
+/**
+ * `systemPercent` is the part that is kept for the system, if it shares the filesystem. Upkeep may use it: that writes
+ * little, and a disk that the system itself has filled past the mark could otherwise never be emptied.
+ * New data also leaves room for `promisedBytes`, which volumes may have accepted by the time that they are refused.
+ */
+export function roomIn(
+  { capacityBytes, freeBytes, inodes }: Space,
+  systemPercent: number,
+  reserveLeft = 1,
+  promisedBytes = 0,
+): Room {
   const reserveOf = (total: number, least: number) => {
     const usual = usualReserve(total, least);
+    if (reserveLeft <= RESERVE_LEFT.upkeep) return reserveLeft * usual;
     return Math.max(usual, (total * systemPercent) / 100) - (1 - reserveLeft) * usual;
   };
-  const reserveBytes = reserveOf(capacityBytes, LEAST_BYTES);
+  const forAccepted = Math.min(capacityBytes / 2, promisedBytes + RESERVE_LEFT.upkeep * dataReserve(capacityBytes));
+  const reserveBytes = Math.max(reserveOf(capacityBytes, LEAST_BYTES), reserveLeft === 1 ? forAccepted : 0);
   return {
     bytes: Math.floor(freeBytes - reserveBytes),
     inodes: inodes ? Math.floor(inodes.free - reserveOf(inodes.total, LEAST_INODES)) : Infinity,

@@ -1,11 +1,13 @@
+import { PAGE_BYTES } from '../codec/checksum.js';
 import type { PlacementSpec } from '../crds/placement.js';
 import { totalOf, type RepairCounters } from '../crds/pool-status.js';
 import type { Pool } from '../crds/pool.js';
 import { bytesOf } from '../crds/units.js';
 import { Agents } from '../pool/agents.js';
+import { backlogOf } from '../pool/backlog.js';
 import { Blocks } from '../pool/blocks.js';
 import { ListSet } from '../pool/list-set.js';
-import { isTombstone, stateOf, type LiveList } from '../pool/live-list.js';
+import { isClosed, isTombstone, stateOf, type LiveList } from '../pool/live-list.js';
 import type { KeptCatalog, Purpose, Recalled } from '../pool/protocol.js';
 import { setOf } from '../pool/stripe.js';
 import { PoolView } from '../pool/view.js';
@@ -22,6 +24,9 @@ import { Journals } from './journals.js';
 import { PoolFiles, type CatalogHead, type ScrubState, type StoredPool } from './pool-files.js';
 import { Reach } from './reach.js';
 import { reserveLeftBy } from './room.js';
+
+/** Of one volume's journal. */
+const MOST_MEMBERS = 5;
 
 /** What an agent gives each of its pools. */
 export interface Host {
@@ -130,6 +135,23 @@ export class Share {
     this.onChange();
   }
 
+  /**
+   * Keeps room on each disk for the volumes' backlogs: as blocks, and once more in journals. A released volume counts too,
+   * or it could be opened into the room that it had given up.
+   */
+  keepRoomForVolumes(): void {
+    const { placement } = this.view;
+    const { code, sets, disks, poolId } = placement;
+    const { blockBytes, segments } = backlogOf(code, this.blockBytes ?? 1 << 20);
+    const volumes = this.lists.all().filter((list) => list.volume && !isClosed(list)).length;
+    for (const { blocks, journals } of this.served()) {
+      const slotsPerStripe = placement.slotsOf(blocks.disk.id).flat().length / sets.length;
+      const members = Math.max(journals.openMembers, Math.ceil(volumes * Math.min(1, MOST_MEMBERS / disks.length)));
+      const bytes = volumes * slotsPerStripe * (blockBytes + PAGE_BYTES) + members * code.k * blockBytes;
+      blocks.disk.promisedBytes.set(poolId, segments * bytes);
+    }
+  }
+
   doubtJournals(): void {
     for (const { journals } of this.disks.values()) journals.doubt();
   }
@@ -231,6 +253,7 @@ export class Share {
 
   close(): void {
     this.repairPeers.close();
+    for (const { blocks } of this.disks.values()) blocks.disk.promisedBytes.delete(this.view.placement.poolId);
     for (const { blocks, journals } of this.disks.values()) for (const part of [blocks, journals]) part.close();
   }
 

@@ -1,6 +1,6 @@
 // A running volume: its parts put together, and the work that goes on beside its I/O.
 import { sameContent } from '../crds/store.js';
-import { ErasureSnapshot, ErasureVolume, type VolumeStatus } from '../crds/volume.js';
+import { ErasureSnapshot, ErasureVolume, type SnapshotResource, type VolumeStatus } from '../crds/volume.js';
 import type { PoolClient } from '../pool/client.js';
 import { publish } from '../pool/list-set.js';
 import type { LiveList } from '../pool/live-list.js';
@@ -15,9 +15,10 @@ import { sizeOf } from './lifecycle.js';
 import type { Log, Parts } from './log.js';
 import type { Membership } from './membership.js';
 import type { Ownership } from './ownership.js';
-import { needlessAmong, tendSnapshots, type SnapshotHost } from './snapshots.js';
+import { absentFrom, needlessAmong, tendSnapshots, type SnapshotHost } from './snapshots.js';
 
 const PUBLISH_MS = 5000;
+const SNAPSHOTS_MS = 15_000;
 const RELEASE_MS = 30_000;
 
 export interface Assembly extends Parts {
@@ -88,12 +89,14 @@ export class Engine {
     life.loop('a merge', 500, () => this.checkpointer.mergeLarge());
     life.loop('compaction', 1000, async () => (!this.device.closing && (await this.compactor.pass()) ? 0 : 500));
     life.loop('a check for room', 1000, async () => parts.ledger.full && parts.ledger.checkRoom());
-    life.loop('freeing deleted snapshots', 1000, () => this.freeDeletedSnapshots());
     this.growth = life.loop('growth', 60_000, () => this.grow());
-    life.loop('the journal', leaseMs / 3, () => parts.membership.pass());
+    const membership = life.loop('the journal', 60_000, () => parts.membership.pass());
+    // Probes never wait for the API server: they are how the controller knows that a silent owner still works.
+    life.loop('probing the journal', leaseMs / 3, () => parts.journal.probe().then(() => membership.wake()));
     life.loop('the status', leaseMs / 3, () => this.report());
-    const snapshots = life.loop('snapshots', 15_000, () => this.tendSnapshots([...watch.items.values()]));
+    const snapshots = life.loop('snapshots', SNAPSHOTS_MS, () => this.tendSnapshots([...watch.items.values()]));
     const watch = client.store.watch(ErasureSnapshot, () => snapshots.wake());
+    life.loop('freeing deleted snapshots', 2000, () => this.freeDeletedSnapshots(watch.items.values()));
     const own = client.store.watch(ErasureVolume, () => this.follow(own.items.get(life.name)), life.name);
     this.ended = life.ended.then(async (reason) => {
       await this.releasing?.catch(ignoring());
@@ -161,11 +164,13 @@ export class Engine {
   }
 
   /** It runs beside `tendSnapshots`, which may itself be waiting for a checkpoint that has no room. */
-  private async freeDeletedSnapshots(): Promise<void> {
+  private async freeDeletedSnapshots(seen: Iterable<SnapshotResource>): Promise<number | undefined> {
     const { ledger, keepsSnapshots } = this.parts;
-    if (!ledger.isOutOfReserve || keepsSnapshots) return;
-    const kept = this.checkpointer.snapshots.map(({ id }) => id);
-    await this.checkpointer.forget(await needlessAmong(this.snapshotHost(), kept));
+    if (!ledger.isOutOfReserve || keepsSnapshots) return undefined;
+    const absent = absentFrom(seen, this.checkpointer);
+    await this.checkpointer.forget(await needlessAmong(this.snapshotHost(), absent));
+    // Finding out lists resources, and a snapshot that a clone needs stays absent for good.
+    return absent.length > 0 ? SNAPSHOTS_MS : undefined;
   }
 
   private snapshotHost(): SnapshotHost {

@@ -14,9 +14,7 @@ import { dataBytesOf, fillRecord, sealRecord } from './records.js';
 import { Segment, type SegmentMemory } from './segment.js';
 import type { Tuning } from './tuning.js';
 
-/** Of stripes that are open or being sealed; but there are always two. */
-const MEMORY_BYTES = 48 << 20;
-/** With those that hold only zeros. */
+/** Of segments in memory, with those that hold only zeros. */
 const MAX_HELD_SEGMENTS = 256;
 /** An extent is cut to this, so that every record fits in a frame. */
 const RECORD_PAGES = 256;
@@ -70,9 +68,8 @@ export class Log {
   }
 
   get hasRoom(): boolean {
-    const most = Math.min(8, Math.max(2, Math.floor(MEMORY_BYTES / this.parts.memory.stripeBytes)));
     const holding = () => [...this.held.values()].filter(({ pages }) => pages > 0).length;
-    return this.hasRoomForZeros && (!!this.open?.segment.pages || holding() < most);
+    return this.hasRoomForZeros && (!!this.open?.segment.pages || holding() < this.parts.memory.mostSegments);
   }
 
   /** Zeros take no segment's memory, so a trim goes on while data waits for room in the pool. */

@@ -82,7 +82,6 @@ export class Membership {
 
   async pass(): Promise<void> {
     const { journal, ownership } = this.host;
-    await journal.probe();
     if (journal.sets.length > 1) return this.land();
     const current = at(journal.sets, 0);
     if (this.isWhole(current)) return;

@@ -7,7 +7,7 @@ import { ErasureSnapshot, ErasureVolume, isRetired, RETIRED, retiredName, volume
 import type { VolumeResource, VolumeStatus } from '../crds/volume.js';
 import type { Agents } from '../pool/agents.js';
 import type { Cluster } from '../pool/client.js';
-import { glanceAtList, publish } from '../pool/list-set.js';
+import { glanceAtList, ListSet, publish } from '../pool/list-set.js';
 import { closedList, isClosed, type Heir, type LiveList } from '../pool/live-list.js';
 import { epochOf } from '../pool/stripe.js';
 import { must } from '../system/collections.js';
@@ -16,7 +16,7 @@ import { BlobReader } from './blobs.js';
 import { deletedSnapshotsOf, heirsOf, originsOf, withDeletedSnapshots } from './heirs.js';
 import { awaitsRecovery, isUnfinished, sizeOf } from './lifecycle.js';
 import { needsOf, readManifest } from './manifest.js';
-import { findUnclaimed, type Disks } from './unclaimed.js';
+import { findUnclaimed, listsOnDisks, type Disks } from './unclaimed.js';
 
 type Identified = VolumeResource & { status: VolumeStatus };
 
@@ -41,7 +41,7 @@ export async function reap({ store }: Cluster, disks: Disks | undefined, given: 
   let volume = given;
   const { status } = volume;
   if (status && !awaitsRecovery(volume)) {
-    const list = disks && (await glanceAtList(disks.agents, status.id));
+    const list = disks && (await newestListOf(disks, status.id));
     if (disks && (await standsForData(store, { ...volume, status }, list))) {
       if (status.owner)
         volume = await store.replaceStatus(ErasureVolume, {
@@ -57,6 +57,14 @@ export async function reap({ store }: Cluster, disks: Disks | undefined, given: 
   }
   volume = await store.replace(ErasureVolume, withoutFinalizer(volume));
   if (!volume.metadata.deletionTimestamp) await store.remove(ErasureVolume, volume);
+}
+
+/** Throws unless the disks answer. A glance that finds nothing may only have been cut off, and proves nothing. */
+async function newestListOf(disks: Disks, id: string): Promise<LiveList | undefined> {
+  const lists = new ListSet();
+  const glimpsed = await glanceAtList(disks.agents, id);
+  for (const list of [glimpsed ?? [], await listsOnDisks(disks, (owner) => owner === id)].flat()) lists.add(list);
+  return lists.get(id);
 }
 
 /** False for a resource that is older than its data, or that shares its id with one that is not deleted. */

@@ -1,12 +1,12 @@
 // A segment in memory: pages in the order they were written, to become one stripe that ends with their extents.
 import { PAGE_BYTES } from '../codec/checksum.js';
 import type { Blob } from '../crds/volume.js';
+import { backlogOf } from '../pool/backlog.js';
 import { blockBytesFor } from '../pool/writer.js';
 import { isIdle } from '../system/memory.js';
 import { encodeExtents, EXTENT_BYTES, MAX_COUNT, STRIDE, type Extent } from './extents.js';
 import type { Content, Draft, Ledger, Written } from './ledger.js';
 
-const MAX_SEGMENT_BYTES = 32 << 20;
 const MAX_EXTENTS = 16_384;
 
 /** A segment in the pool. */
@@ -20,14 +20,18 @@ export class SegmentMemory {
   /** The bytes that a segment can hold, extents included. */
   readonly capacity: number;
   readonly stripeBytes: number;
+  /** How many that have data may be open or being sealed. */
+  readonly mostSegments: number;
   private readonly spare: Buffer[] = [];
 
   constructor(
     private readonly code: { n: number; k: number },
     blockBytes: number,
   ) {
-    this.capacity = code.k * Math.min(blockBytes, Math.floor(MAX_SEGMENT_BYTES / code.k / PAGE_BYTES) * PAGE_BYTES);
-    this.stripeBytes = (this.capacity / code.k) * code.n;
+    const backlog = backlogOf(code, blockBytes);
+    this.capacity = code.k * backlog.blockBytes;
+    this.stripeBytes = code.n * backlog.blockBytes;
+    this.mostSegments = backlog.segments;
   }
 
   take(capacity: number): Buffer {

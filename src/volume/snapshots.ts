@@ -26,16 +26,22 @@ export interface SnapshotHost extends Disks {
   publish(): Promise<void>;
 }
 
+/** The ids of the volume's snapshots that none of these resources has. */
+export function absentFrom(seen: Iterable<SnapshotResource>, { snapshots }: Checkpointer): string[] {
+  const ids = new Set([...seen].map(({ status }) => status?.id));
+  return snapshots.flatMap(({ id }) => (ids.has(id) ? [] : [id]));
+}
+
 export async function tendSnapshots(
   host: SnapshotHost,
   name: string,
   seen: readonly SnapshotResource[],
 ): Promise<void> {
-  const ids = new Set(seen.map(({ status }) => status?.id));
-  const absent = host.checkpointer.snapshots.flatMap(({ id }) => (ids.has(id) ? [] : [id]));
-  const needless = await needlessAmong(host, absent);
+  const needless = await needlessAmong(host, absentFrom(seen, host.checkpointer));
   if (needless.length > 0)
-    await host.checkpointer.checkpoint((all) => all.filter(({ id }) => !needless.includes(id))).catch(ignoring('Unavailable'));
+    await host.checkpointer
+      .checkpoint((all) => all.filter(({ id }) => !needless.includes(id)))
+      .catch(ignoring('Unavailable'));
   for (const snapshot of seen) {
     if (isUnfinished(snapshot, name, host.ownership.claim.id))
       await take(host, snapshot).catch(ignoring('Conflict', 'NotFound'));

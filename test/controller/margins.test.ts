@@ -2,6 +2,7 @@
 import { expect, test } from 'vitest';
 import { ErasurePool } from '../../src/crds/pool.js';
 import { range } from '../../src/system/collections.js';
+import { Fault } from '../../src/system/fault.js';
 import { expectSameBytes } from '../support/scratch.js';
 import { Kubelets } from '../support/simulated-kubelets.js';
 import { API_HOST } from '../support/simulated-store.js';
@@ -85,6 +86,9 @@ test('an owner that only the API server cannot hear keeps its volume when a copy
   simulate({}, async (pool) => {
     const engine = await pool.open('v');
     pool.routes.cut('a', API_HOST);
+    // Its calls hang before they fail.
+    const { get } = engine.parts.client.store;
+    engine.parts.client.store.get = (...args) => pool.sleep(10_000).then(() => get(...args));
     removeCopy(pool, (await pool.members('v'))[0]);
     for (const page of range(3)) await pool.sleep(30_000).then(() => commit(engine, page, 1));
     expect((await pool.status()).epoch).toBe(1);
@@ -104,6 +108,10 @@ test('flushed stripes that a zone missed, and that no list has, keep the pool fr
     await pool.boot('z0-n0');
     await pool.sleep(500);
     expect(await pool.inspect()).toMatchObject({ health: 'Degraded', survives: NONE });
+    // Nor do they vanish when another zone is not heard on them.
+    pool.onFrame = (_, address, { method }) => (method === 'holds' && address.startsWith('z1') ? 'drop' : undefined);
+    expect(await pool.inspect()).toMatchObject({ health: 'Degraded', survives: NONE });
+    pool.onFrame = () => undefined;
     await pool.until(async () => (await pool.inspect()).survives.zones > 0);
     await pool.wipe('z1-n0');
     expectSameBytes(await (await pool.open('v', 'b')).device.read(0, content.length), content);
@@ -149,4 +157,16 @@ test('a node that learns of a list just after it has answered a survey is asked 
         for (const list of shareOf('z1-n0').lists.all()) shareOf('z0-n0').lists.add(list);
     };
     expect(await pool.inspect()).toMatchObject({ health: 'Degraded', survives: NONE });
+  }));
+
+test("a dead owner's journal is checkpointed when one of its copies keeps giving read errors", () =>
+  simulate({ sizes: [1, 1, 1] }, async (pool) => {
+    await orphan(pool);
+    pool.cutPower('z0-n0');
+    pool.files(/\/copy$/).find(({ node }) => node === 'z0-n0').file.data.copy = () => {
+      throw new Fault('Failed', 'EIO: i/o error, read');
+    };
+    await pool.boot('z0-n0');
+    await pool.until(async () => !(await pool.status()).journal, 90_000);
+    expect(await bytesAt(await pool.open('v', 'b'), 1)).toEqual([7]);
   }));

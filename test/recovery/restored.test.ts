@@ -327,3 +327,19 @@ test('an object that is restored after its deletion says so', () =>
     await pool.put('file', Buffer.from('new'));
     expect(String(await pool.get('file'))).toBe('new');
   }));
+
+test('a controller that is cut off from the disks does not take their silence for a lack of snapshots', () =>
+  simulate({}, async (pool) => {
+    await write(pool, 'v', 0, 7);
+    for (const name of ['keep', 'drop']) await createSnapshot(pool.user, name, 'v');
+    await deleteVolume(pool.user, 'v', LEASE_MS);
+    await pool.sleep(5000);
+    await lose(pool.store, await backUp(pool.store, [ErasureSnapshot], named('keep')));
+    for (const { name } of pool.nodes) pool.routes.cut(name, 'controller');
+    await deleteSnapshot(pool.user, 'drop');
+    await pool.sleep(12_000);
+    pool.routes.mend();
+    await pool.sleep(60_000);
+    await recover(pool);
+    expect(await contentOfSnapshot(pool, 'keep')).toBe('70');
+  }));

@@ -52,3 +52,19 @@ test('a pool with no room is not writable, by the agents and by the controller, 
     for (const { name } of pool.nodes) leave(pool.disk(name), 2);
     expect(await pool.inspect()).toMatchObject({ writable: true, full: false });
   }));
+
+test('a volume can be emptied on disks that the system has filled past its own share', () =>
+  simulate({ sizes: [1, 1, 1] }, async (pool) => {
+    const first = await pool.open('v');
+    await first.device.write(0, pool.random.bytes(1 << 20));
+    await first.release();
+    for (const { name } of pool.nodes) {
+      Object.assign(pool.disk(name), { capacityBytes: 100 * 2 ** 30, foreignBytes: 84 * 2 ** 30 });
+      for (const disk of pool.running.get(name).disks.values()) disk.systemPercent = 20;
+    }
+    const engine = await pool.open('v');
+    await expect(engine.device.write(0, pageOf(1))).rejects.toMatchObject({ code: 'NoSpace' });
+    await engine.device.zero(0, 1 << 20);
+    await engine.release();
+    await pool.until(() => pool.storedBytes() < 200_000, 30_000);
+  }));

@@ -1,6 +1,7 @@
 // A host's files as its kernel shows them, and what a power cut would leave of them.
 import { dirname } from 'node:path';
 import { Fault } from '../../src/system/fault.js';
+import { holding } from '../../src/system/memory.js';
 
 const [PAGE, SECTOR] = [4096, 512];
 const ZEROS = Buffer.alloc(PAGE);
@@ -216,9 +217,10 @@ function handleOf(process, file, path) {
     if (room < bytes.length) throw new Fault('NoSpace', 'ENOSPC: no space left on device, write');
   };
   const read = (into, position) => (position < file.length ? file.data.copy(into, 0, position, file.length) : 0);
+  const writeLater = callOf(process, 'write', write, path);
   return {
     read: callOf(process, 'read', read, path),
-    write: callOf(process, 'write', write, path),
+    write: (buffers, position) => holding(buffers, () => writeLater(buffers, position)),
     sync: callOf(process, 'sync', file.sync.bind(file), path, () => file.failSync()),
     size: callOf(process, 'size', () => file.length, path),
     truncate: callOf(process, 'truncate', (length) => file.resize(length), path),

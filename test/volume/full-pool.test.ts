@@ -77,3 +77,28 @@ test('a trim frees space when the accepted writes have used up their part of the
     await pool.until(async () => (await within(pool, 5000, device.write(32 * MIB, Buffer.alloc(STEP, 1)))) === 'done');
     expectSameBytes(await device.read(0, MIB), content.subarray(0, MIB));
   }));
+
+test('there is room for all that several volumes have accepted, so a trim of any of them gets the pool out', () =>
+  simulate({ size: '1Gi', sizes: [1, 1, 1] }, async (pool) => {
+    for (const { name } of pool.nodes) pool.disk(name).capacityBytes = 12 * MIB;
+    await pool.create('w', '1Gi');
+    const engines = [await pool.open('v'), await pool.open('w', 'b')];
+    const [{ device }, other] = engines;
+    await device.write(0, pool.random.bytes(6 * MIB));
+    await pool.sleep(5000);
+    const fill = async (engine) => {
+      for (let offset = 8 * MIB; ; offset += 2 * MIB) await engine.device.write(offset, pool.random.bytes(2 * MIB));
+    };
+    expect(await Promise.all(engines.map((engine) => within(pool, 20_000, fill(engine))))).toEqual([
+      'NoSpace',
+      'NoSpace',
+    ]);
+    for (const engine of engines) await engine.device.flush();
+    await other.device.zero(500 * MIB, 4096, true);
+    await pool.sleep(15_000);
+    await device.zero(0, 1024 * MIB, true);
+    await pool.until(
+      async () => (await within(pool, 5000, other.device.write(0, Buffer.alloc(STEP, 1)))) === 'done',
+      60_000,
+    );
+  }));
