@@ -97,6 +97,10 @@ export class PoolReconciler {
       return this.writeStatus(pool, { assessment: this.assess(pool), refusal, keptBy });
 
     await this.advance(pool, resource, agents);
+    await this.reportPlaced(pool, agents, keptBy);
+  }
+
+  private async reportPlaced(pool: Pool, agents: Agents, keptBy?: string): Promise<void> {
     const assessment = this.assess(pool);
     const { survey, figures, liveness } = await this.recentSurvey(pool, agents, assessment);
     this.slowness ??= new Slowness(this.world, pool.status?.slow ?? []);

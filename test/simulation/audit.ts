@@ -83,7 +83,10 @@ export function isJournalDurable(world, { sets, caller, committed }) {
     const disk = world.disk(node);
     const path = `pools/${poolId}/journals/${caller.volume}/${member.id}/copy`;
     const top = disk.unmounted.get('/disk') ?? disk.find('/disk');
-    const content = path.split('/').reduce((directory, name) => directory?.entries.get(name), top)?.durable();
+    const content = path
+      .split('/')
+      .reduce((directory, name) => directory?.entries.get(name), top)
+      ?.durable();
     if (!(content?.length > ENTRIES_AT)) return false;
     const first = content.readUIntLE(FIRST_AT, 6);
     return first + splitEntries(content.subarray(ENTRIES_AT), first).length >= committed;

@@ -34,12 +34,19 @@ export const OUTAGES = {
     const [disk, hang] = [world.disk(node), world.random.pick(HANGS)];
     world.flap((isOn) => (disk.hang = isOn ? hang : undefined));
   },
-  'read errors': (world, node) => void Object.assign(world.disk(node), { failing: /^read$/, failsOneIn: world.random.pick([1, 3]) }),
+  'read errors': (world, node) =>
+    void Object.assign(world.disk(node), { failing: /^read$/, failsOneIn: world.random.pick([1, 3]) }),
   'flapping link'(world, node) {
     const others = world.hosts().filter((host) => host !== node);
     world.flap((isOn) => {
       if (!isOn) world.routes.mend(node);
-      else for (const other of others) for (const ends of [[node, other], [other, node]]) world.routes.cut(...ends);
+      else
+        for (const other of others)
+          for (const ends of [
+            [node, other],
+            [other, node],
+          ])
+            world.routes.cut(...ends);
     });
   },
   stutter: (world, node) => world.flap((isOn) => world.agents.get(node)[isOn ? 'freeze' : 'thaw']()),

@@ -13,7 +13,9 @@ export async function restoreResources(world) {
   await world.sleep(random.below(3000));
   tenant.loseHost();
   const backup = await backUp(store, [ErasureVolume, ErasureSnapshot]);
-  const applied = backup.filter(({ kind, resource }) => tool !== 'argo' || kind !== ErasureVolume || isVisible(resource));
+  const applied = backup.filter(
+    ({ kind, resource }) => tool !== 'argo' || kind !== ErasureVolume || isVisible(resource),
+  );
   await lose(store, backup);
   await reapply(store, random.sample(applied, applied.length), tool, () => world.sleep(random.below(3000)));
   await world.sleep(random.pick([0, 5000]));

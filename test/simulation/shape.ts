@@ -35,7 +35,10 @@ const THRESHOLDS = {
 
 /** Each has its real value half of the time. A large volume would take too long in the smallest steps. */
 function pickTuning(random, isLarge) {
-  const draw = ([name, values]) => [name, random.below(2) === 0 ? TUNING[name] : isLarge ? values.at(-1) : random.pick(values)];
+  const draw = ([name, values]) => [
+    name,
+    random.below(2) === 0 ? TUNING[name] : isLarge ? values.at(-1) : random.pick(values),
+  ];
   return Object.fromEntries(Object.entries(THRESHOLDS).map(draw));
 }
 

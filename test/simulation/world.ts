@@ -116,7 +116,10 @@ export class World extends SimulatedPool {
   async mend() {
     this.mendings++;
     for (const [node, disk] of this.disks)
-      assert.ok(!disk.unmounted.size || !disk.find('/disk').entries.size, `${node} wrote where its disk was not mounted`);
+      assert.ok(
+        !disk.unmounted.size || !disk.find('/disk').entries.size,
+        `${node} wrote where its disk was not mounted`,
+      );
     for (const process of this.processes) process.clockOffsetMs = 0;
     Object.assign(this.store, { down: false, onCall: undefined, isStale: undefined });
     for (const disk of this.disks.values()) disk.mend();
