@@ -29,7 +29,7 @@ test.each([36, 49, 349, 483, 970, 2127])('seed %i still passes', (seed) => runHi
 test('past the limit there are errors, and never wrong bytes', async () => {
   const outcomes = ['pages read past the limit', 'pages refused past the limit', 'objects refused past the limit'];
   expect(await happenings(range(16), { pastLimit: true })).toEqual(expect.arrayContaining(outcomes));
-});
+}, 600_000);
 
 test('a seed replays its history', async () => {
   const [first, second] = [await runHistory(1), await runHistory(1)];

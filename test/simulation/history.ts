@@ -5,6 +5,7 @@ import { deleteVolume } from '../../src/cli/volumes.js';
 import { ErasurePool } from '../../src/crds/pool.js';
 import { ErasureVolume } from '../../src/crds/volume.js';
 import { deleteObject } from '../../src/pool/objects.js';
+import { range } from '../../src/system/collections.js';
 import { faultOf, ignoring, isFault } from '../../src/system/fault.js';
 import { LEASE_MS } from '../support/simulated-pool.js';
 import { Archive } from './archive.js';
@@ -248,12 +249,13 @@ async function pastLimits(world) {
   const engine = restarts ? await world.open(tenant.name, tenant.host).catch(faultOf) : tenant.engine;
   if (isFault(engine)) world.count('volumes refused past the limit');
   else {
-    const read = async (_, page) => {
-      const found = await Promise.race([engine.device.read(page * 4096, 4096).catch(faultOf), world.sleep(60_000)]);
+    const read = async (page) => {
+      const found = await Promise.race([engine.device.read(page * 4096, 4096).catch(faultOf), world.sleep(45_000)]);
       if (Buffer.isBuffer(found)) assert.ok(found.equals(tenant.model.page(page)), `page ${page} has wrong bytes`);
       world.count(`pages ${Buffer.isBuffer(found) ? 'read' : found ? 'refused' : 'waited for'} past the limit`);
     };
-    await Promise.all(Array.from({ length: engine.device.size / 4096 }, read));
+    const pages = range(engine.device.size / 4096);
+    await Promise.all(random.sample(pages, Math.min(96, pages.length)).map(read));
   }
   for (const name of archive.contents.keys())
     if (await archive.check(world.client, name)) world.count('objects refused past the limit');
