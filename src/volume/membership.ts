@@ -21,7 +21,9 @@ export const membersOf = (set: readonly Replica[]): Member[] => set.map(({ membe
 
 /** The disks that the pool's status names as slow, or whose node it does. */
 export async function slowDisksOf({ store, pool, agents }: PoolClient): Promise<Disk[]> {
-  const slow = (await store.get(ErasurePool, pool.metadata.name))?.status?.slow ?? [];
+  // An engine may list pools, and not get one.
+  const pools = await store.list(ErasurePool);
+  const slow = pools.find(({ metadata }) => metadata.name === pool.metadata.name)?.status?.slow ?? [];
   return agents.view.placement.disks.filter(({ id, node }) =>
     slow.some((each) => each.node === node && (each.disk ?? id) === id),
   );

@@ -4,8 +4,21 @@ import { createCipheriv, createHash } from 'node:crypto';
 export function seeded(seed) {
   const key = createHash('sha256').update(String(seed)).digest();
   const stream = createCipheriv('aes-256-ctr', key, Buffer.alloc(16));
-  const bytes = (length) => stream.update(Buffer.alloc(length));
-  const below = (limit) => bytes(6).readUIntLE(0, 6) % limit;
+  // Most draws are a few bytes, so the stream is read ahead.
+  let [ahead, used] = [Buffer.alloc(0), 0];
+  const advance = (length) => {
+    if (used + length > ahead.length)
+      [ahead, used] = [Buffer.concat([ahead.subarray(used), stream.update(Buffer.alloc(length + 4096))]), 0];
+    return (used += length) - length;
+  };
+  const bytes = (length) => {
+    const start = advance(length);
+    return Buffer.from(ahead.subarray(start, start + length));
+  };
+  const below = (limit) => {
+    const start = advance(6);
+    return ahead.readUIntLE(start, 6) % limit;
+  };
   const sample = (items, count) => {
     const left = [...items];
     return Array.from({ length: count }, () => left.splice(below(left.length), 1)[0]);

@@ -6,7 +6,8 @@ import { holding } from '../../src/system/memory.js';
 const [PAGE, SECTOR] = [4096, 512];
 const ZEROS = Buffer.alloc(PAGE);
 const ROOMY = 2 ** 40;
-export const NEVER = new Promise(() => undefined);
+/** A new one each time: one that was shared would keep every dead process, and so every world, in memory. */
+export const never = () => new Promise(() => undefined);
 
 class File {
   data = Buffer.alloc(0);
@@ -200,7 +201,7 @@ function callOf(process, name, method, filePath, onFailure) {
     if (slowMs > 0) await new Promise((resolve) => process.after(slowMs, resolve));
     while (disk.hang === true || disk.hang?.test?.(`${name} ${path}`))
       await new Promise((resolve) => disk.held.push(() => process.after(simulation.delay(5), resolve)));
-    if (!process.alive) return NEVER;
+    if (!process.alive) return never();
     const { failing, failsOneIn } = simulation.disk(host);
     if (!failing?.test(name) || simulation.random.below(failsOneIn) > 0) return method(...args);
     onFailure?.();

@@ -1,6 +1,6 @@
 // The API server, as a simulated process reaches it.
 import { Fault } from '../../src/system/fault.js';
-import { NEVER } from './simulated-disk.js';
+import { never } from './simulated-disk.js';
 
 export const API_HOST = 'etcd';
 const VERBS = ['get', 'list', 'create', 'replace', 'replaceStatus', 'remove'];
@@ -21,7 +21,7 @@ export function storeOf(process, store) {
       const fate = store.onCall?.(process, verb, ...args);
       if (fate === 'late') simulation.after(simulation.delay(5000), () => store[verb](...args).catch(() => undefined));
       if (fate === 'refuse' || fate === 'late') throw away();
-      const result = process.alive ? store[verb](...args) : NEVER;
+      const result = process.alive ? store[verb](...args) : never();
       await result.catch(() => undefined);
       await process.pause(2);
       if (fate === 'lose' || routes.isCut(API_HOST, host)) throw away();
