@@ -78,9 +78,15 @@ export function controllerMetrics(leading: () => World | undefined): Metrics {
     '1 for a node, or one of its disks, that is far slower than its peers.',
     ['pool', 'node', 'disk'],
     () =>
-      pools().flatMap(([pool, { status }]) =>
-        (status?.slow ?? []).map(({ node, disk = '' }): Sample => [{ pool, node, disk }, 1]),
-      ),
+      pools().flatMap(([pool, { status }]) => {
+        const slow = status?.slow ?? [];
+        const nodes = leading()?.placements.items.get(pool)?.spec.nodes ?? [];
+        const quick = nodes.filter(({ name }) => !slow.some(({ node, disk }) => node === name && !disk));
+        return [
+          ...slow.map(({ node, disk = '' }): Sample => [{ pool, node, disk }, 1]),
+          ...quick.map(({ name }): Sample => [{ pool, node: name, disk: '' }, 0]),
+        ];
+      }),
   );
   metrics.gauge('unilrc_clock_offset_seconds', 'How far ahead each wrong clock is.', ['role', 'name'], () =>
     (leading()?.wrongClocks() ?? []).map(({ role, name, offsetMs }) => [{ role, name }, Math.round(offsetMs / 1000)]),
