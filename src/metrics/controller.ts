@@ -88,9 +88,11 @@ export function controllerMetrics(leading: () => World | undefined): Metrics {
         ];
       }),
   );
-  metrics.gauge('unilrc_clock_offset_seconds', 'How far ahead each wrong clock is.', ['role', 'name'], () =>
-    (leading()?.wrongClocks() ?? []).map(({ role, name, offsetMs }) => [{ role, name }, Math.round(offsetMs / 1000)]),
-  );
+  metrics.gauge('unilrc_clock_offset_seconds', 'How far ahead each wrong clock is.', ['role', 'name'], () => {
+    const wrong = leading()?.wrongClocks();
+    if (wrong?.length === 0) return [[{ role: '', name: '' }, 0]];
+    return (wrong ?? []).map(({ role, name, offsetMs }) => [{ role, name }, Math.round(offsetMs / 1000)]);
+  });
   for (const [name, help, read] of OF_POOL)
     metrics.gauge(name, help, ['pool'], () =>
       pools().map(([pool, resource]) => [{ pool }, read(resource.status ?? {}, resource)]),
