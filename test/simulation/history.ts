@@ -210,12 +210,27 @@ async function heal(world) {
   tenant.resume();
 }
 
+/** Every disk gives read errors for a moment, which is more than the code could make up. */
+async function expectPatience(world) {
+  const { tenant } = world;
+  await tenant.load.stop();
+  await tenant.engine.checkpointer.checkpoint();
+  world.count('read errors on every disk');
+  const disks = world.nodes.map(({ name }) => world.disk(name));
+  for (const disk of disks) disk.failing = /^read$/;
+  const mended = world.sleep(1500).then(() => disks.forEach((disk) => disk.mend()));
+  const { device } = tenant.engine;
+  assert.ok((await device.read(0, device.size)).equals(tenant.model.bytes), 'the volume has wrong bytes');
+  await mended;
+}
+
 async function withinLimits(world) {
   const { tenant, random, archive } = world;
   for (let left = ROUNDS; left > 0; left--) {
     await round(world);
     if (left > 1 && random.below(3) === 0) await tenant.branch();
   }
+  if (random.below(6) === 0) await expectPatience(world);
   await tenant.release(false);
   tenant.engine = undefined;
   for (const snapshot of tenant.snapshots.all) await tenant.snapshots.verify(snapshot);
