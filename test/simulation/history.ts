@@ -222,6 +222,8 @@ async function expectPatience(world) {
   const { device } = tenant.engine;
   assert.ok((await device.read(0, device.size)).equals(tenant.model.bytes), 'the volume has wrong bytes');
   await mended;
+  // An agent that could not read its disk's id takes the disk up again at its next check.
+  await world.sleep(world.agentLeaseMs);
 }
 
 async function withinLimits(world) {
