@@ -1,6 +1,7 @@
 // What the benchmarks share: packages for the peers, and medians with their spread.
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
+import { setTimeout } from 'node:timers/promises';
 import { ascending, at, sum } from '../src/system/collections.js';
 
 export function needDebianPackages(...names: string[]): void {
@@ -74,4 +75,20 @@ export const unilrc = (...args: string[]): string =>
 export function residentMiB(pid: number, field: 'VmRSS' | 'VmHWM' = 'VmRSS'): number {
   const status = readFileSync(`/proc/${pid}/status`, 'utf8');
   return rounded(Number(new RegExp(`${field}:\\s*(\\d+)`).exec(status)?.[1]) / 1024);
+}
+
+export const REST_SECONDS = 30;
+
+export async function secondsFor(work: () => unknown): Promise<number> {
+  const startMs = performance.now();
+  await work();
+  return (performance.now() - startMs) / 1000;
+}
+
+/** As a percentage of one core. */
+export async function cpuAtRest(pid: number): Promise<number> {
+  const ticks = () => sum(readFileSync(`/proc/${pid}/stat`, 'utf8').split(' ').slice(13, 15).map(Number));
+  const before = ticks();
+  await setTimeout(REST_SECONDS * 1000);
+  return (ticks() - before) / REST_SECONDS;
 }

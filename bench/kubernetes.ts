@@ -2,7 +2,7 @@
 import { execFile, spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { promisify } from 'node:util';
-import { must, sum } from '../src/system/collections.js';
+import { must, range, sum } from '../src/system/collections.js';
 import { ended, withScratch } from './rig.js';
 
 export interface NamedNode {
@@ -81,3 +81,6 @@ export async function kubectl(args: string, input?: object): Promise<string> {
   running.child.stdin?.end(input && JSON.stringify(input));
   return (await running).stdout;
 }
+
+export const nodesIn = (zones: number, count: number): NamedNode[] =>
+  range(count).map((index) => ({ name: `node-${index}`, zone: `zone-${index % zones}` }));

@@ -4,12 +4,16 @@ import { benchCodec, benchDecode, benchXor } from './codec.js';
 import { benchContainers } from './containers.js';
 import { benchMap, benchPause } from './engine.js';
 import type { Report } from './figures.js';
+import { benchNodes, benchStripes, benchVolumes } from './growth.js';
+import { benchLargeDisk } from './large-disk.js';
+import { benchLargeRebuild } from './large-rebuild.js';
+import { benchLargeVolume } from './large-volume.js';
 import { benchLists } from './lists.js';
+import { benchBusyVolumes, benchIdleVolumes } from './many-volumes.js';
 import { benchMetadata } from './metadata.js';
 import { benchIdle, benchPlan } from './pool.js';
 import { benchForeground, benchRebuild } from './rebuild.js';
 import { benchReplicas, benchSpace } from './replicas.js';
-import { benchNodes, benchStripes, benchVolumes } from './scale.js';
 import { benchSlow } from './slow.js';
 import { benchAged, benchDegraded, benchMounted, benchVolume } from './volume.js';
 
@@ -36,12 +40,27 @@ const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([
   ['stripes', benchStripes],
   ['volumes', benchVolumes],
   ['nodes', benchNodes],
+  ['large-disk', benchLargeDisk],
+  ['large-rebuild', benchLargeRebuild],
+  ['large-volume', benchLargeVolume],
+  ['busy-volumes', benchBusyVolumes],
+  ['idle-volumes', benchIdleVolumes],
+]);
+
+/** A name for several. These are the sizes of real clusters. */
+const GROUPS = new Map([
+  ['scale', ['metadata', 'lists', 'large-disk', 'large-rebuild', 'busy-volumes', 'idle-volumes']],
 ]);
 
 const { values, positionals } = parseArgs({ options: { json: { type: 'boolean' } }, allowPositionals: true });
-for (const name of positionals.length > 0 ? positionals : BENCHMARKS.keys()) {
+for (const name of positionals.length > 0
+  ? positionals.flatMap((each) => GROUPS.get(each) ?? each)
+  : BENCHMARKS.keys()) {
   const benchmark = BENCHMARKS.get(name);
-  if (!benchmark) throw new Error(`there is no benchmark '${name}'; there are ${[...BENCHMARKS.keys()].join(', ')}`);
+  if (!benchmark)
+    throw new Error(
+      `there is no benchmark '${name}'; there are ${[...BENCHMARKS.keys(), ...GROUPS.keys()].join(', ')}`,
+    );
   const { title, rows } = await benchmark();
   if (values.json) {
     console.log(JSON.stringify(rows));

@@ -1,8 +1,6 @@
 // Rebuilding a wiped node: its speed beside Ceph's, and what it does to a volume's latency.
-import { statSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import { poll, realClock } from '../src/system/clock.js';
-import { sum } from '../src/system/collections.js';
 import { Ceph } from './ceph.js';
 import { busySeconds, compared, inRounds, median, needDebianPackages, rounded, type Report } from './figures.js';
 import { DATA_GIB, dropCaches, fio, JOBS, runJob, type Job } from './fio.js';
@@ -31,10 +29,10 @@ const NODE = 'zone-1-node-1';
 export const UNTHROTTLED = { repair: { bandwidthPerNode: '1Ti' } };
 
 export function rebuildNode(rig: Rig) {
-  const sizes = rig.blockFiles(NODE).map((path) => statSync(path).size);
+  const whole = rig.storedBytes(NODE);
   dropCaches();
   rig.local('wipe', NODE);
-  return timeRefill(sizes.length, sum(sizes) / sizes.length, () => rig.blockFiles(NODE).length);
+  return timeRefill(whole, 1, () => rig.storedBytes(NODE));
 }
 
 export async function benchRebuild(): Promise<Report> {
@@ -70,7 +68,7 @@ export async function benchRebuild(): Promise<Report> {
 /** Until its stripes are listed, a wiped node learns of them only by gossip. */
 async function checkpointed(rig: Rig): Promise<void> {
   const stripes = () => Number(/"stripes": *(\d+)/.exec(rig.unilrc('status', '-o', 'json'))?.[1] ?? 0);
-  await reaching(0.98 * rig.blockFiles(NODE).length, () => setTimeout(1000).then(stripes));
+  await reaching(0.98 * rig.blocks(NODE).length, () => setTimeout(1000).then(stripes));
 }
 
 export function benchForeground(): Promise<Report> {
@@ -89,7 +87,7 @@ export function benchForeground(): Promise<Report> {
             return p99();
           },
           async rebuilding() {
-            const [whole, gauge] = [rig.blockFiles(NODE).length, () => rig.blockFiles(NODE).length];
+            const [whole, gauge] = [rig.storedBytes(NODE), () => rig.storedBytes(NODE)];
             dropCaches();
             rig.local('wipe', NODE);
             await reaching(1, gauge);

@@ -1,7 +1,6 @@
 // A volume beside three replicas, which is what its users have today: speed, and disk taken.
-import { statSync } from 'node:fs';
 import { setTimeout as pause } from 'node:timers/promises';
-import { at, range, sum } from '../src/system/collections.js';
+import { at, range } from '../src/system/collections.js';
 import { Ceph } from './ceph.js';
 import { compared, inRounds, needDebianPackages, rounded, type Report } from './figures.js';
 import { DATA_GIB, fio, JOB_NAMES, runJob, runJobs, type Outcome, type Target } from './fio.js';
@@ -35,7 +34,7 @@ export async function benchReplicas(): Promise<Report> {
 
 /** What the blocks take on the disks, over the volume's data, once that has stood still for a while. */
 async function costAtRest(rig: Rig): Promise<number> {
-  const diskBytes = () => sum(rig.blockFiles().map((path) => statSync(path, { throwIfNoEntry: false })?.size ?? 0));
+  const diskBytes = () => rig.storedBytes();
   for (let lastBytes = -1, bytes = diskBytes(); ; [lastBytes, bytes] = [bytes, diskBytes()]) {
     if (bytes === lastBytes) return bytes / (SPACE_MIB * 2 ** 20);
     await pause(REST_SECONDS * 1000);

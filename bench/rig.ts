@@ -11,6 +11,7 @@ import { asId } from '../src/system/ids.js';
 import { realSystem } from '../src/system/system.js';
 import { unilrc } from './figures.js';
 import type { Target } from './fio.js';
+import { storedBlocks, storedBytes, type StoredBlock } from './stored-blocks.js';
 
 export async function withScratch<T>(use: (path: string) => T | Promise<T>): Promise<T> {
   const path = mkdtempSync(join(tmpdir(), 'unilrc-bench-'));
@@ -71,16 +72,25 @@ export class Rig {
     return readdirSync(home, { recursive: true, encoding: 'utf8' }).map((path) => join(home, path));
   }
 
-  blockFiles(node = ''): string[] {
-    return this.files(node).filter((path) => /\/\d+\.\d+$/.test(path));
+  blocks(node = ''): StoredBlock[] {
+    return storedBlocks(join(this.root, 'nodes', node));
+  }
+
+  storedBytes(node = ''): number {
+    return storedBytes(join(this.root, 'nodes', node));
   }
 
   /** Serves a new volume where a holder would look for it. */
   async withVolume<T>(gib: number, use: (volume: Target, enginePid: number) => T | Promise<T>): Promise<T> {
+    this.unilrc('volume', 'create', 'bench', '--size', `${gib}Gi`);
+    return this.serving('bench', use);
+  }
+
+  /** One volume at a time. Its engine is killed at the end. */
+  async serving<T>(name: string, use: (volume: Target, enginePid: number) => T | Promise<T>): Promise<T> {
     mkdirSync(exportPath(this.root, TOKEN), { recursive: true });
     const socket = join(exportPath(this.root, TOKEN), 'socket');
-    this.unilrc('volume', 'create', 'bench', '--size', `${gib}Gi`);
-    const args = ['dist/cli/main.js', 'volume', 'serve', 'bench', '--socket', socket, '--local', this.root];
+    const args = ['dist/cli/main.js', 'volume', 'serve', name, '--socket', socket, '--local', this.root];
     const engine = spawn(process.execPath, args, { stdio: ['ignore', 'pipe', 'ignore'] });
     try {
       await Promise.race([once(engine.stdout, 'data'), once(engine, 'exit')]);

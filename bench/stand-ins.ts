@@ -44,7 +44,7 @@ export async function withStandIns<T>(nodes: readonly string[], use: () => Promi
     service.on(KEEP_CATALOG, ({ catalog }) => ({ serial: catalog.serial }));
     service.on(SURVEY, ({ epoch }) => ({
       digest,
-      disks: [{ ...disk, strays: 0, writable: true }],
+      disks: [{ ...disk, strays: 0, writable: true, format: 1 }],
       ...{ leaving: [], missing: [], gaps: [], settledEpoch: epoch, untried: 0, inFlight: [], repair: totalOf([]) },
       rebuild: { doneBlocks: 0, stuckBlocks: 0 },
     }));

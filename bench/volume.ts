@@ -57,10 +57,10 @@ export async function benchAged(): Promise<Report> {
       withVolume(DATA_GIB, async (volume, _, rig) => {
         const [fill, ...rest] = await runJobs(volume);
         await fio(volume, `--rw=randwrite --bs=4k --iodepth=128 --randseed=2 --io_size=${DATA_GIB * 512}M`);
-        const before = rig.blockFiles();
+        const before = rig.blocks();
         const aged = await runJobs(volume, order.slice(0, -1));
-        const left = new Set(rig.blockFiles());
-        const freed = before.filter((path) => !left.has(path)).length / before.length;
+        const left = new Set(rig.blocks().map(({ path }) => path));
+        const freed = before.filter(({ path }) => !left.has(path)).length / before.length;
         return { fresh: [...rest, must(fill)], aged: [...aged, await runJob(volume, 'write-1M-qd8')], freed };
       }),
   });

@@ -321,11 +321,11 @@ spec:
                       maxLength: 32
                       pattern: ^(0|([0-9]+(\.[0-9]+)?(ms|s|m|h))+)$
                     bandwidthPerNode:
-                      default: 20Mi
+                      default: 200Mi
                       anyOf:
                         - type: integer
                         - type: string
-                      description: Bytes a second that a node checks in the background.
+                      description: The most bytes a second that a node checks. It goes only as fast as the period needs.
                       pattern: ^([0-9]+(?:\.[0-9]+)?)(Ki|Mi|Gi|Ti|Pi|Ei|k|M|G|T|P|E|[eE][0-9]{1,2})?$
                       maxLength: 32
                       x-kubernetes-int-or-string: true
@@ -353,6 +353,21 @@ spec:
                   type: integer
                   minimum: 0
                   description: The epoch of the placement.
+                format:
+                  type: object
+                  properties:
+                    written:
+                      type: integer
+                      minimum: 0
+                      description: The format of new data. While it is 1, unilrc can be rolled back.
+                    olderDisks:
+                      type: integer
+                      minimum: 0
+                      description: The disks within reach that have yet to move all their blocks to it.
+                  required:
+                    - written
+                    - olderDisks
+                  description: The storage format.
                 groups:
                   type: array
                   items:
@@ -483,6 +498,10 @@ spec:
                       type: integer
                       minimum: 0
                       description: Blocks that disks within reach have yet to get.
+                    leftBytes:
+                      description: Their size, if they are like those rebuilt so far.
+                      type: integer
+                      minimum: 0
                     stuckBlocks:
                       type: integer
                       minimum: 0
@@ -510,6 +529,10 @@ spec:
                       type: string
                       format: date-time
                       description: The oldest of the last passes of the nodes ended then.
+                    neededBandwidth:
+                      description: "Set while passes do not keep their period: the bytes a second that a node needs."
+                      type: integer
+                      minimum: 0
                     checkedBytes:
                       type: integer
                       minimum: 0
@@ -639,7 +662,7 @@ spec:
                       - reason
                       - message
                       - lastTransitionTime
-                  description: Ready, Degraded, Placed, NodesValid and ClocksAgree, and CatalogSaved once that has failed.
+                  description: Ready, Degraded, Placed, NodesValid, ClocksAgree and ScrubOnTime, and CatalogSaved once that has failed.
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
@@ -703,6 +726,10 @@ spec:
                 address:
                   type: string
                   description: The host and port that the agent listens on.
+                format:
+                  description: The newest storage format that the agent reads, and by default 1.
+                  type: integer
+                  minimum: 0
                 disks:
                   type: array
                   items:
@@ -934,6 +961,10 @@ spec:
                       message: a stripe has zones * (scale * zones + 1) slots, and at most 255; lower zones or scale
                     - rule: self == oldSelf
                       message: the code cannot be changed; make a new pool and copy the data
+                format:
+                  description: The storage format that may be written, and by default 1. It never goes down.
+                  type: integer
+                  minimum: 1
                 maxBlocksPerNode:
                   type: integer
                   minimum: 1
@@ -1839,9 +1870,9 @@ spec:
         - name: engine
           image: "unilrc:0.1.0"
           imagePullPolicy: IfNotPresent
-          command: [unilrc-holder, exec, unilrc, engine, --health-port=7421, --log-level=info]
+          command: [unilrc-holder, exec, unilrc, engine, --health-port=7421, --log-level=info, --memory=512Mi]
           ports: [{ name: metrics, containerPort: 7421 }]
-          resources: {"requests":{"cpu":"100m","memory":"384Mi"}}
+          resources: {"requests":{"cpu":"100m","memory":"512Mi"}}
           env:
             - { name: UNILRC_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
             - { name: NODE_NAME, valueFrom: { fieldRef: { fieldPath: spec.nodeName } } }

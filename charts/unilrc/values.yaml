@@ -8,6 +8,10 @@ imagePullSecrets: []
 # debug, info, warn or error: for the controller, the CSI driver, the agents and the engines.
 logLevel: info
 
+# The newest storage format that pools may write; 0 is the newest that the release knows. A pool that has moved to a
+# format cannot be rolled back to a release before it, so set this to the present one until you trust an upgrade.
+maxFormat: 0
+
 crds:
   # Set it to false if manifests/crds.yaml is applied by other means.
   install: true
@@ -66,8 +70,10 @@ csiController:
 engine:
   # Writes that are not flushed yet are kept here.
   stateDir: /var/lib/unilrc/engine
+  # What all of a node's volumes keep within, at least 256Mi. With many busy ones, more lets each write larger stripes.
+  memoryBudget: 512Mi
   resources:
-    requests: { cpu: 100m, memory: 384Mi }
+    requests: { cpu: 100m, memory: 512Mi }
 
 holder:
   # Set no memory limit: killing this pod crashes the node's volumes.

@@ -70,12 +70,13 @@ Napi::Value Replace(const Napi::CallbackInfo& info) {
   });
 }
 
-// writeAndSync(descriptor, parts, position)
+// writeAndSync(descriptor, parts, position, pastCache)
 Napi::Value WriteAndSync(const Napi::CallbackInfo& info) {
   auto* job = new Job(info.Env());
   const Parts parts = job->HoldAll(info[1]);
   const off_t position = info[2].As<Napi::Number>().Int64Value();
-  return job->StartOnFile(info[0], [parts, position](int file) { return WriteAndSyncFile(file, parts, position); });
+  const bool past_cache = info[3].ToBoolean();
+  return job->StartOnFile(info[0], [=](int file) { return WriteAndSyncFile(file, parts, position, past_cache); });
 }
 
 // punchHole(descriptor, position, length)

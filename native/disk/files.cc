@@ -21,6 +21,7 @@ namespace unilrc {
 namespace {
 
 constexpr size_t kAlignmentBytes = 4096;
+constexpr size_t kLargeBytes = 64 << 10;
 constexpr size_t kMaxPartsPerWrite = 1024;
 
 int ErrorOf(ssize_t result) { return result < 0 ? errno : 0; }
@@ -40,18 +41,31 @@ int WriteAll(int file, Parts parts, off_t position) {
 
 bool IsAligned(const iovec& part) { return (reinterpret_cast<uintptr_t>(part.iov_base) | part.iov_len) % kAlignmentBytes == 0; }
 
-// A block file is a header of whole pages and then aligned data. That shape is written with O_DIRECT, past the page
-// cache, if the filesystem allows it.
-int WriteNewFile(int file, const Parts& parts) {
-  const bool is_block = parts.size() == 2 && parts[0].iov_len > 0 && parts[0].iov_len % kAlignmentBytes == 0 && IsAligned(parts[1]);
-  const std::unique_ptr<void, void (*)(void*)> header(is_block ? aligned_alloc(kAlignmentBytes, parts[0].iov_len) : nullptr, std::free);
-  if (header && fcntl(file, F_SETFL, O_DIRECT) == 0) {
-    std::memcpy(header.get(), parts[0].iov_base, parts[0].iov_len);
-    const int error = WriteAll(file, {{header.get(), parts[0].iov_len}, parts[1]}, 0);
-    if (error != EINVAL) return error;
-    fcntl(file, F_SETFL, 0);
+// Writes with O_DIRECT, past the page cache, if the parts are whole pages, some are aligned, and the filesystem allows
+// it. Those that are not aligned, which are headers and small blocks, are copied first.
+int WritePastCache(int file, const Parts& parts, off_t position) {
+  size_t copied_bytes = 0;
+  bool is_whole = position % kAlignmentBytes == 0, has_large = false;
+  for (const iovec& part : parts) {
+    is_whole &= part.iov_len % kAlignmentBytes == 0;
+    has_large |= IsAligned(part) && part.iov_len >= kLargeBytes;
+    if (!IsAligned(part)) copied_bytes += part.iov_len;
   }
-  return WriteAll(file, parts, 0);
+  const std::unique_ptr<void, void (*)(void*)> copies(
+      is_whole && has_large ? aligned_alloc(kAlignmentBytes, copied_bytes + kAlignmentBytes) : nullptr, std::free);
+  if (copies && fcntl(file, F_SETFL, O_DIRECT) == 0) {
+    Parts aligned = parts;
+    char* next = static_cast<char*>(copies.get());
+    for (iovec& part : aligned) {
+      if (IsAligned(part) || part.iov_len == 0) continue;
+      part.iov_base = std::memcpy(next, part.iov_base, part.iov_len);
+      next += part.iov_len;
+    }
+    const int error = WriteAll(file, aligned, position);
+    fcntl(file, F_SETFL, 0);
+    if (error != EINVAL) return error;
+  }
+  return WriteAll(file, parts, position);
 }
 
 int SyncDirectory(const std::string& path) {
@@ -93,7 +107,7 @@ int ReadId(int directory, void* id) {
 int ReplaceFile(const std::string& temporary, const std::string& path, const std::string& directory, const Parts& parts) {
   const int file = open(temporary.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
   if (file < 0) return errno;
-  int error = WriteNewFile(file, parts);
+  int error = WritePastCache(file, parts, 0);
   if (error == 0) error = ErrorOf(fdatasync(file));
   if (close(file) < 0 && error == 0) error = errno;
   if (error == 0) error = ErrorOf(rename(temporary.c_str(), path.c_str()));
@@ -102,8 +116,8 @@ int ReplaceFile(const std::string& temporary, const std::string& path, const std
   return error;
 }
 
-int WriteAndSyncFile(int file, const Parts& parts, off_t position) {
-  const int error = WriteAll(file, parts, position);
+int WriteAndSyncFile(int file, const Parts& parts, off_t position, bool past_cache) {
+  const int error = past_cache ? WritePastCache(file, parts, position) : WriteAll(file, parts, position);
   return error != 0 ? error : -ErrorOf(fdatasync(file));
 }
 

@@ -21,8 +21,9 @@ using Parts = std::vector<iovec>;
 // Returns 0 or an errno.
 int ReplaceFile(const std::string& temporary, const std::string& path, const std::string& directory, const Parts& parts);
 
-// Returns 0, the errno of the write, or the errno of the sync as a negative number.
-int WriteAndSyncFile(int file, const Parts& parts, off_t position);
+// Returns 0, the errno of the write, or the errno of the sync as a negative number. With `past_cache`, nothing else
+// may use the open file meanwhile.
+int WriteAndSyncFile(int file, const Parts& parts, off_t position, bool past_cache);
 
 // Gives a range's space back to the filesystem. The file keeps its length. Returns 0 or an errno.
 int PunchHoleInFile(int file, off_t position, off_t length);

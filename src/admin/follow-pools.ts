@@ -4,7 +4,7 @@ import { ErasurePool, type Pool } from '../crds/pool.js';
 import type { ControlPlane } from '../pool/client.js';
 import { sleep } from '../system/clock.js';
 import { Fault, ignoring } from '../system/fault.js';
-import { count, inSeconds } from '../system/format.js';
+import { count, inBytes, inSeconds } from '../system/format.js';
 
 const STALL_MS = 600_000;
 
@@ -38,10 +38,11 @@ export async function followPools<T extends object>(
 
 export function describeRebuild({ rebuild }: Pick<PoolStatus, 'rebuild'>): string {
   if (!rebuild?.leftBlocks) return '';
-  const { doneBlocks, leftBlocks, stuckBlocks, secondsLeft } = rebuild;
+  const { doneBlocks, leftBlocks, leftBytes, stuckBlocks, secondsLeft } = rebuild;
   const totalBlocks = doneBlocks + leftBlocks;
   return [
     `${doneBlocks} of ${count(totalBlocks, 'block')} (${Math.floor((100 * doneBlocks) / totalBlocks)}%)`,
+    ...(leftBytes ? [`${inBytes(leftBytes)} to go`] : []),
     ...(secondsLeft === undefined ? [] : [`about ${inSeconds(secondsLeft)} left`]),
     ...(stuckBlocks > 0 ? [`${stuckBlocks} cannot be for now`] : []),
   ].join(', ');

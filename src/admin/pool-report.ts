@@ -72,12 +72,13 @@ function activityOf({ spec }: Pool, status: PoolStatus) {
   const problems = conditions
     .filter(
       ({ type, status: holds }) =>
-        ['Placed', 'NodesValid', 'ClocksAgree', 'CatalogSaved'].includes(type) && holds === 'False',
+        ['Placed', 'NodesValid', 'ClocksAgree', 'ScrubOnTime', 'CatalogSaved'].includes(type) && holds === 'False',
     )
     .map(({ reason, message }) => ({ reason, message }));
   return {
     missingBlocks,
     missingJournalCopies: status.missingJournalCopies ?? 0,
+    format: status.format ?? { written: 1, olderDisks: 0 },
     slow: status.slow ?? [],
     stripes,
     capacityBytes,

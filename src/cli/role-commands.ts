@@ -1,10 +1,19 @@
 // The commands that the chart's pods run.
 import { Option, type Command } from 'commander';
+import { NEWEST_FORMAT } from '../crds/placement.js';
 import type { AgentFlags } from '../daemons/agent.js';
 import type { ControllerFlags } from '../daemons/controller.js';
 import type { CsiFlags } from '../daemons/csi.js';
 import type { EngineFlags } from '../daemons/engine.js';
-import { checkName, logLevelOption, milliseconds, repeated, wholeNumber, type Globals } from './input/arguments.js';
+import {
+  byteCount,
+  checkName,
+  logLevelOption,
+  milliseconds,
+  repeated,
+  wholeNumber,
+  type Globals,
+} from './input/arguments.js';
 
 const leaseOption = (defaultSeconds: number, meaning: string) =>
   new Option('--lease <duration>', meaning)
@@ -24,6 +33,11 @@ export function roleCommands(root: Command, globals: () => Globals): void {
   role('controller', 'run the controller; of several, one leads')
     .addOption(leaseOption(15, 'how long a silent leader keeps its place'))
     .option('--webhook-port <port>', 'serve admission', wholeNumber(1, 65535))
+    .option(
+      '--max-format <format>',
+      'write no newer storage format, so that a rollback stays possible',
+      wholeNumber(1, NEWEST_FORMAT),
+    )
     .action(async (flags: ControllerFlags) =>
       (await import('../daemons/controller.js')).runController(globals(), flags),
     );
@@ -59,6 +73,11 @@ export function roleCommands(root: Command, globals: () => Globals): void {
     .addOption(nodeOption())
     .addOption(runDirOption())
     .option('--state-dir <dir>', 'for writes that are not flushed yet', '/var/lib/unilrc/engine')
+    .addOption(
+      new Option('--memory <size>', 'the memory that all its volumes together keep within')
+        .argParser(byteCount)
+        .default(512 << 20, '512Mi'),
+    )
     .action(async (flags: EngineFlags) => {
       checkName('node', flags.node);
       await (await import('../daemons/engine.js')).runEngine(globals(), flags);

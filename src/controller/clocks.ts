@@ -86,7 +86,7 @@ export class Clocks {
     const now = this.clock.now();
     const { renewTime = '' } = lease.spec;
     const last = this.readings.get(name);
-    if (last?.renewTime === renewTime || !(isAgent(name) || name.startsWith('volume.'))) return false;
+    if (last?.renewTime === renewTime || !(isAgent(name) || /^(volume|engine)\./.test(name))) return false;
     const originMs = Date.parse(renewTime) - now;
     if (Number.isNaN(originMs)) return false;
     const earlierMs = last?.originsMs ?? [];

@@ -6,6 +6,7 @@
 // grants of disruptions go through one record, so a second controller that believes that it leads does no harm.
 //
 // src/daemons runs it in the elected leader, and src/local in a local pool's control process.
+import { NEWEST_FORMAT } from '../crds/placement.js';
 import { DONE, type Outcome, type WorkQueue } from '../kube/work-queue.js';
 import type { Cluster } from '../pool/client.js';
 import { ensure } from '../system/collections.js';
@@ -28,8 +29,8 @@ export class Controller {
   private readonly disruptionGuard: DisruptionGuard;
   private readonly metadataBackup: MetadataBackup;
 
-  constructor(cluster: Cluster, timing: Timing) {
-    const cache = (this.cache = new ResourceCache(cluster, timing));
+  constructor(cluster: Cluster, timing: Timing, maxFormat = NEWEST_FORMAT) {
+    const cache = (this.cache = new ResourceCache(cluster, timing, maxFormat));
     const agentsOf = (pool: string) => this.pools.get(pool)?.agents;
     const surveyOf = (pool: string) => this.pools.get(pool)?.lastSurvey;
     this.poolQueue = cache.newQueue(

@@ -1,15 +1,23 @@
 // What the reconcilers share: watched copies of the resources, what follows from the Leases, and connections to agents.
 import { Lease, Node, type ClusterNode, type LeaseResource } from '../crds/core.js';
-import { CONTROLLER_LEASE } from '../crds/lease.js';
+import { engineLeaseName, formatIn, isDeferred, isEngineLease, tenuresIn } from '../crds/engine-lease.js';
+import { CONTROLLER_LEASE, termMsOf } from '../crds/lease.js';
 import { agentLeaseName, ErasureNode } from '../crds/node.js';
 import { ErasureObject } from '../crds/object.js';
 import { ErasurePlacement } from '../crds/placement.js';
 import { ErasurePool } from '../crds/pool.js';
 import { sameContent } from '../crds/store.js';
-import { ErasureSnapshot, ErasureVolume, volumeLeaseName } from '../crds/volume.js';
+import {
+  ErasureSnapshot,
+  ErasureVolume,
+  volumeLeaseName,
+  type VolumeResource,
+  type VolumeStatus,
+} from '../crds/volume.js';
 import { WorkQueue, type Outcome, type QueueOptions } from '../kube/work-queue.js';
 import type { Cluster } from '../pool/client.js';
 import { byName } from '../system/collections.js';
+import type { OwnerToken } from '../system/ids.js';
 import { Peers } from '../wire/peers.js';
 import { Clocks } from './clocks.js';
 import { Informer } from './informer.js';
@@ -46,6 +54,9 @@ export interface ClockOffset {
   readonly offsetMs: number;
 }
 
+/** A tenure's place in its engine's Lease is followed as if it were a Lease of this name. */
+const tenureLeaseName = (token: OwnerToken) => `tenure.${token}`;
+
 /** A kubelet's heartbeat changes only fields that are not read here, and the version. */
 function isSameNode(before: ClusterNode, after: ClusterNode): boolean {
   const { resourceVersion } = after.metadata;
@@ -71,6 +82,8 @@ export class ResourceCache {
   constructor(
     readonly cluster: Cluster,
     readonly timing: Timing,
+    /** The newest storage format that pools may be given. */
+    readonly maxFormat: number,
   ) {
     const { system, network } = cluster;
     this.peers = new Peers(system, network);
@@ -128,6 +141,29 @@ export class ResourceCache {
 
   readonly livenessOf = (node: string): LeaseState => this.liveness.of(agentLeaseName(node));
 
+  /** The Leases by which a volume's owner can show that it is alive. One of them is enough. */
+  leaseNamesOf({ id, owner }: VolumeStatus): string[] {
+    return owner ? [volumeLeaseName(id), tenureLeaseName(owner.token)] : [];
+  }
+
+  /** The term of the Lease that the volume's owner renews. */
+  ownerTermMs({ id, owner }: VolumeStatus): number | undefined {
+    const own = this.leases.items.get(volumeLeaseName(id));
+    const lease = own && isDeferred(own) ? this.leases.items.get(engineLeaseName(owner?.node ?? '')) : own;
+    return lease && termMsOf(lease);
+  }
+
+  /** The newest storage format that each live engine reads. One of the first release shows only by its volumes. */
+  engineFormats(): number[] {
+    const isLive = (leaseName: string) => this.liveness.of(leaseName) !== 'dead';
+    const reported = [...this.leases.items].flatMap(([name, lease]) =>
+      isEngineLease(name) && isLive(name) ? formatIn(lease) : [],
+    );
+    const isUnlisted = ({ status }: VolumeResource) =>
+      status?.owner?.mounted && isLive(volumeLeaseName(status.id)) && !isLive(tenureLeaseName(status.owner.token));
+    return [...this.volumes.items.values()].some(isUnlisted) ? [...reported, 1] : reported;
+  }
+
   readonly renewalOf = (node: string): string | undefined =>
     this.leases.items.get(agentLeaseName(node))?.spec.renewTime;
 
@@ -152,7 +188,9 @@ export class ResourceCache {
     for (const name of this.agents.items.keys()) writers.set(agentLeaseName(name), { role: 'agent', name });
     for (const { status } of this.volumes.items.values())
       if (status?.owner) writers.set(volumeLeaseName(status.id), { role: 'engine', name: status.owner.node });
-    // An engine has a Lease for each of its volumes, and is named once.
+    for (const [name, { spec }] of this.leases.items)
+      if (isEngineLease(name)) writers.set(name, { role: 'engine', name: spec.holderIdentity ?? '' });
+    // An engine may have a Lease for each of its volumes too, and is named once.
     const named = new Map<string, ClockOffset>();
     for (const { lease, offsetMs } of wrong) {
       const writer = writers.get(lease);
@@ -169,7 +207,11 @@ export class ResourceCache {
   }
 
   private observeLease(name: string, before?: LeaseResource, after?: LeaseResource): void {
+    if (after && isDeferred(after)) after = undefined;
     this.liveness.observe(name, after);
+    const tenures = new Set(tenuresIn(after));
+    for (const token of new Set([...tenuresIn(before), ...tenures]))
+      this.liveness.observe(tenureLeaseName(token), tenures.has(token) ? after : undefined);
     if (before?.spec.acquireTime !== after?.spec.acquireTime) this.announceLiveness(name);
     if (this.clocks.observe(name, after)) for (const subscriber of this.clockSubscribers) subscriber();
   }

@@ -134,6 +134,8 @@ const pod = z.object({
 export type PodResource = z.infer<typeof pod>;
 export const Pod = coreKind('v1', 'Pod', { schema: pod, ...ownComponents('agent,guard,holder') });
 
+export const EnginePod = coreKind('v1', 'Pod', { schema: pod, ...ownComponents('engine') });
+
 const podTemplate = z.object({
   metadata,
   template: z.object({ metadata: z.object({ labels: metadata.shape.labels }), spec: podSpec }),

@@ -51,6 +51,7 @@ const storageNode = z
     spec: z
       .object({
         address: z.string().describe('The host and port that the agent listens on.'),
+        format: natural.optional().describe('The newest storage format that the agent reads, and by default 1.'),
         disks: z.array(disk).describe('The disks that can be read.'),
         missingDisks: z.array(missingDisk).optional().describe('The directories that have no usable disk now.'),
       })
@@ -76,10 +77,12 @@ export const ErasureNode = customKind('ErasureNode', {
 });
 
 /** A node's name can be as long as a Lease's may be, so a name that would not fit after the prefix is hashed. */
-export function agentLeaseName(node: string): string {
-  const name = `agent.${node}`;
-  return name.length <= 253 ? name : `agent.${createHash('sha256').update(node).digest('hex')}`;
+export function nodeLeaseName(role: 'agent' | 'engine', node: string): string {
+  const name = `${role}.${node}`;
+  return name.length <= 253 ? name : `${role}.${createHash('sha256').update(node).digest('hex')}`;
 }
+
+export const agentLeaseName = (node: string): string => nodeLeaseName('agent', node);
 
 /** On an ErasureNode: `true`, or the ids of the disks to empty, with commas between. */
 export const EVACUATE = `${GROUP}/evacuate`;

@@ -7,6 +7,9 @@ import { codeShape } from './pool.js';
 /** Without the bounds that `natural` brings, which would only slow the API server on 100,000 numbers. */
 const indexes = z.array(z.int());
 
+/** The newest storage format that this release reads and writes. */
+export const NEWEST_FORMAT = 2;
+
 export const placementSpec = z
   .object({
     poolId: id.pool.describe("The pool's id."),
@@ -14,6 +17,11 @@ export const placementSpec = z
     // Agents take the other families for benchmarks. The API server and the controller do not.
     family: z.enum(FAMILIES).meta({ description: 'The family of the code.', enum: ['unilrc'] }),
     code: codeShape,
+    format: z
+      .int()
+      .min(1)
+      .optional()
+      .describe('The storage format that may be written, and by default 1. It never goes down.'),
     maxBlocksPerNode: z.int().min(1).describe('No node holds more slots of one set.'),
     zones: z.array(z.string()).describe('The zone for each run of consecutive slots.'),
     nodes: z

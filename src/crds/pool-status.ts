@@ -21,6 +21,7 @@ export const repairCounters = z.object({
 const rebuild = z.object({
   doneBlocks: natural.describe('Blocks rebuilt or moved since their nodes last lacked none.'),
   leftBlocks: natural.describe('Blocks that disks within reach have yet to get.'),
+  leftBytes: natural.optional().describe('Their size, if they are like those rebuilt so far.'),
   stuckBlocks: natural.describe('Those of them that have been tried in vain, or that their disk cannot take.'),
   secondsLeft: natural.optional().describe('At the pace so far, for the node that will take longest.'),
 });
@@ -29,6 +30,9 @@ const scrub = z.object({
   request: z.string().optional().describe('The last request that every node within reach has carried out.'),
   percent: natural.optional().describe('How far the passes that are under way have come.'),
   finished: time('The oldest of the last passes of the nodes ended then.').optional(),
+  neededBandwidth: natural
+    .optional()
+    .describe('Set while passes do not keep their period: the bytes a second that a node needs.'),
   checkedBytes: natural.describe("What each node's present or last pass has read."),
   damagedBlocks: natural.describe('The blocks that those passes found damaged or gone.'),
   inconsistentStripes: natural.describe('Stripes that they found to break the code, and could not correct.'),
@@ -45,6 +49,12 @@ const measured = z.object({
   id: id.pool.describe("The pool's id, as its disks know it."),
   code: z.string().describe('The code, as k-of-n.'),
   epoch: natural.describe('The epoch of the placement.'),
+  format: z
+    .object({
+      written: natural.describe('The format of new data. While it is 1, unilrc can be rolled back.'),
+      olderDisks: natural.describe('The disks within reach that have yet to move all their blocks to it.'),
+    })
+    .describe('The storage format.'),
   groups: z
     .array(z.object({ zones: z.array(z.string()).describe('The zones that hold the group.') }))
     .describe('Where each local group lives.'),
@@ -107,7 +117,8 @@ export const poolStatus = measured.partial().extend({
   conditions: z
     .array(condition)
     .meta({
-      description: 'Ready, Degraded, Placed, NodesValid and ClocksAgree, and CatalogSaved once that has failed.',
+      description:
+        'Ready, Degraded, Placed, NodesValid, ClocksAgree and ScrubOnTime, and CatalogSaved once that has failed.',
       'x-kubernetes-list-type': 'map',
       'x-kubernetes-list-map-keys': ['type'],
     })

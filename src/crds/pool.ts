@@ -82,9 +82,11 @@ export const poolSpec = z
     scrub: z
       .object({
         every: duration.default('168h').describe('From the start of one pass to the next. 0 turns it off.'),
-        bandwidthPerNode: quantity('4Ki', '1Ti', 'Bytes a second that a node checks in the background.').default(
-          '20Mi',
-        ),
+        bandwidthPerNode: quantity(
+          '4Ki',
+          '1Ti',
+          'The most bytes a second that a node checks. It goes only as fast as the period needs.',
+        ).default('200Mi'),
       })
       .describe('How often and how fast every block is checked.')
       .prefault({}),

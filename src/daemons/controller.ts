@@ -20,6 +20,7 @@ export interface ControllerFlags extends RoleFlags {
   /** In milliseconds. */
   readonly lease: number;
   readonly webhookPort?: number;
+  readonly maxFormat?: number;
 }
 
 export async function runController(clusterFlags: ClusterFlags, flags: ControllerFlags): Promise<void> {
@@ -40,7 +41,7 @@ export async function runController(clusterFlags: ClusterFlags, flags: Controlle
     keepIdentity({ system, store }, () => resources?.clocks.date());
     keepClasses({ system, store });
     const network = new TlsNetwork(await followIdentity(store).current);
-    ({ cache: resources } = new Controller({ system, store, network }, CLUSTER_TIMING));
+    ({ cache: resources } = new Controller({ system, store, network }, CLUSTER_TIMING, flags.maxFormat));
   };
   const election = new Election(system, store, {
     lease: CONTROLLER_LEASE,

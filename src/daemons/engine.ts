@@ -3,6 +3,10 @@ import { join } from 'node:path';
 import { EngineHost } from '../csi/engine-host/engine-host.js';
 import { MOUNT_LEASE_MS } from '../csi/engine-protocol.js';
 import { poll, sleep } from '../system/clock.js';
+import { Fault } from '../system/fault.js';
+import { inBytes } from '../system/format.js';
+import { commonsOf } from '../volume/commons.js';
+import { LEAST_BUDGET_BYTES } from '../volume/memory-budget.js';
 import { TlsNetwork } from '../wire/tls.js';
 import { bootId, keepHeapSmall } from './engine-process.js';
 import { serveHealth } from './health-server.js';
@@ -19,10 +23,17 @@ export interface EngineFlags extends RoleFlags {
   readonly node: string;
   readonly runDir: string;
   readonly stateDir: string;
+  /** In bytes. */
+  readonly memory: number;
 }
 
 export async function runEngine(clusterFlags: ClusterFlags, flags: EngineFlags): Promise<void> {
   const { node, runDir, stateDir, healthPort } = flags;
+  if (flags.memory < LEAST_BUDGET_BYTES)
+    throw new Fault(
+      'Invalid',
+      `--memory must be at least ${inBytes(LEAST_BUDGET_BYTES)}, and is ${inBytes(flags.memory)}`,
+    );
   keepHeapSmall();
   const system = loggingSystem('engine', flags.logLevel);
   const [runPath, directory] = [await madePrivate(runDir), await madePrivate(stateDir)];
@@ -43,8 +54,9 @@ export async function runEngine(clusterFlags: ClusterFlags, flags: EngineFlags):
   isReady = true;
   const lock = await system.files.open(join(runPath, 'engine.lock'), 'create');
   await poll(system.clock, { everyMs: 50, forMs: Infinity }, () => lock.tryLock());
-  const options = { node, mounted: true, leaseMs: MOUNT_LEASE_MS, state: { directory, boot: await bootId() } };
-  const host = await EngineHost.start({ cluster: { system, store, network }, runDir: runPath, options, meter });
+  const commons = commonsOf({ system, store, network }, { node, leaseMs: MOUNT_LEASE_MS, memoryBytes: flags.memory });
+  const options = { ...commons.options, state: { directory, boot: await bootId() } };
+  const host = await EngineHost.start({ cluster: commons.cluster, runDir: runPath, options, meter });
   // The closure keeps `lock` reachable: garbage collection would close its file, and so release the lock.
   flush = () => host.flush().finally(() => lock.size());
   system.log.info({ node }, 'the engine is serving');

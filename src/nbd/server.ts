@@ -45,13 +45,14 @@ export async function clearSocketPath(path: string): Promise<void> {
     throw new Fault('Invalid', `there is no directory ${dirname(path)} for the socket`);
 }
 
-/** `log` should name the volume. */
+/** `log` should name the volume. `shareBytes` can lower the limit on the bytes of requests. */
 export async function serveNbd(
   path: string,
   name: string,
   device: BlockDevice,
   log: Logger,
   clock: Clock = realClock,
+  shareBytes = () => Infinity,
 ): Promise<{ close(): Promise<void> }> {
   const connections = new Set<Connection>();
   let lastWarning = '';
@@ -68,7 +69,7 @@ export async function serveNbd(
       device,
       clock,
       onFault,
-      () => MAX_PENDING_BYTES / Math.max(1, connections.size),
+      () => Math.min(MAX_PENDING_BYTES, shareBytes()) / Math.max(1, connections.size),
     );
     connections.add(connection);
     void connection.idle.then(() => connections.delete(connection));

@@ -15,8 +15,6 @@ import { LateDisks } from './stripes/late-disks.js';
 export class Agents {
   readonly system: System;
   readonly clock: Clock;
-  /** Disks that are slow to store this process's blocks. */
-  readonly lateWriters: LateDisks;
   private readonly exchanges = new KeyedLock();
 
   constructor(
@@ -24,10 +22,11 @@ export class Agents {
     private readonly peers: Peers,
     /** Set in an agent's own process, whose calls to itself then need no socket. */
     private readonly self?: { node: string; service: Service },
+    /** Disks that are slow to store this process's blocks. Clients that share connections share this too. */
+    readonly lateWriters = new LateDisks(peers.system.clock),
   ) {
     this.system = peers.system;
     this.clock = peers.system.clock;
-    this.lateWriters = new LateDisks(this.clock);
   }
 
   /**

@@ -6,17 +6,16 @@
 // file finds a pool's resources and opens a client on them.
 import { PAGE_BYTES } from '../codec/checksum.js';
 import { ErasureNode, type StorageNode } from '../crds/node.js';
-import { ErasurePlacement, type PlacementSpec } from '../crds/placement.js';
+import { ErasurePlacement } from '../crds/placement.js';
 import { ErasurePool, type Pool } from '../crds/pool.js';
 import type { Store } from '../crds/store.js';
 import { bytesOf } from '../crds/units.js';
-import { Fault, faultOf } from '../system/fault.js';
+import { Fault } from '../system/fault.js';
 import { listed, printable } from '../system/format.js';
 import { withLogFields, type System } from '../system/system.js';
 import type { Network } from '../wire/network.js';
-import { Peers } from '../wire/peers.js';
-import { Agents } from './agents.js';
-import { PlacementView } from './placement-view.js';
+import type { Agents } from './agents.js';
+import { PoolLinks, type Sketch } from './pool-links.js';
 import { StripeReader } from './stripes/read.js';
 
 /** Enough for a role that never calls an agent. */
@@ -27,6 +26,8 @@ export interface ControlPlane {
 
 export interface Cluster extends ControlPlane {
   readonly network: Network;
+  /** Set where clients share their connections. */
+  readonly links?: PoolLinks;
 }
 
 export interface PoolClient extends Cluster {
@@ -53,10 +54,8 @@ export function largestBlockBytes({ spec }: Pool): number {
 }
 
 /** The resources that a client starts from. With a saved copy, it can start while the store is away. */
-export interface PoolSketch {
+export interface PoolSketch extends Sketch {
   readonly pool: Pool;
-  readonly placement: PlacementSpec;
-  readonly nodes: StorageNode[];
 }
 
 export async function findPlaced(store: Store, name?: string): Promise<Omit<PoolSketch, 'nodes'>> {
@@ -72,38 +71,24 @@ export async function findPlaced(store: Store, name?: string): Promise<Omit<Pool
 
 export async function openPool(cluster: Cluster, name?: string): Promise<PoolClient> {
   const placed = await findPlaced(cluster.store, name);
-  return openSketch(cluster, { ...placed, nodes: await cluster.store.list(ErasureNode) });
+  const nodes = await cluster.store.list(ErasureNode);
+  return openSketch(cluster, { ...placed, nodes, atMs: cluster.system.clock.date().getTime() });
 }
 
 /** Opens a client without waiting for the store. Watches then keep its placement and node addresses current. */
 export function openSketch(cluster: Cluster, sketch: PoolSketch): PoolClient {
-  const { store, network } = cluster;
+  const { store, network, links = new PoolLinks(cluster.system, store, network) } = cluster;
   const { pool } = sketch;
-  const poolName = pool.metadata.name;
-  const system = withLogFields(cluster.system, { pool: poolName });
-  let nodes: ReadonlyMap<string, StorageNode> = new Map(sketch.nodes.map((node) => [node.metadata.name, node]));
-  const view = new PlacementView(sketch.placement, (node) => nodes.get(node)?.spec.address);
-  const adopt = () => {
-    try {
-      for (const { spec } of placementWatch.items.values()) view.adopt(spec);
-    } catch (error) {
-      system.log.warn({}, faultOf(error).message);
-    }
-  };
-  const placementWatch = store.watch(ErasurePlacement, adopt, poolName);
-  const nodeWatch = store.watch(ErasureNode, () => (nodes = nodeWatch.items));
-  const peers = new Peers(system, network);
-  const agents = new Agents(view, peers);
+  const system = withLogFields(cluster.system, { pool: pool.metadata.name });
+  const link = links.join(system, pool.metadata.name, sketch);
+  const { agents } = link;
   return {
     ...cluster,
     system,
     pool,
     agents,
     reader: new StripeReader(agents),
-    nodes: () => [...nodes.values()],
-    async close() {
-      peers.close();
-      await Promise.all([placementWatch.stop(), nodeWatch.stop()]);
-    },
+    nodes: () => link.nodes(),
+    close: () => link.close(),
   };
 }

@@ -23,8 +23,9 @@ export class PlacementView {
 
   /** Ignores an older placement, and throws on one that is unsafe. */
   adopt(spec: PlacementSpec): void {
-    const { epoch, poolId, code } = this.current;
-    if (spec.epoch <= epoch) return;
+    const { epoch, format, poolId, code } = this.current;
+    // A placement that has passed through a process of the first release has lost its format.
+    if (spec.epoch < epoch || (spec.epoch === epoch && (spec.format ?? 1) <= format)) return;
     if (spec.poolId !== poolId || !sameContent(spec.code, this.current.spec.code)) {
       throw new Fault('Invalid', `placement ${spec.epoch} has another pool's id or code`);
     }

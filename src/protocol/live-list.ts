@@ -130,6 +130,13 @@ export interface StripeRange {
   readonly end: number;
 }
 
+/** Whether the list names any stripe of the range, be it below the watermark or not. */
+export function listsAny(list: LiveList | undefined, { run, start, end }: StripeRange): boolean {
+  const all = list?.live[run] ?? [];
+  const next = firstWhere(all.length, (index) => at(all, index) > start);
+  return next % 2 === 1 || (all[next] ?? Infinity) < end;
+}
+
 export function* rangesOf(list: LiveList): Generator<StripeRange> {
   for (const [run, all] of entriesById(list.live)) {
     for (let i = 0; i < all.length; i += 2) yield { run, start: at(all, i), end: at(all, i + 1) };

@@ -127,6 +127,8 @@ const survey = z.object({
       freeBytes: natural,
       strays: natural,
       writable: z.boolean().default(true),
+      /** The oldest format in which it may have blocks of the pool. */
+      format: natural.default(1),
       /** How long a synced write takes now. */
       latencyMs: z.number().min(0).optional(),
       copies: z.array(journalCopy).optional(),
@@ -146,9 +148,16 @@ const survey = z.object({
   untried: natural.default(0),
   repair: repairCounters,
   rebuild: z
-    .object({ doneBlocks: natural, stuckBlocks: natural, secondsLeft: natural.optional() })
+    .object({
+      doneBlocks: natural,
+      stuckBlocks: natural,
+      leftBytes: natural.optional(),
+      secondsLeft: natural.optional(),
+    })
     .default({ doneBlocks: 0, stuckBlocks: 0 }),
   scrub: scrubPass.optional(),
+  /** Set while scheduled scrubs do not keep their period: the bytes a second that they need. */
+  scrubNeeds: natural.optional(),
 });
 export type Survey = z.infer<typeof survey>;
 export const SURVEY = method('survey', inPool.extend({ fresh: z.boolean() }), survey);

@@ -8,7 +8,7 @@
 // Only src/daemons starts an Agent. Clients reach it through the methods in src/protocol.
 import { setMaxListeners } from 'node:events';
 import { ErasureNode, type StorageNode } from '../crds/node.js';
-import { ErasurePlacement, type PlacementSpec } from '../crds/placement.js';
+import { ErasurePlacement, NEWEST_FORMAT, type PlacementSpec } from '../crds/placement.js';
 import { type RepairCounters } from '../crds/pool-status.js';
 import { ErasurePool, type Pool } from '../crds/pool.js';
 import type { Store, Watch } from '../crds/store.js';
@@ -156,6 +156,7 @@ export class Agent implements ShardHost {
     this.peers.close();
     const parts = [this.ownResource, this.pools, this.placements, ...this.loops, ...this.maintenances.values()];
     await Promise.all([this.listener?.close(), this.nodes?.stop(), ...parts.map((part) => part.stop())]);
+    await this.diskSet.close();
   }
 
   addressOf(node: string): string | undefined {
@@ -313,6 +314,6 @@ export class Agent implements ShardHost {
       ...[...this.inheritedCounters].map(([id, repair]) => ({ id, missingBlocks: 0, repair })),
     ];
     this.reportedDisks = disks;
-    return { spec: { address, disks, missingDisks }, status: { pools } };
+    return { spec: { address, format: NEWEST_FORMAT, disks, missingDisks }, status: { pools } };
   }
 }

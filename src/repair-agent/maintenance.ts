@@ -12,7 +12,9 @@ import { tolerating } from '../system/system.js';
 import type { BlockStore } from './blocks/block-store.js';
 import { gossip, gossipWith } from './gossip.js';
 import { PoolShard, type ShardHost } from './pool-shard.js';
-import { Inventory, type DeadBlock, type Findings, type Located } from './repair/inventory.js';
+import { MAX_FINDINGS } from './repair/disk-inventory.js';
+import type { Findings, Gap, Located, Obstacles } from './repair/findings.js';
+import { Inventory } from './repair/inventory.js';
 import { clearMisplacedBlocks } from './repair/misplaced-blocks.js';
 import { Repairer } from './repair/repairer.js';
 import { Scrubber } from './scrub/scrubber.js';
@@ -76,14 +78,19 @@ export class Maintenance {
     const findings = await this.inventory.scan(fresh);
     const isBlocked = await this.blockedPredicate();
     const failuresOf = ({ stripe }: Located) => this.backoffs.get(stripeKey(stripe))?.failures ?? 0;
-    const live = findings.gaps.filter((gap) => gap.live);
-    const stuck = live.filter((gap) => isBlocked(gap) || failuresOf(gap) >= STUCK_AFTER_FAILURES).length;
-    const left = sum([...findings.missing.values()].map(({ count }) => count));
+    const gaps = findings.gaps();
+    const live = gaps.filter((gap) => gap.live);
+    const slotOf = ({ stripe, slot }: Gap) => ({ set: setOf(findings.placement, stripe), slot });
+    const stuck = live.filter(
+      (gap) => isBlocked(gap.store, slotOf(gap)) || failuresOf(gap) >= STUCK_AFTER_FAILURES,
+    ).length;
+    const left = sum(findings.missing.map(({ count }) => count));
     // This scan may be the first to find a gap, so repair is woken.
-    if (fresh && findings.missing.size > 0) at(this.loops, 0).wake();
+    if (fresh && findings.missing.length > 0) at(this.loops, 0).wake();
     const readable = this.shard.stores().filter((store) => !findings.unlistable.includes(store));
-    const describe = async ({ disk }: BlockStore) => ({
+    const describe = async ({ disk, mayHaveFiles }: BlockStore) => ({
       id: disk.id,
+      format: mayHaveFiles ? 1 : 2,
       ...(await disk.space(this.shard.blockBytes)),
       strays: findings.misplacedCounts.get(disk.id) ?? 0,
       writable: disk.health.isWritable,
@@ -99,15 +106,16 @@ export class Maintenance {
       digest,
       disks: disks.filter((disk) => disk !== undefined),
       inFlight: [...inFlight, ...this.shard.inFlightStripes.ranges()],
-      missing: [...findings.missing.values()],
-      leaving: [...findings.leaving.values()],
+      missing: findings.missing,
+      leaving: findings.leaving,
       gaps: live.map(({ stripe, slot }) => ({ stripe, slot })),
       settledEpoch: this.settledEpoch,
-      untried: findings.gaps.filter((gap) => !gap.live && failuresOf(gap) === 0).length,
+      untried: gaps.filter((gap) => !gap.live && failuresOf(gap) === 0).length,
       repair: this.shard.totals,
       // The scan lists a limited number of gaps. If all the listed ones are stuck, the rest are taken to be stuck too.
       rebuild: this.progress(left, stuck === live.length ? left : stuck),
       scrub,
+      scrubNeeds: this.scrubber.neededBytesPerSecond,
     };
   }
 
@@ -127,10 +135,14 @@ export class Maintenance {
       .catch(tolerating(shard.system, 'storing the placement and live lists', 'Unreachable', 'WrongDisk'));
     await this.announcePlacement(shard.view.placement);
     const isBlocked = await this.blockedPredicate();
-    const isBackingOff = ({ stripe }: Located) => (this.backoffs.get(stripeKey(stripe))?.untilMs ?? 0) > clock.now();
-    const findings = await this.inventory.scan(false, (block) => isBlocked(block) || isBackingOff(block));
-    const { placement, dead, gaps, misplaced } = findings;
-    this.noteFindings(findings);
+    const obstacles: Obstacles = {
+      isBlocked,
+      isBackingOff: ({ stripe }) => (this.backoffs.get(stripeKey(stripe))?.untilMs ?? 0) > clock.now(),
+    };
+    const findings = await this.scanForRepair(stopping);
+    const { placement, dead } = findings;
+    const gaps = findings.gaps(obstacles);
+    this.noteFindings(findings, gaps);
     await this.sweep(findings);
 
     const endMs = clock.now() + BATCH_MS;
@@ -138,6 +150,7 @@ export class Maintenance {
     const shouldContinue = () =>
       !stopping.aborted && placement === shard.view.placement && paused === isPaused(shard.pool) && clock.now() < endMs;
     const failures = gaps.length > 0 ? await this.repairer.fill(placement, gaps, shouldContinue) : undefined;
+    this.inventory.recheck(gaps);
     const lost = gaps.find(({ live, stripe }) => live && failures?.has(stripe));
     if (lost)
       log.warn(
@@ -145,21 +158,33 @@ export class Maintenance {
         'some stripes cannot be repaired yet',
       );
     for (const stripe of failures?.keys() ?? []) this.backOff(stripe);
+    const misplaced = await findings.misplaced(obstacles);
     for (const stripe of await clearMisplacedBlocks(shard, placement, misplaced)) this.backOff(stripe);
+    const isBacklogged =
+      findings.isBehind || Math.max(dead.length, gaps.length - (failures?.size ?? 0)) >= MAX_FINDINGS / 2;
+    if (isBacklogged) return 25;
     return dead.length + gaps.length + misplaced.length > 0 ? 250 : PASS_MS;
+  }
+
+  /** The census of a large disk takes many scans. It gets as much time as a batch of repairs does. */
+  private async scanForRepair(stopping: AbortSignal): Promise<Findings> {
+    const { clock } = this.shard.system;
+    for (const endMs = clock.now() + BATCH_MS; ;) {
+      const findings = await this.inventory.scan(false);
+      if (!findings.isBehind || stopping.aborted || clock.now() >= endMs) return findings;
+    }
   }
 
   /**
    * Returns a test for blocks that must be left alone for now: their disk cannot be changed, or their move is paused.
    */
-  private async blockedPredicate(): Promise<(block: Located) => boolean> {
+  private async blockedPredicate(): Promise<Obstacles['isBlocked']> {
     const { shard } = this;
     const { placement } = shard.view;
     const paused = isPaused(shard.pool);
     const stores = shard.stores();
     const takesRepairs = await Promise.all(stores.map(({ disk }) => disk.takesRepairs()));
-    return ({ store, stripe, slot }) => {
-      const set = setOf(placement, stripe);
+    return (store, { set, slot }) => {
       if (paused && placement.source(set, slot)) return true;
       const isGap = placement.diskAt(set, slot).id === store.disk.id;
       return isGap ? !takesRepairs[stores.indexOf(store)] : !store.disk.health.isWritable;
@@ -169,33 +194,41 @@ export class Maintenance {
   private progress(leftBlocks: number, stuckBlocks: number): Survey['rebuild'] {
     const { rebuilding, shard } = this;
     const doneBlocks = rebuilding && leftBlocks > 0 ? shard.rebuiltBlocks - rebuilding.blocksBefore : 0;
-    if (!rebuilding || doneBlocks === 0 || leftBlocks === stuckBlocks) return { doneBlocks, stuckBlocks };
+    // Only a block's header has its length, so those that are left are taken to be like those that are done.
+    const bytesEach =
+      shard.rebuiltBlocks > 0 ? shard.counters.rebuiltBytes / shard.rebuiltBlocks : (shard.blockBytes ?? 0);
+    const counts = { doneBlocks, stuckBlocks, leftBytes: Math.round(leftBlocks * bytesEach) };
+    if (!rebuilding || doneBlocks === 0 || leftBlocks === stuckBlocks) return counts;
     const msEach = (shard.system.clock.now() - rebuilding.sinceMs) / doneBlocks;
-    return { doneBlocks, stuckBlocks, secondsLeft: Math.ceil(((leftBlocks - stuckBlocks) * msEach) / 1000) };
+    return { ...counts, secondsLeft: Math.ceil(((leftBlocks - stuckBlocks) * msEach) / 1000) };
   }
 
   /** Removes dead blocks. Without `findings` the pool has been deleted, and the sweep makes its own scan. */
   private async sweep(findings?: Findings): Promise<void> {
-    const { dead, unlistable } = findings ?? (await this.inventory.scan(false));
-    this.canRetire = !findings && dead.length + unlistable.length === 0 && !this.shard.holdsData;
-    const remove = (block: DeadBlock) =>
+    const { dead, unlistable, isBehind } = findings ?? (await this.inventory.scan(false));
+    this.canRetire = !findings && dead.length + unlistable.length === 0 && !isBehind && !this.shard.holdsData;
+    const remove = (block: Findings['dead'][number]) =>
       this.shard
         .removeDead(block.store, block, block.list)
         .catch(tolerating(block.store.system, 'removing a dead block', 'Unreachable'));
-    const removeFrom = ({ disk }: BlockStore, blocks: DeadBlock[]) => disk.unlessStalled(mapLimited(blocks, 4, remove));
+    const removeFrom = ({ disk, removalsAtOnce }: BlockStore, blocks: Findings['dead']) =>
+      disk.unlessStalled(mapLimited(blocks, removalsAtOnce, remove));
     const byStore = [...groupBy(dead, ({ store }) => store)];
     await Promise.all(byStore.map(([store, blocks]) => removeFrom(store, blocks).catch(ignoring('Unreachable'))));
   }
 
-  private noteFindings({ placement, missing, unlistable, gaps, hasLeftovers }: Findings): void {
+  private noteFindings(
+    { placement, missing: lacking, unlistable, hasLeftovers, isBehind }: Findings,
+    gaps: readonly Gap[],
+  ): void {
     this.hasLeftovers = hasLeftovers;
-    const lacking = [...missing.values()];
     this.missingBlocks = sum(lacking.map(({ count }) => count));
     this.isRepairing = gaps.some(({ live, stripe }) => live && !this.backoffs.get(stripeKey(stripe)));
     // Time in which nothing could be repaired is left out of the estimate of the time remaining.
     if (!this.isRepairing) this.rebuilding = undefined;
     else this.rebuilding ??= { sinceMs: this.shard.system.clock.now(), blocksBefore: this.shard.rebuiltBlocks };
-    const arrived = unlistable.length === 0 && lacking.every(({ set, slot }) => !placement.source(set, slot));
+    const arrived =
+      unlistable.length === 0 && !isBehind && lacking.every(({ set, slot }) => !placement.source(set, slot));
     if (arrived && this.announcedPlacementEpoch === placement.epoch) this.settledEpoch = placement.epoch;
   }
 

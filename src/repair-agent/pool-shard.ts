@@ -22,7 +22,9 @@ import { tolerating, withLogFields, type System } from '../system/system.js';
 import type { Network } from '../wire/network.js';
 import { Peers } from '../wire/peers.js';
 import type { Service } from '../wire/server.js';
-import { BlockStore, type BlockId } from './blocks/block-store.js';
+import type { BlockId } from './blocks/block-home.js';
+import { BlockStore } from './blocks/block-store.js';
+import { Migration } from './blocks/migration.js';
 import type { DataDisk } from './disk/data-disk.js';
 import { Journals } from './journal/journals.js';
 import { PoolFiles, type CatalogHead, type ScrubState, type StoredPool } from './pool-files.js';
@@ -30,6 +32,8 @@ import { InFlightStripes } from './repair/in-flight.js';
 
 /** The most members that one volume's journal has. */
 const MAX_JOURNAL_MEMBERS = 5;
+/** The part of the repair bandwidth at which each disk moves its blocks to format 2. */
+const MIGRATION_SHARE = 1 / 4;
 
 /** What an agent gives each of its pools. */
 export interface ShardHost {
@@ -69,7 +73,10 @@ export class PoolShard {
   scrubState?: ScrubState;
   private servedAtMs = -Infinity;
   private readonly repairPeers: Peers;
-  private readonly disks = new Map<DiskId, { blocks: BlockStore; files: PoolFiles; journals: Journals }>();
+  private readonly disks = new Map<
+    DiskId,
+    { blocks: BlockStore; files: PoolFiles; journals: Journals; migration: Migration }
+  >();
 
   constructor(
     readonly host: ShardHost,
@@ -78,9 +85,16 @@ export class PoolShard {
   ) {
     this.system = withLogFields(host.system, { pool: spec.poolId });
     const { clock } = this.system;
-    this.view = new PlacementView(spec, (node) => host.addressOf(node), onChange);
+    this.view = new PlacementView(
+      spec,
+      (node) => host.addressOf(node),
+      () => {
+        for (const { migration } of this.disks.values()) migration.wake();
+        onChange();
+      },
+    );
     this.inFlightStripes = new InFlightStripes(clock, this.lists);
-    const bandwidth = () => bytesOf(this.pool?.spec.repair.bandwidthPerNode ?? '200Mi');
+    const bandwidth = () => this.repairBytesPerSecond;
     this.incoming = new Throttle(clock, bandwidth, host.stopping);
     this.outgoing = new Throttle(clock, bandwidth, host.stopping);
     this.repairPeers = new Peers(this.system, host.network, (address, bytes) => {
@@ -98,6 +112,10 @@ export class PoolShard {
   /** The size of the pool's largest block, if its resource has been seen. */
   get blockBytes(): number | undefined {
     return this.pool && bytesOf(this.pool.spec.blockSize);
+  }
+
+  get repairBytesPerSecond(): number {
+    return bytesOf(this.pool?.spec.repair.bandwidthPerNode ?? '200Mi');
   }
 
   get totals(): RepairCounters {
@@ -129,9 +147,15 @@ export class PoolShard {
     if (this.disks.has(disk.id)) return;
     const system = withLogFields(this.system, { disk: disk.path });
     const { poolId, code } = this.view.placement;
-    const blocks = new BlockStore(system, disk, poolId, code, () => this.requestRescan());
+    const blocks = new BlockStore(system, disk, poolId, code, this.onChange);
     const journals = new Journals(system, disk.files, disk, poolId, this.lists);
-    this.disks.set(disk.id, { blocks, journals, files: new PoolFiles(disk, poolId, stored) });
+    const migration = new Migration(blocks, {
+      isAllowed: () => this.view.placement.format >= 2 && this.view.placement.disk(disk.id)?.node === this.host.node,
+      bytesPerSecond: () => this.repairBytesPerSecond * MIGRATION_SHARE,
+      // From now on nothing would notice a file that has vanished since the last census.
+      onDone: () => this.requestRescan(),
+    });
+    this.disks.set(disk.id, { blocks, journals, migration, files: new PoolFiles(disk, poolId, stored) });
     for (const list of stored?.lists ?? []) this.lists.add(list);
     if ((stored?.scrub?.started ?? '') > (this.scrubState?.started ?? '')) this.scrubState = stored?.scrub;
     this.onChange();
@@ -163,11 +187,17 @@ export class PoolShard {
     }
   }
 
-  recheckJournals(): void {
-    for (const { journals } of this.disks.values()) journals.recheckAll();
+  /** Looks for damage that reading blocks does not reveal: missing files, and journals that nobody reads. */
+  recheckDisks(): void {
+    for (const { blocks, journals } of this.disks.values()) {
+      blocks.disk.containers?.distrustCaches();
+      journals.recheckAll();
+    }
+    this.requestRescan();
   }
 
   detach(disk: DataDisk): void {
+    void this.disks.get(disk.id)?.migration.stop();
     this.disks.get(disk.id)?.blocks.close();
     this.disks.get(disk.id)?.journals.close();
     this.disks.delete(disk.id);
@@ -286,6 +316,7 @@ export class PoolShard {
 
   close(): void {
     this.repairPeers.close();
+    for (const { migration } of this.disks.values()) void migration.stop();
     for (const { blocks } of this.disks.values()) blocks.disk.promisedBytes.delete(this.view.placement.poolId);
     for (const { blocks, journals } of this.disks.values()) for (const part of [blocks, journals]) part.close();
   }

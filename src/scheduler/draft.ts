@@ -10,7 +10,7 @@ export interface Draft {
   readonly moves: Move[];
 }
 
-type Heading = Pick<PlacementSpec, 'poolId' | 'epoch' | 'family' | 'code' | 'maxBlocksPerNode'>;
+type Heading = Pick<PlacementSpec, 'poolId' | 'epoch' | 'family' | 'code' | 'format' | 'maxBlocksPerNode'>;
 
 /** `disks` must have each disk that the draft names. A node's zone is that of its first disk there. */
 export function specOf(heading: Heading, { zones, sets, moves }: Draft, disks: readonly Disk[]): PlacementSpec {

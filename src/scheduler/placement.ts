@@ -33,6 +33,8 @@ export function disksOf(spec: PlacementSpec): Disk[] {
 export class Placement {
   readonly poolId: PoolId;
   readonly epoch: number;
+  /** The storage format that may be written. */
+  readonly format: number;
   readonly disks: readonly Disk[];
   /** The disk of each slot of each set. */
   readonly sets: readonly (readonly Disk[])[];
@@ -48,6 +50,7 @@ export class Placement {
   ) {
     this.poolId = spec.poolId;
     this.epoch = spec.epoch;
+    this.format = spec.format ?? 1;
     const disks = (this.disks = disksOf(spec));
     this.disksById = new Map(disks.map((disk) => [disk.id, disk]));
     this.sets = spec.sets.map((set) => set.map((index) => at(disks, index)));

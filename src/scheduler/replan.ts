@@ -225,10 +225,10 @@ class Replanner {
     const crowding = this.sets.map((set) =>
       Math.max(...[...groupBy(set, ({ node }) => node).values()].map((own) => own.length)),
     );
-    const { poolId, epoch, family, code } = this.previous.spec;
+    const { poolId, epoch, family, code, format } = this.previous.spec;
     const maxBlocksPerNode = Math.max(this.pool.maxBlocksPerNode, ...crowding);
     return specOf(
-      { poolId, epoch: epoch + 1, family, code, maxBlocksPerNode },
+      { poolId, epoch: epoch + 1, family, code, format, maxBlocksPerNode },
       { zones: this.zones, sets: this.sets, moves },
       disks,
     );

@@ -76,6 +76,10 @@ export class Lru<K, V> {
     private readonly onForget?: (value: V) => void,
   ) {}
 
+  get size(): number {
+    return this.entries.size;
+  }
+
   get(key: K): V | undefined {
     const entry = this.entries.get(key);
     if (entry && entry !== this.newest) {

@@ -33,8 +33,9 @@ export async function writeAndSync(
   file: OpenFile,
   buffers: readonly Uint8Array[],
   positionBytes: number,
+  { pastCache = false } = {},
 ): Promise<Fault | undefined> {
-  if (file.writeAndSync) return file.writeAndSync(buffers, positionBytes);
+  if (file.writeAndSync) return file.writeAndSync(buffers, positionBytes, pastCache);
   await file.write(buffers, positionBytes);
   return file.sync().then(() => undefined, faultOf);
 }

@@ -17,8 +17,13 @@ export interface OpenFile {
   sync(): Promise<void>;
   /**
    * A quicker `write` and then `sync`, if there is one. It returns a failure of the sync, and throws one of the write.
+   * With `pastCache`, large aligned buffers bypass the page cache, and nothing else may use this open file meanwhile.
    */
-  readonly writeAndSync?: (buffers: readonly Uint8Array[], positionBytes: number) => Promise<Fault | undefined>;
+  readonly writeAndSync?: (
+    buffers: readonly Uint8Array[],
+    positionBytes: number,
+    pastCache?: boolean,
+  ) => Promise<Fault | undefined>;
   size(): Promise<number>;
   truncate(bytes: number): Promise<void>;
   /** Gives the range's space back, after which it reads as zeros. Fails where the filesystem has no holes. */
@@ -66,7 +71,12 @@ export interface Files {
 const { files: quick } = native as {
   files?: {
     replace(temporary: string, path: string, directory: string, content: readonly Uint8Array[]): Promise<number>;
-    writeAndSync(descriptor: number, content: readonly Uint8Array[], positionBytes: number): Promise<number>;
+    writeAndSync(
+      descriptor: number,
+      content: readonly Uint8Array[],
+      positionBytes: number,
+      pastCache: boolean,
+    ): Promise<number>;
     punchHole(descriptor: number, positionBytes: number, lengthBytes: number): Promise<number>;
     readCached(descriptor: number, into: Uint8Array, positionBytes: number): number;
     filesystemId(path: string, into: Uint8Array): Promise<number>;
@@ -140,8 +150,10 @@ class RealFile implements OpenFile {
   get writeAndSync(): OpenFile['writeAndSync'] {
     return (
       quick &&
-      (async (buffers, positionBytes) => {
-        const errno = await holding(buffers, () => quick.writeAndSync(this.handle.fd, buffers, positionBytes));
+      (async (buffers, positionBytes, pastCache = false) => {
+        const errno = await holding(buffers, () =>
+          quick.writeAndSync(this.handle.fd, buffers, positionBytes, pastCache),
+        );
         if (errno > 0) throw faultFor(errno, 'write');
         return errno < 0 ? faultFor(-errno, 'fdatasync') : undefined;
       })

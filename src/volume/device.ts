@@ -41,6 +41,11 @@ export class Device implements BlockDevice {
     return this.readPath.read(offsetBytes, lengthBytes);
   }
 
+  /** Frees what was read ahead. */
+  forgetReads(): void {
+    this.readPath.readAhead.clear();
+  }
+
   allocation(offsetBytes: number, lengthBytes: number, maxRanges = 1024): Promise<Allocation[]> {
     return this.readPath.allocation(offsetBytes, lengthBytes, maxRanges);
   }

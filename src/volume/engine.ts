@@ -29,6 +29,10 @@ import type { WriteBuffer } from './write/write-buffer.js';
 
 const SNAPSHOTS_MS = 15_000;
 const RELEASE_MS = 30_000;
+/** Between the passes of a resting volume's loops. */
+const REST_MS = 10_000;
+/** A checkpoint empties a busy volume for a moment, which must not make the others' shares swing. */
+const STILL_BUSY_MS = 2000;
 
 export interface EngineParts extends Parts {
   readonly client: PoolClient;
@@ -53,6 +57,7 @@ export function sketchOf(client: PoolClient) {
     pool: { metadata: { name: pool.metadata.name }, spec: pool.spec },
     placement: agents.view.placement.spec,
     nodes,
+    atMs: client.system.clock.date().getTime(),
   };
 }
 
@@ -67,6 +72,9 @@ export class Engine {
   /** The figures that were last written to the ErasureVolume's status. */
   private reported?: object;
   private readonly growth: Loop;
+  private readonly restfulLoops: Loop[] = [];
+  /** When the volume last held more than a trickle. */
+  private busyAtMs = -Infinity;
   private readonly snapshotLock = new Semaphore(1);
   /** Set once a release is past the point where the engine could go on serving. */
   private releasing?: Promise<void>;
@@ -84,17 +92,18 @@ export class Engine {
     this.snapshotter = new Snapshotter(parts, client, ownership, this.checkpointer, this.publisher);
     this.device = new Device(parts, writeBuffer);
 
-    const publishing = context.loop('the live list', 500, () => this.publisher.publish());
-    context.loop('a checkpoint', 100, async () => {
-      if (deviceState.isIdle) parts.memory.shrink();
+    const publishing = this.restfulLoop('the live list', 500, () => this.publisher.publish());
+    this.restfulLoop('a checkpoint', 100, async () => {
+      this.giveBackMemory();
       if (!this.checkpointer.isDue) return deviceState.isIdle ? 500 : 100;
       await this.checkpointer.checkpoint();
       publishing.wake();
       return 0;
     });
-    context.loop('a merge', 500, () => this.checkpointer.mergeLarge());
-    context.loop('compaction', 1000, async () => (!deviceState.closing && (await this.compactor.pass()) ? 0 : 500));
-    context.loop('a check for room', 1000, async () => stripeWriter.isPoolFull && stripeWriter.checkRoom());
+    this.restfulLoop('a merge', 500, () => this.checkpointer.mergeLarge());
+    this.restfulLoop('compaction', 1000, async () => (!deviceState.closing && (await this.compactor.pass()) ? 0 : 500));
+    this.restfulLoop('a check for room', 1000, async () => stripeWriter.isPoolFull && stripeWriter.checkRoom());
+    deviceState.onStirred = () => this.restfulLoops.forEach((loop) => loop.wake());
     this.growth = context.loop('growth', 60_000, () => this.grow());
     const membership = context.loop('the journal', 60_000, () => parts.membership.pass());
     // Probes never wait for the API server: they are how the controller knows that an owner with a stale Lease works.
@@ -102,7 +111,7 @@ export class Engine {
     context.loop('the status', leaseMs / 3, () => this.report());
     const snapshots = context.loop('snapshots', SNAPSHOTS_MS, () => this.reconcileSnapshots([...watch.items.values()]));
     const watch = client.store.watch(ErasureSnapshot, () => snapshots.wake());
-    context.loop('freeing deleted snapshots', 2000, () => this.freeDeletedSnapshots(watch.items.values()));
+    this.restfulLoop('freeing deleted snapshots', 2000, () => this.freeDeletedSnapshots(watch.items.values()));
     const own = client.store.watch(ErasureVolume, () => this.follow(own.items.get(context.name)), context.name);
     this.ended = context.ended.then(async (reason) => {
       const { system } = context;
@@ -156,6 +165,32 @@ export class Engine {
     }
   }
 
+  /** A loop that slows down while the volume rests, so that a thousand such volumes cost little. */
+  private restfulLoop(name: string, everyMs: number, pass: () => Promise<unknown>): Loop {
+    const { context, deviceState, stripeWriter } = this.parts;
+    const loop = context.loop(name, everyMs, async () => {
+      const delayMs = await pass();
+      if (delayMs === 0 || stripeWriter.isPoolFull || stripeWriter.isOutOfReserve) deviceState.stir();
+      return deviceState.isResting ? REST_MS : delayMs;
+    });
+    this.restfulLoops.push(loop);
+    return loop;
+  }
+
+  private giveBackMemory(): void {
+    const { context, deviceState, memory, share, writeBuffer } = this.parts;
+    if (deviceState.isIdle) memory.shrink();
+    if (deviceState.isUnused) {
+      this.device.forgetReads();
+      share.setBusy('users', false);
+    }
+    const now = context.system.clock.now();
+    if (!this.checkpointer.isTrickle || !writeBuffer.holdsOnlyTrickle) this.busyAtMs = now;
+    share.setBusy('writers', now - this.busyAtMs < STILL_BUSY_MS);
+    // The share may have grown, which would give waiting writes room.
+    context.changes.notify();
+  }
+
   private async handBack(): Promise<void> {
     const { context, local, ownership, client } = this.parts;
     context.signal.throwIfAborted();
@@ -204,6 +239,7 @@ export class Engine {
     const failure = await local?.save({ size: sizeBytes }).catch(faultOf);
     if (failure) await this.checkpointer.checkpoint();
     deviceState.sizeBytes = sizeBytes;
+    deviceState.stir();
   }
 
   private figures(): Partial<VolumeStatus> {
@@ -220,7 +256,8 @@ export class Engine {
     const { ownership, local, client, deviceState } = this.parts;
     if (deviceState.closing) return;
     const sketch = sketchOf(client);
-    if (local && !sameContent(sketch, local.state?.sketch)) await local.save({ sketch });
+    const saved = local?.state?.sketch;
+    if (local && !sameContent({ ...sketch, atMs: saved?.atMs }, saved)) await local.save({ sketch });
     const figures = this.figures();
     if (!sameContent(figures, this.reported)) await ownership.change((status) => ({ ...status, ...figures }));
     this.reported = figures;

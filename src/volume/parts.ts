@@ -3,6 +3,7 @@ import type { DeviceState } from './device-state.js';
 import type { Journal } from './journal/journal.js';
 import type { CountedSegment } from './map/manifest.js';
 import type { PageMap } from './map/page-map.js';
+import type { MemoryShare } from './memory-budget.js';
 import type { RunContext } from './run-context.js';
 import type { LiveSet } from './space/live-set.js';
 import type { Tuning } from './tuning.js';
@@ -12,7 +13,9 @@ import type { StripeWriter } from './write/stripe-writer.js';
 
 export interface Parts {
   readonly context: RunContext;
+  /** The thresholds as they are now. Some follow the share, so they are read at each use. */
   readonly tuning: Tuning;
+  readonly share: MemoryShare;
   readonly deviceState: DeviceState;
   readonly stripeWriter: StripeWriter;
   readonly liveSet: LiveSet;

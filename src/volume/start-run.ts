@@ -1,5 +1,6 @@
 // Starts a run for an owner that open.ts has established: recovers the journal, loads the last checkpoint, replays what
 // came after it, and builds the engine.
+import { DEFERRED_TERM_MS } from '../crds/engine-lease.js';
 import type { Blob, Member, VolumeStatus } from '../crds/volume.js';
 import { largestBlockBytes, type PoolClient } from '../pool/client.js';
 import { surveyPool } from '../pool/health/survey.js';
@@ -7,7 +8,7 @@ import { LiveLists } from '../pool/live-lists.js';
 import { encodeEntry } from '../protocol/journal-methods.js';
 import { isInFlight, type LiveList } from '../protocol/live-list.js';
 import { newRun } from '../protocol/stripe.js';
-import { ensure } from '../system/collections.js';
+import { ensure, Lru } from '../system/collections.js';
 import { Fault, isFault } from '../system/fault.js';
 import type { MemberId, VolumeId } from '../system/ids.js';
 import { DeviceState } from './device-state.js';
@@ -22,7 +23,9 @@ import type { Replica, Tail } from './journal/replica.js';
 import { readManifest } from './map/manifest.js';
 import { PageMap } from './map/page-map.js';
 import { TableReader } from './map/table.js';
+import { MemoryBudget, MemoryShare } from './memory-budget.js';
 import type { Meter, StartKind } from './meter.js';
+import type { EngineLease } from './ownership/engine-lease.js';
 import { Ownership, type TakeOptions, type Tenure } from './ownership/ownership.js';
 import type { Parts } from './parts.js';
 import { BlobReader } from './read/blob-reader.js';
@@ -48,6 +51,9 @@ export interface OpenOptions extends TakeOptions {
   readonly keepsSnapshots?: boolean;
   readonly tuning?: Tuning;
   readonly meter?: Meter;
+  /** These two are shared by the volumes of a node's engine. */
+  readonly engineLease?: EngineLease;
+  readonly budget?: MemoryBudget;
 }
 
 /** What a run starts from: taken from the ErasureVolume, or on a resume from the local files. */
@@ -75,10 +81,7 @@ export async function startRun(name: string, options: OpenOptions, start: RunSta
     context.end(new Fault('Unavailable', `volume ${name} cannot be opened, as too many nodes are out of reach`));
   const cancel = clock.after(OPEN_MS, late);
   options.signal?.addEventListener('abort', interrupt);
-  // Ownership is confirmed first, since a run that has been replaced must not keep its successor's Lease alive.
-  context.loop('the Lease', options.leaseMs / 3, () =>
-    ownership.confirm().then(() => ownership.renew(options.leaseMs)),
-  );
+  keepLease(context, ownership, client, options);
   try {
     const engine = await buildEngine(context, ownership, options, start);
     const durationMs = Math.round(clock.now() - startMs);
@@ -100,6 +103,19 @@ export async function startRun(name: string, options: OpenOptions, start: RunSta
   }
 }
 
+/** Once the pool has format 2, every process knows the engine's Lease, and the volume's own is written a last time. */
+function keepLease(context: RunContext, ownership: Ownership, { agents }: PoolClient, options: OpenOptions): void {
+  const { engineLease, leaseMs } = options;
+  engineLease?.hold(ownership.tenure.token, context.signal);
+  context.loop('the Lease', leaseMs / 3, async () => {
+    const defers = engineLease !== undefined && agents.view.placement.format >= 2;
+    // Ownership is confirmed first, since a run that has been replaced must not keep its successor's Lease alive.
+    await ownership.confirm();
+    await ownership.renew(defers ? DEFERRED_TERM_MS : leaseMs);
+    return defers ? DEFERRED_TERM_MS / 3 : undefined;
+  });
+}
+
 async function buildEngine(
   context: RunContext,
   ownership: Ownership,
@@ -107,7 +123,9 @@ async function buildEngine(
   start: RunStart,
 ): Promise<Engine> {
   const { client, tenure, restarts, local, origin } = start;
-  const { tuning = TUNING, leaseMs, keepsSnapshots } = options;
+  const { leaseMs, keepsSnapshots, budget = new MemoryBudget() } = options;
+  const share = new MemoryShare(budget, context.system.clock, options.tuning ?? TUNING, context.signal);
+  const { tuning } = share;
   const { agents } = client;
   const { code } = agents.view.placement;
   const run = newRun(context.system, tenure.epoch, restarts);
@@ -125,14 +143,15 @@ async function buildEngine(
   const parts: Parts = {
     context,
     tuning,
-    deviceState: new DeviceState(context, sizeBytes),
+    share,
+    deviceState: new DeviceState(context, sizeBytes, share),
     stripeWriter,
     liveSet,
     journal,
-    map: new PageMap(new TableReader(blobs, tuning.mapCacheBytes), tables),
+    map: new PageMap(new TableReader(blobs, budget.mapCache ?? new Lru(tuning.mapCacheBytes)), tables),
     local,
     sealedSegments: new Map(segments),
-    memory: new SegmentMemory(code, blockBytes),
+    memory: new SegmentMemory(code, blockBytes, () => share.segmentBytes),
   };
   const replayed = replay(parts, nextSegment, records, (await local?.readWrites()) ?? []);
   const writeBuffer = new WriteBuffer(parts, replayed.nextSegment);

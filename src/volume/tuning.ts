@@ -2,8 +2,11 @@
 // the simulation shrinks them to reach with a small volume what a large one does.
 
 export interface Tuning {
-  /** An open segment is sealed at this age. */
+  /** An open segment is sealed at this age, unless it is a trickle. That is flushed to the journal at this age instead. */
   readonly sealAfterMs: number;
+  /** Changes of fewer bytes are a trickle, which is sealed and checkpointed only at `trickleMs`. */
+  readonly trickleBytes: number;
+  readonly trickleMs: number;
   /** Writes wait when the journal, or the map's recent changes, reach these. A checkpoint is due by half of either. */
   readonly maxTailBytes: number;
   readonly maxRecentExtents: number;
@@ -27,6 +30,8 @@ export interface Tuning {
 
 export const TUNING: Tuning = {
   sealAfterMs: 10_000,
+  trickleBytes: 1 << 20,
+  trickleMs: 600_000,
   maxTailBytes: 40 << 20,
   maxRecentExtents: 131_072,
   checkpointAfterMs: 30_000,

@@ -1,8 +1,9 @@
 // The calling end of one connection. A busy server sends heartbeats, so silence means that it is dead or frozen.
-import { Fault } from '../system/fault.js';
+import { Fault, faultOf } from '../system/fault.js';
 import { tolerating, type System } from '../system/system.js';
 import { BEAT_MS, PING, replyIn } from './method.js';
 import type { Frame, Link, Network } from './network.js';
+import { agree, FIRST_RELEASE, HELLO, VERSIONS } from './versions.js';
 
 /** Silence is counted in beats and not in time, so that a caller that was itself stalled does not blame the peer. */
 const SUSPECT_BEATS = 4;
@@ -27,10 +28,13 @@ interface Call {
 }
 
 export class Peer {
+  /** The protocol version of the connection, once it has been agreed. Calls until then are of version 1. */
+  version?: number;
   private link?: Link;
   private readonly calls = new Map<number, Call>();
   private readonly parked = new Map<number, Pick<Call, 'resolve' | 'reject'>>();
   private nextId = 0;
+  private helloId?: number;
   private silentBeats = 0;
   private failure?: { fault: Fault; atMs: number };
   private lastCallMs = 0;
@@ -64,9 +68,9 @@ export class Peer {
 
   private send(method: string, params: unknown, { body, timeoutMs = 60_000, impatient = false, parked }: CallOptions) {
     return new Promise<{ result: unknown; body: Buffer }>((resolve, reject) => {
+      const link = this.link ?? this.connect();
       const id = this.nextId++;
-      this.link ??= this.connect();
-      void this.link.send({ id, method, params, parked }, body);
+      void link.send({ id, method, params, parked }, body);
       if (parked) {
         this.parked.set(id, { resolve, reject });
         return;
@@ -89,12 +93,26 @@ export class Peer {
         this.fail(new Fault('Unreachable', reason));
       },
     });
+    [this.link, this.version, this.helloId] = [link, undefined, this.nextId++];
+    void link.send({ id: this.helloId, method: HELLO.name, params: VERSIONS });
     return link;
+  }
+
+  /** With no version in common, the peer is as good as down. */
+  private greet(result: unknown, fault?: Fault): void {
+    try {
+      const theirs = fault?.code === 'Invalid' ? FIRST_RELEASE : HELLO.result.safeParse(result).data;
+      if (!theirs) throw new Fault('Unreachable', 'it did not say which protocol it speaks');
+      this.version = agree(VERSIONS, theirs);
+    } catch (error) {
+      this.fail(faultOf(error));
+    }
   }
 
   private receive({ header, body }: Frame): void {
     this.count();
     const { id, result, fault } = replyIn(header);
+    if (id === this.helloId) this.greet(result, fault);
     const call = this.calls.get(id) ?? this.parked.get(id);
     this.calls.delete(id);
     this.parked.delete(id);

@@ -12,24 +12,38 @@ export interface Reply<R> {
   body: Buffer;
 }
 
+const closed = () => new Fault('Stopped', 'the connections were closed');
+
 /** One connection to each address that is in use. */
 export class Peers {
-  private readonly peers = new Map<string, Peer>();
+  private readonly peers: Map<string, Peer>;
+  /** Only in a share: how to fail each of its calls that is under way. */
+  private readonly calls = new Set<(fault: Fault) => void>();
   private closed = false;
 
   constructor(
     readonly system: System,
     private readonly network: Network,
     private readonly onTraffic?: (address: string, bytes: number) => void,
-  ) {}
+    private readonly whole?: Peers,
+  ) {
+    this.peers = whole?.peers ?? new Map<string, Peer>();
+  }
+
+  /** Another caller on the same connections. Closing it fails its own calls, which the peers may still carry out. */
+  share(system: System): Peers {
+    return new Peers(system, this.network, this.onTraffic, this);
+  }
 
   async call<P, R>(address: string, method: Method<P, R>, params: P, options: CallOptions = {}): Promise<Reply<R>> {
-    if (this.closed) throw new Fault('Stopped', 'the connections were closed');
+    if (this.closed || this.whole?.closed) throw closed();
     const peer = ensure(this.peers, address, () => {
       const count = (bytes: number) => this.onTraffic?.(address, bytes);
-      return new Peer(this.system, this.network, address, { count, forget: () => this.peers.delete(address) });
+      const forget = () => this.peers.delete(address);
+      return new Peer((this.whole ?? this).system, this.network, address, { count, forget });
     });
-    const { result, body } = await peer.call(method.name, params, options);
+    const call = peer.call(method.name, params, options);
+    const { result, body } = await (this.whole ? this.untilClosed(call) : call);
     const parsed = method.result.safeParse(result);
     if (!parsed.success) throw new Fault('Invalid', `bad ${method.name} reply: ${describeIssues(parsed.error)}`);
     return { result: parsed.data, body };
@@ -41,6 +55,14 @@ export class Peers {
 
   close(): void {
     this.closed = true;
-    for (const peer of this.peers.values()) peer.close();
+    for (const fail of this.calls) fail(closed());
+    if (!this.whole) for (const peer of this.peers.values()) peer.close();
+  }
+
+  private untilClosed<T>(call: Promise<T>): Promise<T> {
+    return new Promise<T>((resolve, reject) => {
+      this.calls.add(reject);
+      void call.then(resolve, reject).then(() => this.calls.delete(reject));
+    });
   }
 }

@@ -5,6 +5,7 @@ import { describeIssues } from '../system/schema-errors.js';
 import type { System } from '../system/system.js';
 import { BEAT_MS, PING, requestIn, type Method } from './method.js';
 import type { Frame, Link, LinkEvents } from './network.js';
+import { HELLO, VERSIONS } from './versions.js';
 
 /** Past either of these, a connection is not read until some replies have left. */
 const MAX_REQUESTS = 256;
@@ -24,6 +25,7 @@ export class Service {
 
   constructor(private readonly system: System) {
     this.on(PING, () => ({}));
+    this.on(HELLO, () => VERSIONS);
   }
 
   on<P, R>(method: Method<P, R>, handle: (params: P, body: Buffer) => Promise<R> | R): void {

@@ -20,8 +20,8 @@ async function resume(fixture) {
   return dir;
 }
 
-test('a stored file of format 1 opens whole, with a zone down too', async () => {
-  const dir = await resume('objects-1');
+test.each([1, 2])('a stored file of format %i opens whole, with a zone down too', async (format) => {
+  const dir = await resume(`objects-${format}`);
   expect(JSON.parse(await ok(['status', '--local', dir, '-o', 'json']))).toMatchObject({
     stripes: 1,
     missingBlocks: 0,

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { localPool, unilrc } from '../support/cli.js';
 import { poolYaml } from '../support/pools.js';
-import { blockFiles, cleanups, eventually, expectSameBytes } from '../support/scratch.js';
+import { blockPaths, cleanups, eventually, expectSameBytes } from '../support/scratch.js';
 import { seeded } from '../support/seeded.js';
 
 const content = seeded('local').bytes(5_000_001);
@@ -49,7 +49,7 @@ test('a read goes round a frozen agent', async () => {
 });
 
 test('a put that is killed leaves the old object and, in time, no garbage', async () => {
-  const blocks = () => blockFiles(pool.dir).length;
+  const blocks = () => blockPaths(pool.dir).length;
   await eventually(blocks).toBe(13 * 12);
   const put = pool.start(['put', 'file', '-'], { input: null });
   put.stdin.write(Buffer.alloc(2_000_000, 1));
@@ -78,7 +78,7 @@ test('past the tolerance, get names the nodes and leaves no partial file', async
 
 test('a wiped node is rebuilt, and the pool resumes after it was down', async () => {
   await pool.local('wipe', 'zone-1-node-2');
-  await eventually(() => blockFiles(join(pool.dir, 'nodes/zone-1-node-2')).length).toBe(13 * 2);
+  await eventually(() => blockPaths(join(pool.dir, 'nodes/zone-1-node-2')).length).toBe(13 * 2);
   const pid = pool.pid('zone-3-node-1');
   await pool.local('down');
   expect(existsSync(`/proc/${pid}/cwd`)).toBe(false);

@@ -2,9 +2,10 @@
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { storedBlocks } from '../../bench/stored-blocks.js';
 import { localPool, MAIN, serving, succeed, unilrc } from '../support/cli.js';
 import { NbdClient } from '../support/nbd-client.js';
-import { blockFiles, cleanups, eventually, expectSameBytes } from '../support/scratch.js';
+import { bytesOfBlock, cleanups, eventually, expectSameBytes, spoil } from '../support/scratch.js';
 import { seeded } from '../support/seeded.js';
 
 const content = seeded('operations').bytes(2 << 20);
@@ -17,12 +18,6 @@ beforeAll(async () => {
   await pool.ok('put', 'file\x1b[2J', pool.write('in', content));
 });
 afterAll(cleanup.run);
-
-function spoil(path) {
-  const bytes = readFileSync(path);
-  bytes[9000] ^= 1;
-  writeFileSync(path, bytes);
-}
 
 test('status maps the zones, names what is affected, and --watch prints each change', async () => {
   const watch = pool.start(['status', '--watch', '-o', 'json']);
@@ -60,11 +55,12 @@ test('scrub --wait exits 1 while a node is down, and 0 once it has repaired what
     stdout: expect.stringMatching(/Still missing: 12 blocks/),
   });
   await pool.local('start', 'zone-2');
-  const [path] = blockFiles(join(pool.dir, 'nodes/zone-3-node-1'));
-  const before = readFileSync(path);
-  spoil(path);
+  const blocks = () => storedBlocks(join(pool.dir, 'nodes/zone-3-node-1'));
+  const [block] = blocks();
+  const before = bytesOfBlock(block).subarray(4096);
+  spoil(block);
   expect(await pool.ok('scrub', '--wait')).toMatch(/found 1 damaged block.\nAll of it has been repaired/);
-  expectSameBytes(readFileSync(path), before);
+  expectSameBytes(bytesOfBlock(blocks().find(({ path }) => path === block.path)).subarray(4096), before);
 });
 
 test('evacuate refuses with the reason, and pause and resume show in status', async () => {

@@ -2,6 +2,7 @@
 import { closeSync, mkdirSync, openSync, readdirSync, rmSync, statfsSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { isBlockFile, isContainer } from '../../bench/stored-blocks.js';
 import { createCode, pageChecksums } from '../../src/codec/index.js';
 import { ErasureNode } from '../../src/crds/node.js';
 import { DESCRIBE } from '../../src/protocol/pool-methods.js';
@@ -14,7 +15,7 @@ import { realSystem } from '../../src/system/system.js';
 import { launch, succeed } from '../support/cli.js';
 import { TestCluster } from '../support/cluster.js';
 import { idOf, POOL_ID } from '../support/pools.js';
-import { blockFiles, eventually, expectSameBytes, scratch } from '../support/scratch.js';
+import { blockPaths, eventually, expectSameBytes, scratch } from '../support/scratch.js';
 
 const MIB = 1 << 20;
 
@@ -33,7 +34,7 @@ async function ext4Image() {
   return image;
 }
 
-const emptyCluster = () => TestCluster.start([], { zones: 3 }, { maxBlocksPerNode: 4 }, false);
+const emptyCluster = (rest = {}) => TestCluster.start([], { zones: 3 }, { maxBlocksPerNode: 4, ...rest }, false);
 const specOf = async (cluster, node = 'n') => (await cluster.store.get(ErasureNode, node)).spec;
 
 /** Starts the agent of node n, in place of any other. */
@@ -101,15 +102,15 @@ test('two directories on one filesystem count it once, and are named', async () 
   await eventually(() => cluster.reason('NodesValid')).toBe('DisksShareFilesystem');
 });
 
-test('a pool is as full as its inodes are', async () => {
+test.each([1, 2])('a pool of format %i is full when its inodes are', async (maxFormat) => {
   const disks = await Promise.all([0, 1, 2].map(() => tmpfs('size=384M,nr_inodes=500')));
-  const cluster = await emptyCluster();
+  const cluster = await emptyCluster({ maxFormat });
   for (const [zone, disk] of disks.entries()) await cluster.add(`z${zone}-n0`, `z${zone}`, [disk]);
   await cluster.open();
   const content = Buffer.alloc(MIB, 1);
   await cluster.put('kept', content);
-  // Under 400 blocks of 64 KiB on each of three disks, half of them parity.
-  expect((await cluster.inspect()).freeBytes).toBeLessThan(38 * MIB);
+  // As files, under 400 blocks of 64 KiB fit on each of three disks, half of them parity.
+  expect((await cluster.inspect()).freeBytes < 38 * MIB).toBe(maxFormat === 1);
 
   for (const disk of disks) {
     mkdirSync(join(disk, 'others'));
@@ -126,7 +127,8 @@ test('a pool is as full as its inodes are', async () => {
 });
 
 test("calls that are stuck on one disk leave threads for the node's other disk", async () => {
-  const cluster = await emptyCluster();
+  // Only where each block is a file can a pipe take its place.
+  const cluster = await emptyCluster({ maxFormat: 1 });
   const disks = [await tmpfs('size=64M'), await tmpfs('size=64M')];
   await cluster.label('n', 'z0');
   await boot(cluster, disks, { threads: 4, leaseMs: 3000 });
@@ -140,14 +142,14 @@ test("calls that are stuck on one disk leave threads for the node's other disk",
     return cluster.client.agents.call('n', DESCRIBE, { disk, stripe, slot: Number(slot) });
   };
   // Opening a pipe that nobody writes to holds a thread, as a call to a hung disk does.
-  const pipes = blockFiles(disks[0]);
+  const pipes = blockPaths(disks[0]);
   expect(pipes.length).toBeGreaterThan(16);
   for (const path of pipes) rmSync(path);
   await succeed('mkfifo', pipes);
   let answered = 0;
   const stuck = Promise.allSettled(pipes.map((path) => describe(ids[0], path).finally(() => answered++)));
   try {
-    expect((await describe(ids[1], blockFiles(disks[1])[0])).result.blockBytes).toBeGreaterThan(0);
+    expect((await describe(ids[1], blockPaths(disks[1])[0])).result.blockBytes).toBeGreaterThan(0);
     expect(answered).toBe(0);
   } finally {
     const writers = pipes.map((path) => openSync(path, 'r+'));
@@ -157,14 +159,23 @@ test("calls that are stuck on one disk leave threads for the node's other disk",
   }
 });
 
-test.each([1, 4, 16])('a block of %d MiB is written past the page cache', async (size) => {
+test.each([
+  [1, 1],
+  [16, 1],
+  [1, 2],
+  [16, 2],
+])('a block of %d MiB is written past the page cache in format %d', async (size, format) => {
   const path = await mount(scratch(), '-o', 'loop', await ext4Image());
   const system = realSystem();
   const store = new BlockStore(system, await DataDisk.open(system, path), POOL_ID, createCode({ zones: 3 }), () => {});
-  onTestFinished(() => store.close());
+  onTestFinished(() => store.disk.close().then(() => store.close()));
+  if (format === 2) await store.disk.raiseFormat();
   const data = allocate(size * MIB).fill('some bytes');
   const block = { stripe: { owner: idOf('owner'), run: idOf('run'), seq: 0 }, slot: 0 };
   await store.write(block, Array(12).fill(digestOf(pageChecksums(data))), data, { purpose: 'data' });
-  expect(Number(await succeed('fincore', ['--noheadings', '--output', 'PAGES', ...blockFiles(path)]))).toBe(0);
+  const file = readdirSync(path, { recursive: true })
+    .map((name) => join(path, name))
+    .find(format === 1 ? isBlockFile : isContainer);
+  expect(await succeed('fincore', ['--noheadings', '--output', 'PAGES', file])).toMatch(/^ *0\s*$/);
   expectSameBytes((await store.readWhole(block)).data, data);
 });

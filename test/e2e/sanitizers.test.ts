@@ -20,7 +20,7 @@ test('the addon is clean under ASan and UBSan', async () => {
   // vitest says nothing of a filter that matches no file, so a suite that moved would drop out unseen.
   expect(SUITES.filter((path) => !existsSync(path))).toEqual([]);
   const cwd = scratch();
-  for (const name of ['native', 'scripts', 'src', 'test', 'package.json', 'tsconfig.json', 'vitest.config.ts'])
+  for (const name of ['native', 'scripts', 'src', 'bench', 'test', 'package.json', 'tsconfig.json', 'vitest.config.ts'])
     cpSync(name, join(cwd, name), { recursive: true });
   symlinkSync(resolve('node_modules'), join(cwd, 'node_modules'));
   const CXXFLAGS = '-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all';

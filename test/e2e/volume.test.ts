@@ -8,7 +8,7 @@ import { range } from '../../src/system/collections.js';
 import { localPool, serving, succeed } from '../support/cli.js';
 import { DiskModel } from '../support/disk-model.js';
 import { NbdClient } from '../support/nbd-client.js';
-import { blockFiles, cleanups, eventually, expectSameBytes } from '../support/scratch.js';
+import { blockPaths, cleanups, eventually, expectSameBytes } from '../support/scratch.js';
 import { seeded } from '../support/seeded.js';
 
 const MIB = 1 << 20;
@@ -87,7 +87,7 @@ test('nbdinfo, nbdcopy, qemu-img, qemu-io and fio agree with it', async () => {
   expect((await pool.run(['volume', 'delete', 'clients'])).stderr).toMatch(/in use on/);
   expect((await engine.stop('SIGINT')).code).toBe(0);
   await pool.ok('volume', 'delete', 'clients');
-  await eventually(() => blockFiles(pool.dir)).toEqual([]);
+  await eventually(() => blockPaths(pool.dir)).toEqual([]);
 });
 
 /** Overwrites at random until the connection fails, which keeps seals, checkpoints and compaction going. */

@@ -9,7 +9,7 @@ import { setOf } from '../../src/protocol/stripe.js';
 import { sum } from '../../src/system/collections.js';
 import { TestCluster } from '../support/cluster.js';
 import { sourceOf } from '../support/pools.js';
-import { blockFiles, eventually, expectSameBytes } from '../support/scratch.js';
+import { blockPaths, eventually, expectSameBytes } from '../support/scratch.js';
 import { seeded } from '../support/seeded.js';
 
 const BLOCK = 64 << 10;
@@ -90,12 +90,12 @@ test('an object deleted while a zone is down stays deleted, and cannot be writte
   // The agents must pass the news on by themselves.
   await cluster.controller.stop();
   for (const node of zone) await cluster.boot(node);
-  await eventually(() => blockFiles(cluster.root)).toEqual([]);
+  await eventually(() => blockPaths(cluster.root)).toEqual([]);
   const again = writeStripe(cluster.system.clock, cluster.client.agents, stripe, Buffer.alloc(12 * 4096), {
     patienceMs: 0,
   });
   await expect(again).rejects.toMatchObject({ code: 'Deleted' });
-  expect(blockFiles(cluster.root)).toEqual([]);
+  expect(blockPaths(cluster.root)).toEqual([]);
 });
 
 test('of two puts at once the later wins, and the loser and the old content are freed', async () => {
@@ -109,7 +109,7 @@ test('of two puts at once the later wins, and the loser and the old content are 
   });
   await expect(overtaken).rejects.toMatchObject({ code: expect.stringMatching(/Fenced|Deleted/) });
   expectSameBytes(await cluster.get('file'), winner);
-  await eventually(() => blockFiles(cluster.root).length).toBe(2 * 12);
+  await eventually(() => blockPaths(cluster.root).length).toBe(2 * 12);
 });
 
 test('any text names an object', async () => {
@@ -136,6 +136,6 @@ test('an agent refuses a write of an older epoch, and the writer takes up the ne
     ({ value }, index) => calls.mock.calls[index][1] === WRITE && value?.code === 'StaleEpoch',
   );
   expect(refusals.length).toBeGreaterThan(0);
-  expect(sum([...cluster.agents.keys()].map((node) => blockFiles(cluster.disk(node)).length))).toBe(4 * 12);
+  expect(sum([...cluster.agents.keys()].map((node) => blockPaths(cluster.disk(node)).length))).toBe(4 * 12);
   expect((await cluster.inspect()).repair.rebuiltBytes).toBe(0);
 });

@@ -28,7 +28,8 @@ test('a block is not removed as dead unless an accepted list of its own dataset 
     const shard = shardOf(pool);
     const [store] = shard.stores();
     const { owner } = shard.lists.all().find(({ object }) => object);
-    const [block] = await store.blocksIn((await store.buckets(owner))[0]);
+    const [{ run }] = await store.buckets(owner);
+    const [block] = await store.blocksIn(owner, { run, start: 0, end: 1 });
     for (const list of [undefined, shard.lists.get(owner), tombstone(idOf('other')), tombstone(owner)])
       expect(() => shard.removeDead(store, block, list)).toThrow(/broken invariant/);
     expect(await store.holds(block, true)).toBe(true);

@@ -1,5 +1,4 @@
 // Repair slows down for clients, unless stripes are in danger.
-import { dirname } from 'node:path';
 import { expect, test } from 'vitest';
 import { simulate } from '../support/simulated-pool.js';
 
@@ -10,15 +9,16 @@ async function mostAtOnce(pool, down, busy) {
   await pool.put('file', pool.random.bytes(STRIPES * STRIPE_BYTES));
   await pool.sleep(5000);
   pool.cutPower(...down);
-  const directory = pool.disk(NODE).find(dirname(pool.blocksOn(NODE)[0].path));
+  const lost = pool.blocksOn(NODE);
+  const rebuilt = () => pool.blocksOn(NODE).filter(({ path }) => lost.some((each) => each.path === path)).length;
   if (busy) await pool.put('other', pool.random.bytes(STRIPE_BYTES));
-  directory.entries.clear();
+  await Promise.all(lost.map((block) => pool.loseBlock(block)));
   let [begun, most] = [0, 0];
   pool.onFrame = ({ host }, _, { method }) => {
-    if (host === NODE && method === 'describe') most = Math.max(most, ++begun - directory.entries.size);
+    if (host === NODE && method === 'describe') most = Math.max(most, ++begun - rebuilt());
   };
   await pool.inspect();
-  await pool.until(() => directory.entries.size === STRIPES);
+  await pool.until(() => rebuilt() === STRIPES);
   return most;
 }
 

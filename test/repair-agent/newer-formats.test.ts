@@ -2,24 +2,26 @@
 import { expect, test } from 'vitest';
 import * as z from 'zod';
 import { requestScrub } from '../../src/admin/maintenance.js';
-import { crc32c } from '../../src/codec/checksum.js';
+import { crc32c, crc32cOfAll } from '../../src/codec/checksum.js';
 import { RecordFormat } from '../../src/protocol/record-format.js';
 import { bytesAt, commit, simulate } from '../support/simulated-pool.js';
 
 const contentOf = ({ data, length }) => data.subarray(0, length);
 
-/** Makes it format 2, under a right checksum. */
+/** Makes it format 9, under a right checksum. */
 function upgrade(file) {
   const { data } = file;
   const [magic, kind] = data.toString('latin1', 0, 40).split(' ');
   if (magic === 'unilrc') {
-    const value = new RecordFormat(kind, 1, z.unknown()).decode(contentOf(file), '');
-    const content = new RecordFormat(kind, 2, z.unknown()).encode(value);
+    const value = new RecordFormat(kind, 2, z.unknown()).decode(contentOf(file), '');
+    const content = new RecordFormat(kind, 9, z.unknown()).encode(value);
     file.resize(0);
     file.write(content, 0);
   } else {
-    data.writeUInt32LE(2, 8);
+    data.writeUInt32LE(9, 8);
     if (magic.startsWith('ULRCJRNL')) data.writeUInt32LE(crc32c(data.subarray(0, 78)), 78);
+    else if (magic.startsWith('ULRCNTRY'))
+      data.writeUInt32LE(crc32cOfAll([data.subarray(0, 12), data.subarray(16, 4096)]), 12);
     else data.writeUInt32LE(crc32c(data.fill(0, 76, 80).subarray(0, 4096)), 76);
   }
   file.sync();
@@ -33,11 +35,13 @@ test.each([
   ['catalog', /\/catalog$/],
   ['scrub record', /\/scrub$/],
   ['block', /\/blocks\//],
-])("a disk's %s of a newer format is named and left alone, and the pool goes on", (_, pattern) =>
-  simulate({}, async (pool) => {
+  ['index', /\/containers\/root$/],
+  ['container', /\/containers\/\w{24}$/],
+])("a disk's %s of a newer format is named and left alone, and the pool goes on", (what, pattern) =>
+  simulate({ maxFormat: what === 'block' ? 1 : 2 }, async (pool) => {
     await pool.put('file', pool.random.bytes(10_000));
     await pool.sleep(1000);
-    const blocks = pool.files(/\/blocks\//);
+    const blocks = pool.blocks();
     const engine = await pool.open('v');
     await commit(engine, 0, 7);
     await pool.sleep(40_000);
@@ -50,8 +54,10 @@ test.each([
     await requestScrub(pool.user, 'main');
     await pool.sleep(120_000);
     const found = pool.disk(node).find(path);
-    expect(found && contentOf(found).equals(newer)).toBe(true);
-    expect(pool.logs.filter((line) => /has format 2, and this release reads up to 1/.test(line))).not.toEqual([]);
+    // The other entries of a container may be moved.
+    const own = (content) => (what === 'container' ? content.subarray(0, 8192) : content);
+    expect(found && own(contentOf(found)).equals(own(newer))).toBe(true);
+    expect(pool.logs.filter((line) => /has format 9, and this release reads up to/.test(line))).not.toEqual([]);
     expect(await bytesAt(engine, 2)).toEqual([7, 8]);
   }),
 );
@@ -71,7 +77,7 @@ test.each([
   ['local state', upgrading(/\/state$/)],
   ['copies of its journal', upgrading(/\/copy$/)],
   ['fences', upgrading(/\/fence$/)],
-  ['a journal record', (_, journal) => (journal.append([Buffer.from([2, 0, 0, 0, 0, 0, 0, 0])]), journal.commit())],
+  ['a journal record', (_, journal) => (journal.append([Buffer.from([9, 0, 0, 0, 0, 0, 0, 0])]), journal.commit())],
 ])('a volume with %s of a newer format is not opened, and keeps all that it had', (_, makeNewer) =>
   simulate({}, async (pool) => {
     const engine = await pool.open('v');
@@ -82,9 +88,9 @@ test.each([
     await pool.sleep(100);
     // An agent may mark a journal's header, and trim the zeros after its entries.
     const sumOf = ({ name, file }) => [name, crc32c(Buffer.concat([contentOf(file).subarray(100)], 1 << 20))];
-    const kept = () => filesOf(pool, /\/copy$|\.writes$|\/blocks\//).map(sumOf);
+    const kept = () => filesOf(pool, /\/copy$|\.writes$|\/containers\/\w{24}$/).map(sumOf);
     const before = kept();
-    await expect(pool.open('v')).rejects.toThrow(/format 2, and this release reads up to 1/);
+    await expect(pool.open('v')).rejects.toThrow(/format 9, and this release reads up to 1/);
     await pool.sleep(600_000);
     expect(kept()).toEqual(before);
   }),

@@ -1,16 +1,15 @@
 // Judges a pool by looking at its disks, and not by asking its agents.
-import { pageChecksums } from '../../src/codec/checksum.js';
 import { ErasureObject } from '../../src/crds/object.js';
 import { ErasurePlacement } from '../../src/crds/placement.js';
 import { ErasureSnapshot, ErasureVolume } from '../../src/crds/volume.js';
 import { splitEntries } from '../../src/protocol/journal-methods.js';
 import { stateOf } from '../../src/protocol/live-list.js';
-import { bytesIn, setOf } from '../../src/protocol/stripe.js';
-import { decodeHeader } from '../../src/repair-agent/blocks/block-format.js';
+import { setOf } from '../../src/protocol/stripe.js';
 import { Placement } from '../../src/scheduler/placement.js';
 import { range } from '../../src/system/collections.js';
 import { blobsOf, readManifest } from '../../src/volume/map/manifest.js';
 import { BlobReader } from '../../src/volume/read/blob-reader.js';
+import { blocksAfterRestart } from './restart-view.js';
 
 /** In a journal's copy: the index of its first entry, how much of it is synced, and its entries. */
 export const [FIRST_AT, SYNCED_AT, ENTRIES_AT] = [66, 72, 4096];
@@ -32,31 +31,27 @@ async function neededStripes(world, { k }) {
   );
 }
 
-function isSound({ data, length }, label) {
-  try {
-    const { checksums, dataOffsetBytes, blockBytes } = decodeHeader(label, data.subarray(0, length));
-    const content = data.subarray(dataOffsetBytes, length);
-    return content.length === blockBytes && bytesIn(pageChecksums(content)).equals(checksums);
-  } catch {
-    return false;
-  }
-}
+const filesLeft = (world, { disks }) =>
+  world
+    .files(/\/blocks\//)
+    .flatMap(({ node, path }) => (disks.some((disk) => disk.node === node) ? `${node}:${path}` : []));
 
 /** What keeps the disks from holding a sound block for each slot of each needed stripe, and no other block. */
 export async function flawsOf(world) {
   const placement = new Placement((await world.store.get(ErasurePlacement, 'main')).spec);
   const { code, poolId: pool } = placement;
   const needed = await neededStripes(world, code);
-  const present = new Map(world.poolFiles(/\/blocks\//).map(({ node, path, file }) => [`${node}:${path}`, file]));
+  const present = await blocksAfterRestart(world);
   const leaked = new Set(present.keys());
   const flaws = placement.moves.length > 0 ? ['slots are moving'] : [];
+  if (world.maxFormat === 2) flaws.push(...filesLeft(world, placement).map((place) => `${place} is still a file`));
   for (const stripe of needed) {
     for (const slot of range(code.n)) {
       const { owner, run, seq } = stripe;
       const { node } = placement.diskAt(setOf(placement, stripe), slot);
       const place = `${node}:/disk/pools/${pool}/blocks/${owner}/${run}-${seq >> 10}/${seq}.${slot}`;
       if (!present.has(place)) flaws.push(`${place} is missing`);
-      else if (!isSound(present.get(place), { pool, family: code.family, n: code.n, stripe, slot }))
+      else if (!(await present.get(place)({ pool, family: code.family, n: code.n, stripe, slot })))
         flaws.push(`${place} is damaged`);
       leaked.delete(place);
     }

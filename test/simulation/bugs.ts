@@ -1,6 +1,7 @@
 // Bugs that the simulation must catch. Each is a list of changes: a file of src, a text in it, and what takes its place.
 const [DURABLE, CHECKPOINTER] = ['system/durable.ts', 'volume/map/checkpointer.ts'];
 const [JOURNAL, MEMBER] = ['volume/journal/journal.ts', 'repair-agent/journal/journal-member.ts'];
+const BLOCK_STORE = 'repair-agent/blocks/block-store.ts';
 
 export const BUGS = {
   'a file is not synced': [[DURABLE, 'await file.sync();', '']],
@@ -40,10 +41,10 @@ export const BUGS = {
     ['pool/stripes/write.ts', 'if (mayAcknowledge(placement, set, [...faults.keys()]))', ''],
   ],
   "a moved block's source goes before its copy is confirmed": [
-    ['repair-agent/repair/misplaced-blocks.ts', 'if (answers[index]) {', '{'],
+    ['repair-agent/repair/misplaced-blocks.ts', 'questions.filter((_, index) => answers[index])', 'questions'],
   ],
   'reads do not check their checksums': [
-    ['repair-agent/blocks/block-store.ts', '!bytesIn(pageChecksums(data)).equals(expected)', 'false'],
+    ['repair-agent/blocks/block-files.ts', '!bytesIn(pageChecksums(data)).equals(expected)', 'false'],
   ],
   'a stripe is acknowledged without any slow disks': [
     [
@@ -65,7 +66,7 @@ export const BUGS = {
     ['volume/map/merge.ts', 'let cursors = tables.map(', 'let cursors = tables.toReversed().map('],
   ],
   'a disk is made where one is not mounted': [
-    ['repair-agent/disk/disk-set.ts', 'this.expectRightFilesystem(path, filesystem, foundId);', ''],
+    ['repair-agent/disk/disk-set.ts', 'this.expectRightFilesystem(path, filesystem, found?.id);', ''],
   ],
   'a restored volume is taken for a new one': [
     ['volume/ownership/orphaned.ts', 'labelIn(list)?.name === name && !isClosed(list)', 'false'],
@@ -73,8 +74,42 @@ export const BUGS = {
   'a retired volume outlives its data': [
     ['controller/volume/volume-reconciler.ts', 'if (this.outlivesItsData(volume)) return free;', ''],
   ],
+  "a block's file goes before its copy is in a container": [
+    [BLOCK_STORE, "await this.disk.withRoomFor(whole.blockBytes, { purpose: 'upkeep' }, copy);", ''],
+  ],
+  'files are forgotten before all have been moved': [
+    ['repair-agent/blocks/migration.ts', 'if (store.writesFiles) return 100;', 'store.mayHaveFiles = false;'],
+  ],
+  'a batch of blocks is not synced': [
+    [
+      'repair-agent/containers/container-files.ts',
+      'const failure = await writeAndSync(file, buffers, page * PAGE_BYTES, { pastCache: true });',
+      'const failure = await file.write(buffers, page * PAGE_BYTES);',
+    ],
+  ],
+  'reads from containers do not check their checksums': [
+    ['repair-agent/containers/container-store.ts', '!checksumsOf(data).equals(checksums)', 'false'],
+  ],
+  'a start does not replay its containers': [
+    [
+      'repair-agent/containers/container-store.ts',
+      'await store.ledger.replay(new ContainerScan(files, skipsUnreadable));',
+      '',
+    ],
+  ],
+  'the inventory misses what a new live list changes': [
+    [
+      'repair-agent/repair/disk-inventory.ts',
+      'for (const range of differences(before, after)) stale.add(id, range);',
+      '',
+    ],
+  ],
+  'the inventory is not told of damage': [[BLOCK_STORE, 'this.onChange?.(block);\n        this.onDamage(block);', '']],
+  'a segment that grows loses its first pages': [
+    ['volume/write/segment.ts', 'memory?.copy(larger, 0, 0, this.pages * PAGE_BYTES);', ''],
+  ],
   'dead stripes are never deleted': [
-    ['repair-agent/repair/inventory.ts', 'findings.dead.push({ store, stripe, slot, list });', ';'],
+    ['repair-agent/repair/findings.ts', 'this.dead.push({ ...block, list, store });', ';'],
   ],
 };
 

@@ -74,11 +74,13 @@ export const LOSSES = {
     if (world.random.below(3) > 0) await world.revive(node);
   },
   'failed fsync'(world, node) {
-    const failing = world.random.pick([/^sync$/, /sync/, /sync|write|rename|remove/]);
+    const failing = world.random.pick([/^sync$/, /sync/, /sync|write|rename|remove|punch/]);
     Object.assign(world.disk(node), { failing, failsOneIn: world.random.pick([1, 3, 10]) });
   },
   'bit rot'(world, node) {
-    const files = [...world.disk(node).walk()].filter(([path, file]) => path.includes('/pools/') && file.length > 0);
+    const files = [...world.disk(node).walk()].filter(
+      ([path, file]) => /\/(pools|containers)\//.test(path) && file.length > 0,
+    );
     const count = world.random.pick([1, Math.ceil(files.length / 4), files.length]);
     for (const [path, file] of world.random.sample(files, Math.min(count, files.length)))
       spoil(world, node, path, file, files);

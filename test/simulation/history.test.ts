@@ -18,7 +18,7 @@ async function expectHistoriesWith(wanted, leastSeeds, options) {
 }
 
 test('under every kind of fault nothing is lost, the pool becomes whole, and nothing is leaked', async () => {
-  const rarer = ['owner: steal', 'losses during repair', 'zones lost with the API server'];
+  const rarer = ['owner: steal', 'losses during repair', 'zones lost with the API server', 'faults during a migration'];
   const faults = [...Object.keys({ ...OUTAGES, ...LOSSES, ...DISTURBANCES }), ...rarer];
   await expectHistoriesWith(faults, 24);
 }, 600_000);

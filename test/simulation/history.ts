@@ -12,6 +12,7 @@ import { Archive } from './archive.js';
 import { flawsOf, isJournalWhole } from './audit.js';
 import { dare } from './dare.js';
 import { CHANGES, DISTURBANCES, LOSSES, OUTAGES } from './faults.js';
+import { blocksAfterRestart } from './restart-view.js';
 import { restoreResources } from './restore.js';
 import { Tenant } from './tenant.js';
 import { World } from './world.js';
@@ -24,6 +25,7 @@ async function strike(world, table, node) {
   const name = world.random.pick(Object.keys(table));
   world.note(`${name} ${node ?? ''}`);
   world.count(name);
+  if (world.maxFormat === 2 && world.files(/\/blocks\//).length > 0) world.count('faults during a migration');
   if (table === LOSSES) for (const work of workUnderWay(world)) world.count(`losses during ${work}`);
   await table[name](world, node);
 }
@@ -156,6 +158,7 @@ async function round(world) {
     if (random.below(3) === 0) await strike(world, CHANGES);
     const victims = { storm: names, zone, nodes: random.sample(names, world.shape.nodesSurvived) }[kind];
     let isOver = false;
+    if (random.below(4) > 0) world.after(random.below(3000), () => isOver || world.upgrade());
     const users = Promise.all([useVolume, useArchive].map((use) => use(world, () => isOver)));
     world.mustNotFail(users);
     await strikeNodes(world, victims, kind === 'storm');
@@ -245,7 +248,9 @@ async function withinLimits(world) {
   let left;
   const isEmpty = async () => {
     const volumes = (await world.store.list(ErasureVolume)).map(({ metadata }) => metadata.name);
-    left = [...volumes, ...world.poolFiles(/\/(blocks|journals)\//).map(({ node, path }) => `${node}:${path}`)];
+    const journals = world.files(/\/journals\//).filter(({ node }) => world.isTended(node));
+    const blocks = await blocksAfterRestart(world);
+    left = [...volumes, ...blocks.keys(), ...journals.map(({ node, path }) => `${node}:${path}`)];
     return left.length === 0;
   };
   await world.within(PATIENCE_MS, () => `these outlived their owner: ${left.slice(0, 6).join(', ')}`, isEmpty, 500);
@@ -257,6 +262,7 @@ async function pastLimits(world) {
   world.isPastLimit = true;
   for (let puts = 0; puts < 2; puts++) await archive.act('put');
   await world.sleep(random.pick([1000, 8000]));
+  world.upgrade();
   if (random.below(2) === 0) await tenant.engine.checkpointer.checkpoint();
   await tenant.load.stop();
   await tenant.engine.device.flush().then(tenant.model.flush());
@@ -287,8 +293,11 @@ export async function runHistory(seed, { pastLimit = false, onWorld } = {}) {
   onWorld?.(world);
   const history = async () => {
     const { sizes, spec, volumeBytes, name } = world.shape;
-    world.note(`${name} on ${sizes.join('+')} nodes: ${JSON.stringify([spec, world.shape.tuning])}`);
+    world.note(
+      `${name} on ${sizes.join('+')} nodes: ${JSON.stringify([spec, world.shape.tuning, world.shape.storage, world.containerLimits, world.memoryBytes])}`,
+    );
     world.count(name);
+    world.count(world.shape.storage);
     await world.start(sizes, spec);
     await world.create('v', volumeBytes);
     Object.assign(world, { tenant: new Tenant(world), archive: new Archive(world) });

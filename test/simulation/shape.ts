@@ -1,5 +1,6 @@
 // What a seed makes of a pool: its code, its nodes, and how much it promises to survive.
 import { dimensionsOf } from '../../src/codec/shape.js';
+import { LIMITS } from '../../src/repair-agent/containers/limits.js';
 import { sum } from '../../src/system/collections.js';
 import { TUNING } from '../../src/volume/tuning.js';
 import { specFor } from '../support/pools.js';
@@ -22,6 +23,8 @@ const POOLS = [
 /** What an engine's thresholds are drawn from, so that a small volume reaches what a large one does. */
 const THRESHOLDS = {
   sealAfterMs: [300, 3000],
+  trickleBytes: [0, 16 << 10],
+  trickleMs: [15_000, 60_000],
   maxTailBytes: [256 << 10, 1 << 20],
   maxRecentExtents: [16, 256],
   checkpointAfterMs: [3000, 10_000],
@@ -32,6 +35,12 @@ const THRESHOLDS = {
   mapCacheBytes: [0, 1024],
   storedPerLive: [1.1, 2],
 };
+
+const CONTAINER_LIMITS = [
+  LIMITS,
+  { ...LIMITS, containerBytes: 1 << 20, thinBytes: 128 << 10, commitChanges: 64 },
+  { ...LIMITS, containerBytes: 128 << 10, thinBytes: 48 << 10, batchChanges: 4, commitChanges: 8 },
+];
 
 /** Each has its real value half of the time. A large volume would take too long in the smallest steps. */
 function pickTuning(random, isLarge) {
@@ -59,6 +68,10 @@ export function pickShape(random) {
     isLarge,
     volumeBytes: 4096 * (isLarge ? 1200 : random.pick([24, 48, 96, 192])),
     tuning: pickTuning(random, isLarge),
+    storage: random.pick(['format 1', 'format 2', 'format 2', 'an upgrade', 'an upgrade']),
+    // The least leaves a volume next to nothing, as when hundreds are busy.
+    memoryBytes: random.pick([undefined, 145 << 20, 512 << 20]),
+    containerLimits: random.pick(CONTAINER_LIMITS),
     nodesSurvived: Math.min(Math.floor(slotsPerZone / maxBlocksPerNode), hasFiveMembers ? 2 : 1),
   };
 }

@@ -8,6 +8,9 @@ import { pickShape } from './shape.js';
 export class World extends SimulatedPool {
   agentLeaseMs = 9000;
   shape = pickShape(this.random);
+  maxFormat = this.shape.storage === 'format 2' ? 2 : 1;
+  containerLimits = this.shape.containerLimits;
+  memoryBytes = this.shape.memoryBytes;
   /** How often each thing happened. */
   counts = {};
   /** Controllers that have been replaced, and do not know it. */
@@ -108,9 +111,16 @@ export class World extends SimulatedPool {
   }
 
   /** A disk that has been evacuated, and has since lost its copy of the placement, is nobody's to tidy. */
-  poolFiles(pattern) {
-    const { disks } = this.client.agents.view.placement;
-    return this.files(pattern).filter(({ node }) => !this.rotten.has(node) || disks.some((disk) => disk.node === node));
+  isTended(node) {
+    return !this.rotten.has(node) || this.client.agents.view.placement.disks.some((disk) => disk.node === node);
+  }
+
+  /** Lets the pool move to format 2, if this history is to do that. */
+  upgrade() {
+    if (this.shape.storage !== 'an upgrade' || this.maxFormat === 2) return;
+    this.note('the upgrade begins');
+    this.maxFormat = 2;
+    this.lead();
   }
 
   async mend() {

@@ -31,13 +31,13 @@ export class TestCluster {
   agents = new Map();
   ports = new Map();
 
-  static async start(sizes, code, rest = {}, ready = true) {
+  static async start(sizes, code, { maxFormat, ...rest } = {}, ready = true) {
     const cluster = new TestCluster();
     onTestFinished(() => cluster.stop());
     const identity = await ensureIdentity(cluster.system.clock, cluster.store);
     cluster.network = new TlsNetwork(() => identity);
     for (const { name, zone } of nodeNames(sizes)) await cluster.add(name, zone);
-    cluster.controller = new Controller(cluster, TIMING);
+    cluster.controller = new Controller(cluster, TIMING, maxFormat);
     await cluster.store.create(ErasurePool, {
       metadata: { name: 'main' },
       spec: specFor(code, { blockSize: '64Ki', ...rest }),

@@ -1,7 +1,8 @@
-import { mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { closeSync, mkdtempSync, openSync, readFileSync, rmSync, writeSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
+import { storedBlocks } from '../../bench/stored-blocks.js';
 
 /** A directory that goes when the test ends, after whatever was set up later has been taken down. */
 export function scratch(finally_ = onTestFinished) {
@@ -10,16 +11,16 @@ export function scratch(finally_ = onTestFinished) {
   return path;
 }
 
-export function blockFiles(root) {
-  try {
-    return readdirSync(root, { recursive: true })
-      .filter((path) => /blocks\/.*\/\d+\.\d+$/.test(path))
-      .map((path) => join(root, path));
-  } catch (error) {
-    // An agent removed a directory while it was being listed.
-    if (error.code === 'ENOENT' && error.path !== root) return blockFiles(root);
-    throw error;
-  }
+/** The blocks under a directory, each by the path that it has, or would have, as a file of format 1. */
+export const blockPaths = (root) => storedBlocks(root).map(({ path }) => path);
+
+export const bytesOfBlock = ({ file, offset, bytes }) => readFileSync(file).subarray(offset, offset + bytes);
+
+/** Flips a bit of a block's data. */
+export function spoil(block) {
+  const descriptor = openSync(block.file, 'r+');
+  writeSync(descriptor, Buffer.of(bytesOfBlock(block)[9000] ^ 1), 0, 1, block.offset + 9000);
+  closeSync(descriptor);
 }
 
 export const eventually = (read, timeout = 60_000) => expect.poll(read, { timeout, interval: 200 });

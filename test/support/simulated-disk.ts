@@ -25,6 +25,8 @@ class File {
   /** By page: what the disk holds, where the cache may differ. */
   onDisk = new Map();
   dirty = new Set();
+  /** The pages that take no space. */
+  holes = new Set();
 
   write(bytes, position) {
     const end = position + bytes.length;
@@ -32,18 +34,26 @@ class File {
       const old = () => Buffer.concat([this.data.subarray(page * PAGE, this.length)], PAGE);
       if (!this.onDisk.has(page)) this.onDisk.set(page, page * PAGE < this.length ? old() : ZEROS);
       this.dirty.add(page);
+      this.holes.delete(page);
     }
     this.resize(Math.max(this.length, end));
     bytes.copy(this.data, position);
   }
 
-  /** Like a write, it can be undone or torn until it is synced. The file counts at its full length all the same. */
+  /** Like a write, it can be undone or torn until it is synced. */
   punchHole(position, length) {
     if (position < this.length) this.write(Buffer.alloc(Math.min(length, this.length - position)), position);
+    for (let page = Math.ceil(position / PAGE); (page + 1) * PAGE <= Math.min(position + length, this.length); page++)
+      this.holes.add(page);
+  }
+
+  get usedBytes() {
+    return this.length - this.holes.size * PAGE;
   }
 
   resize(length) {
     if (length > this.data.length) this.data = Buffer.concat([this.data], Math.max(length, 2 * this.data.length));
+    if (length < this.length) for (const page of this.holes) if ((page + 1) * PAGE > length) this.holes.delete(page);
     this.data.fill(0, Math.min(this.length, length), length);
     [this.length, this.syncedLength] = [length, Math.min(this.syncedLength, length)];
   }
@@ -75,7 +85,9 @@ class File {
     for (const [page, old] of this.onDisk) {
       for (let offset = 0; offset < PAGE && page * PAGE + offset < this.length; offset += SECTOR) {
         const isKept = this.dirty.has(page) && random.below(4) < keptInFour;
-        if (!isKept) old.copy(this.data, page * PAGE + offset, offset, offset + SECTOR);
+        if (isKept) continue;
+        old.copy(this.data, page * PAGE + offset, offset, offset + SECTOR);
+        this.holes.delete(page);
       }
     }
     const grown = this.length - this.syncedLength;
@@ -183,7 +195,7 @@ export class Disk {
 
   get usedBytes() {
     let bytes = 0;
-    for (const [, file] of this.walk()) bytes += file.length;
+    for (const [, file] of this.walk()) bytes += file.usedBytes;
     return bytes;
   }
 

@@ -14,8 +14,10 @@ import { putObject } from '../../src/objects/put.js';
 import { openPool } from '../../src/pool/client.js';
 import { Agent } from '../../src/repair-agent/agent.js';
 import { poll } from '../../src/system/clock.js';
+import { commonsOf } from '../../src/volume/commons.js';
 import { openVolume } from '../../src/volume/open.js';
 import { nodeNames, sourceOf, specFor, ZONE } from './pools.js';
+import { blocksOf } from './simulated-blocks.js';
 import { API_HOST } from './simulated-store.js';
 import { Process, Simulation } from './simulation.js';
 
@@ -24,6 +26,11 @@ export const LEASE_MS = 6000;
 
 export class SimulatedPool extends Simulation {
   agentLeaseMs = 30_000;
+  /** For the controllers and the agents that start from now on. */
+  maxFormat;
+  containerLimits;
+  /** If set, volumes are opened as a node's engine does it, and those of one process share this much. */
+  memoryBytes;
   /** The disks of each node that has others than /disk. */
   diskPaths = new Map();
   /** By node: its process, and the Agent in it. */
@@ -53,7 +60,7 @@ export class SimulatedPool extends Simulation {
 
   startController(host) {
     const process = this.spawn(host);
-    new Controller(process, TIMING);
+    new Controller(process, TIMING, this.maxFormat);
     return process;
   }
 
@@ -87,7 +94,14 @@ export class SimulatedPool extends Simulation {
       for (const path of ['/agent', ...disks])
         if (!this.disk(node).find(path)) await process.system.files.makeDirectory(path);
       await process.system.files.syncDirectory('/');
-      const options = { node, disks, host: node, port: 1, leaseMs: this.agentLeaseMs };
+      const options = {
+        node,
+        disks,
+        host: node,
+        port: 1,
+        leaseMs: this.agentLeaseMs,
+        containerLimits: this.containerLimits,
+      };
       this.running.set(node, await Agent.start(process, { ...options, stateDir: '/agent', systemDevices: ['system'] }));
     }
   }
@@ -110,7 +124,7 @@ export class SimulatedPool extends Simulation {
   condition = async (type) => (await this.poolStatus())?.conditions.find((each) => each.type === type);
   annotate = (key, value) => update(this.store, ErasurePool, 'main', (pool) => annotated(pool, key, value));
   put = (name, content) => putObject(this.client, name, sourceOf(content));
-  blocksOn = (node) => this.files(/\/blocks\//).filter((block) => block.node === node);
+  blocksOn = (node) => this.blocks([node]);
 
   async get(name) {
     const parts = [];
@@ -132,14 +146,37 @@ export class SimulatedPool extends Simulation {
     );
   }
 
-  storedBytes = () => this.files(/\/blocks\//).reduce((total, { file }) => total + file.length, 0);
+  /** Each has the path that it has, or would have, in format 1. Its `file` has its header and its data. */
+  blocks(nodes = this.nodes.map(({ name }) => name)) {
+    return nodes.flatMap((node) => blocksOf(this.disk(node)).map((block) => ({ node, ...block })));
+  }
+
+  /** Takes a block from a running agent's disk. */
+  loseBlock({ node, path }) {
+    const { owner, run, seq, slot } = /(?<owner>\w+)\/(?<run>\w+)-\d+\/(?<seq>\d+)\.(?<slot>\d+)$/.exec(path).groups;
+    const [{ shard }] = this.running.get(node).maintenances.values();
+    const store = shard.stores().find(({ disk }) => path.startsWith(`${disk.path}/`));
+    return store.remove({ stripe: { owner, run, seq: Number(seq) }, slot: Number(slot) });
+  }
+
+  storedBytes = () => this.blocks().reduce((total, { file }) => total + file.length, 0);
 
   /** Starts a process on the host, and in it the engine. */
   async open(name, host = 'a', options = {}, process = this.spawn(host)) {
     await process.system.files.makeDirectory('/state');
     await process.system.files.syncDirectory('/');
     const state = { directory: '/state', boot: String(this.disk(host).boot) };
-    const engine = await openVolume(process, name, { node: host, leaseMs: LEASE_MS, state, ...options });
+    const { memoryBytes } = this;
+    const commons =
+      memoryBytes && (process.commons ??= commonsOf(process, { node: host, leaseMs: LEASE_MS, memoryBytes }));
+    const cluster = commons ? commons.cluster : process;
+    const engine = await openVolume(cluster, name, {
+      node: host,
+      leaseMs: LEASE_MS,
+      state,
+      ...commons?.options,
+      ...options,
+    });
     return Object.assign(engine, { process });
   }
 
@@ -157,8 +194,8 @@ export class SimulatedPool extends Simulation {
 }
 
 /** Runs the scenario on a pool of 6-of-12 that has a volume named v. */
-export function simulate({ seed = 1, sizes = [2, 2, 2], size = '4Mi', ...spec }, scenario) {
-  const pool = new SimulatedPool(seed);
+export function simulate({ seed = 1, sizes = [2, 2, 2], size = '4Mi', maxFormat, ...spec }, scenario) {
+  const pool = Object.assign(new SimulatedPool(seed), { maxFormat });
   return pool.run(async () => {
     const maxBlocksPerNode = Math.ceil(4 / Math.min(...sizes));
     await pool.start(

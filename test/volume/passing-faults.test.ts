@@ -38,8 +38,9 @@ test('a snapshot that cannot be read does not keep its volume from opening, and 
     await engine.release();
     const { run, seq } = (await pool.store.get(ErasureSnapshot, 's')).status.checkpoint;
     const manifest = new RegExp(`/${run}-0/${seq}\\.\\d+$`);
-    const toggle = () => pool.files(manifest).forEach(({ file }) => (file.data[4100] ^= 1));
-    const saved = pool.files(manifest).map((each) => ({ ...each, bytes: Buffer.from(each.file.data) }));
+    const blocks = pool.blocks().filter(({ path }) => manifest.test(path));
+    expect(blocks).toHaveLength(12);
+    const toggle = () => pool.blocks().forEach(({ path, file }) => manifest.test(path) && (file.data[4100] ^= 1));
     toggle();
 
     engine = await pool.open('v');
@@ -48,13 +49,8 @@ test('a snapshot that cannot be read does not keep its volume from opening, and 
     await engine.release();
     await pool.sleep(20_000);
 
-    for (const { node, path, file, bytes } of saved) {
-      bytes.copy(file.data);
-      const [, directory, name] = /(.*)\/(.*)/.exec(path);
-      const parent = pool.disk(node).find(directory);
-      parent.change(...[...parent.entries].filter(([, each]) => each === file).map(([old]) => [old]), [name, file]);
-      pool.agents.get(node).kill();
-    }
+    toggle();
+    for (const { node } of blocks) pool.agents.get(node).kill();
     await pool.boot(...pool.nodes.map(({ name }) => name));
     await pool.create('clone', '4Mi', 's');
     expect(await bytesAt(await pool.open('clone'), 1)).toEqual([1]);

@@ -45,7 +45,7 @@ test("it talks to Node's own TLS, as a server and as a client", async () => {
 
   const server = tls.createServer({ ...ours, requestCert: true }, (socket) =>
     onFrames(socket, ({ header, body }) =>
-      socket.write(Buffer.concat([frameHead({ id: header.id, result: {} }, [body]), body])),
+      socket.write(Buffer.concat([frameHead({ id: header.id, result: header.params }, [body]), body])),
     ),
   );
   await once(server.listen(0, '127.0.0.1'), 'listening');

@@ -13,7 +13,7 @@ spec:
       containers:
         - name: controller
           {{- include "unilrc.image" . | nindent 10 }}
-          args: [controller, --webhook-port=9443, --health-port=7421, {{ include "unilrc.logLevel" . }}]
+          args: [controller, --webhook-port=9443, --health-port=7421, {{ include "unilrc.logLevel" . }}{{ with .Values.maxFormat }}, --max-format={{ . }}{{ end }}]
           ports: [{ name: webhook, containerPort: 9443 }, { name: metrics, containerPort: 7421 }]
           resources: {{ toJson .Values.controller.resources }}
           {{- include "unilrc.env" . | nindent 10 }}

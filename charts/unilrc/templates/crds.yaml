@@ -202,11 +202,11 @@ spec:
                       maxLength: 32
                       pattern: ^(0|([0-9]+(\.[0-9]+)?(ms|s|m|h))+)$
                     bandwidthPerNode:
-                      default: 20Mi
+                      default: 200Mi
                       anyOf:
                         - type: integer
                         - type: string
-                      description: Bytes a second that a node checks in the background.
+                      description: The most bytes a second that a node checks. It goes only as fast as the period needs.
                       pattern: ^([0-9]+(?:\.[0-9]+)?)(Ki|Mi|Gi|Ti|Pi|Ei|k|M|G|T|P|E|[eE][0-9]{1,2})?$
                       maxLength: 32
                       x-kubernetes-int-or-string: true
@@ -234,6 +234,21 @@ spec:
                   type: integer
                   minimum: 0
                   description: The epoch of the placement.
+                format:
+                  type: object
+                  properties:
+                    written:
+                      type: integer
+                      minimum: 0
+                      description: The format of new data. While it is 1, unilrc can be rolled back.
+                    olderDisks:
+                      type: integer
+                      minimum: 0
+                      description: The disks within reach that have yet to move all their blocks to it.
+                  required:
+                    - written
+                    - olderDisks
+                  description: The storage format.
                 groups:
                   type: array
                   items:
@@ -364,6 +379,10 @@ spec:
                       type: integer
                       minimum: 0
                       description: Blocks that disks within reach have yet to get.
+                    leftBytes:
+                      description: Their size, if they are like those rebuilt so far.
+                      type: integer
+                      minimum: 0
                     stuckBlocks:
                       type: integer
                       minimum: 0
@@ -391,6 +410,10 @@ spec:
                       type: string
                       format: date-time
                       description: The oldest of the last passes of the nodes ended then.
+                    neededBandwidth:
+                      description: "Set while passes do not keep their period: the bytes a second that a node needs."
+                      type: integer
+                      minimum: 0
                     checkedBytes:
                       type: integer
                       minimum: 0
@@ -520,7 +543,7 @@ spec:
                       - reason
                       - message
                       - lastTransitionTime
-                  description: Ready, Degraded, Placed, NodesValid and ClocksAgree, and CatalogSaved once that has failed.
+                  description: Ready, Degraded, Placed, NodesValid, ClocksAgree and ScrubOnTime, and CatalogSaved once that has failed.
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
@@ -582,6 +605,10 @@ spec:
                 address:
                   type: string
                   description: The host and port that the agent listens on.
+                format:
+                  description: The newest storage format that the agent reads, and by default 1.
+                  type: integer
+                  minimum: 0
                 disks:
                   type: array
                   items:
@@ -811,6 +838,10 @@ spec:
                       message: a stripe has zones * (scale * zones + 1) slots, and at most 255; lower zones or scale
                     - rule: self == oldSelf
                       message: the code cannot be changed; make a new pool and copy the data
+                format:
+                  description: The storage format that may be written, and by default 1. It never goes down.
+                  type: integer
+                  minimum: 1
                 maxBlocksPerNode:
                   type: integer
                   minimum: 1

@@ -23,7 +23,7 @@ spec:
       containers:
         - name: engine
           {{- include "unilrc.image" . | nindent 10 }}
-          command: [unilrc-holder, exec, unilrc, engine, --health-port=7421, {{ include "unilrc.logLevel" . }}]
+          command: [unilrc-holder, exec, unilrc, engine, --health-port=7421, {{ include "unilrc.logLevel" . }}{{ with .Values.engine.memoryBudget }}, --memory={{ . }}{{ end }}]
           ports: [{ name: metrics, containerPort: 7421 }]
           resources: {{ toJson .Values.engine.resources }}
           {{- include "unilrc.env" . | nindent 10 }}

@@ -48,6 +48,7 @@ export function statusLines(report: PoolReport, paint: Paint): string[] {
       `${inBytes(repair.rebuiltBytes)} rebuilt, with ${inBytes(repair.inZoneBytes)} inside zones and ${inBytes(repair.crossZoneBytes)} between them`,
     ],
     ['Scrub', scrubOf(report)],
+    ['Upgrade', upgradeOf(report)],
     ['Journals', journalBytes > 0 && `${inBytes(journalBytes)} of flushed writes are not in a stripe yet`],
     ['Paused', report.paused && 'no slot moves, and no lost node is replaced, until unilrc resume'],
     ...report.drains.map(({ node, phase, message }) => [
@@ -70,6 +71,10 @@ function affectedOf({ affected, affectedCount }: PoolReport): string {
         `${kind} ${name}${claim ? ` (claim ${claim})` : ''}${health === 'Unavailable' ? ', which cannot all be read' : ''}`,
     );
   return names.join('; ') + (affectedCount > names.length ? `; and ${affectedCount - names.length} more` : '');
+}
+
+function upgradeOf({ format: { written, olderDisks } }: PoolReport): string | false {
+  return olderDisks > 0 && `${count(olderDisks, 'disk')} yet to move to storage format ${written}`;
 }
 
 function scrubOf({ scrub }: PoolReport): string {

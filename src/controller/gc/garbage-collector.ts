@@ -1,6 +1,7 @@
 // Garbage collection: finishes the puts and deletions that clients left half done, and forgets nodes that are gone.
 // It acts only after the client or agent concerned has had time to act itself. Only controller.ts starts it.
 import { Lease } from '../../crds/core.js';
+import { engineLeaseName, isEngineLease } from '../../crds/engine-lease.js';
 import { withoutFinalizer } from '../../crds/kind.js';
 import { agentLeaseName, ErasureNode } from '../../crds/node.js';
 import { ErasureObject, type StoredObject } from '../../crds/object.js';
@@ -18,7 +19,7 @@ import { choreForSnapshot, choreForVolume, type Chore } from './identities.js';
 const CONCURRENCY = 4;
 
 export class GarbageCollector {
-  private readonly queues: Record<'objects' | 'nodes' | 'volumes' | 'snapshots', WorkQueue>;
+  private readonly queues: Record<'objects' | 'nodes' | 'leases' | 'volumes' | 'snapshots', WorkQueue>;
   /** When each unfinished object last changed. */
   private readonly changedAtMs = new Map<string, number>();
   /** Since when each ErasureNode has had neither a Node nor a live agent. */
@@ -34,6 +35,7 @@ export class GarbageCollector {
     this.queues = {
       objects: queueOf('object', (name) => this.reconcileObject(name)),
       nodes: queueOf('node', (name) => this.reconcileNode(name)),
+      leases: queueOf('lease', (name) => this.reconcileEngineLease(name)),
       volumes: queueOf('volume', (name) => this.runChore(choreForVolume(store, cache.volumes.items.get(name)))),
       snapshots: queueOf('snapshot', (name) => this.runChore(choreForSnapshot(store, cache.snapshots.items.get(name)))),
     };
@@ -63,6 +65,8 @@ export class GarbageCollector {
       queues.nodes.addAll([...cache.agents.items.keys()].filter((name) => !cache.nodes.items.has(name)));
     cache.placements.subscribe(wakeNodeless);
     cache.onLivenessChange(wakeNodeless);
+    cache.onLivenessChange((name) => isEngineLease(name) && queues.leases.add(name));
+    cache.nodes.subscribe((name, _, node) => node ?? queues.leases.add(engineLeaseName(name)));
   }
 
   /** After a write: lets the cache catch up, and then checks that nothing is left to do. */
@@ -108,6 +112,14 @@ export class GarbageCollector {
     // The object's pool is gone, so there are no agents to tell.
     if (object.metadata.deletionTimestamp) await store.replace(ErasureObject, withoutFinalizer(object));
     else if (!object.spec.root) await store.remove(ErasureObject, object);
+  }
+
+  /** Removes the Lease of a dead engine whose Node is gone. */
+  private async reconcileEngineLease(name: string): Promise<Outcome> {
+    const { leases, nodes, liveness, cluster } = this.cache;
+    const lease = leases.items.get(name);
+    if (!lease || liveness.of(name) !== 'dead' || nodes.items.has(lease.spec.holderIdentity ?? '')) return DONE;
+    return this.runChore(() => cluster.store.remove(Lease, lease));
   }
 
   /** Removes an ErasureNode, and its Lease, once it has no Node, no live agent and no part in a placement. */

@@ -1,4 +1,6 @@
 // Writes one pool's ErasurePlacement: the first, and each that follows.
+import { COMPONENT, EnginePod, type PodResource } from '../../crds/core.js';
+import { engineLeaseName } from '../../crds/engine-lease.js';
 import { IDENTITY, identityOf } from '../../crds/identity.js';
 import { FINALIZER } from '../../crds/kind.js';
 import { EVACUATE } from '../../crds/node.js';
@@ -18,10 +20,12 @@ import type { PoolId } from '../../system/ids.js';
 import { mapLimited } from '../../system/limits.js';
 import { newId, tolerating, withLogFields } from '../../system/system.js';
 import type { Deadlines } from '../deadlines.js';
+import { isReady } from '../disruption/disruption-state.js';
 import { announce, eventsOfPlacement } from '../events.js';
 import type { ResourceCache } from '../resource-cache.js';
 import type { Assessment } from './eligibility.js';
 import { judgeEvacuations, requestsIn, type Judged } from './evacuation.js';
+import { formatFor } from './format.js';
 
 export class PlacementWriter {
   /** Why the pool has no placement, or why some of its slots have nowhere to go. */
@@ -63,7 +67,7 @@ export class PlacementWriter {
       // No owner reference: garbage collection must never take away the map to the data.
       return store.create(ErasurePlacement, {
         metadata: { name: pool.metadata.name, finalizers: [FINALIZER] },
-        spec: plan,
+        spec: id ? plan : { ...plan, format: await this.formatFor(plan) },
       });
     }
     return undefined;
@@ -77,6 +81,8 @@ export class PlacementWriter {
     survey?: PoolSurvey,
   ): Promise<PlacementResource | undefined> {
     const { cluster } = this.cache;
+    const format = await this.formatFor(placement.spec);
+    if (format !== placement.spec.format) return this.raiseFormat(pool, resource, format);
     const isFinished = finishedMoves(placement, offers, survey);
     const key = offers.map(({ id, node, zone, state }) => `${id} ${node} ${zone} ${state}`).join();
     const agents = this.cache.agents.items;
@@ -101,6 +107,30 @@ export class PlacementWriter {
     const written = await cluster.store.replace(ErasurePlacement, { ...resource, spec });
     for (const news of eventsOfPlacement(placement, verified(spec, placement.code)))
       await announce(cluster, ErasurePool, pool, news);
+    return written;
+  }
+
+  private async formatFor(spec: PlacementSpec): Promise<number | undefined> {
+    const { maxFormat, agents, livenessOf, liveness, cluster } = this.cache;
+    if ((spec.format ?? 1) >= maxFormat) return spec.format;
+    const isDead = (node: string) => livenessOf(node) === 'dead';
+    const readers = { maxFormat, agents: agents.items, isDead, engineFormats: this.cache.engineFormats() };
+    const format = formatFor(spec, readers);
+    if (format === spec.format) return format;
+    // An engine of the first release has no Lease of its own, so with no volumes only its pod shows it.
+    const isOld = (pod: PodResource) =>
+      pod.metadata.labels?.[COMPONENT] === 'engine' &&
+      isReady(pod) &&
+      liveness.of(engineLeaseName(pod.spec.nodeName ?? '')) === 'dead';
+    return (await cluster.store.list(EnginePod)).some(isOld) ? spec.format : format;
+  }
+
+  private async raiseFormat(pool: Pool, resource: PlacementResource, format?: number): Promise<PlacementResource> {
+    const { cluster } = this.cache;
+    const spec = { ...resource.spec, epoch: resource.spec.epoch + 1, format };
+    const written = await cluster.store.replace(ErasurePlacement, { ...resource, spec });
+    const message = `Disks now move to storage format ${format}, which earlier releases cannot read.`;
+    await announce(cluster, ErasurePool, pool, { type: 'Normal', reason: 'FormatRaised', message });
     return written;
   }
 

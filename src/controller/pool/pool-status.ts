@@ -2,6 +2,7 @@
 import { dimensionsOf } from '../../codec/shape.js';
 import type { Condition, PoolStatus } from '../../crds/pool-status.js';
 import type { Pool } from '../../crds/pool.js';
+import { bytesOf } from '../../crds/units.js';
 import type { PoolSurvey } from '../../pool/health/survey.js';
 import { steadied } from '../../repair-agent/registration.js';
 import type { Refusal } from '../../scheduler/verify.js';
@@ -46,6 +47,7 @@ export function statusOf(pool: Pool, findings: Findings, now: string): PoolStatu
         }
       : { holds: true, reason: 'NodesValid', message: 'Zone labels and disks are in order.' },
     ...(findings.wrongClocks && { ClocksAgree: agreement(findings.wrongClocks) }),
+    ...(figures && { ScrubOnTime: punctuality(pool, figures.scrub.neededBandwidth) }),
   };
   const observedGeneration = pool.metadata.generation;
   const conditions = Object.entries(verdicts).map(([type, { holds, reason, message }]): Condition => {
@@ -104,6 +106,16 @@ function agreement(wrong: readonly ClockOffset[]): Verdict {
   if (wrong.length === 0) return { holds: true, reason: 'ClocksAgree', message: 'The clocks agree.' };
   const message = `${listed(wrong.map(describeOffset), 8, ' ')} Check the time service of each such node.`;
   return { holds: false, reason: 'ClockWrong', message };
+}
+
+function punctuality({ spec: { scrub } }: Pool, neededBandwidth: number | undefined): Verdict {
+  if (neededBandwidth === undefined) return { holds: true, reason: 'ScrubOnTime', message: 'No scrub is late.' };
+  if (neededBandwidth <= bytesOf(scrub.bandwidthPerNode)) {
+    const message = `A scrub has taken longer than ${scrub.every}. Repairs, outages or slow disks have held it up.`;
+    return { holds: false, reason: 'ScrubHeldUp', message };
+  }
+  const message = `A scrub takes longer than ${scrub.every}. Raise scrub.bandwidthPerNode to ${inBytes(neededBandwidth)} a second, or lengthen scrub.every.`;
+  return { holds: false, reason: 'ScrubTooSlow', message };
 }
 
 function degradation(survey?: PoolSurvey): Verdict {

@@ -24,6 +24,12 @@ export function measure(survey: PoolSurvey, contents: Contents): Figures {
   return {
     id: placement.poolId,
     epoch: placement.epoch,
+    format: {
+      written: placement.format,
+      olderDisks: [...survey.replies.values()]
+        .flatMap(({ disks }) => disks)
+        .filter(({ format }) => format < placement.format).length,
+    },
     groups: placement.groupZones().map((zones) => ({ zones })),
     health,
     missingBlocks,
@@ -47,6 +53,7 @@ function rebuildOf({ replies }: PoolSurvey): Measured['rebuild'] {
   return {
     doneBlocks: sum(all.map(({ rebuild }) => rebuild.doneBlocks)),
     leftBlocks: sum(all.flatMap(({ missing }) => missing.map(({ count }) => count))),
+    leftBytes: sum(all.map(({ rebuild }) => rebuild.leftBytes ?? 0)),
     stuckBlocks: sum(all.map(({ rebuild }) => rebuild.stuckBlocks)),
     secondsLeft: estimates.length > 0 ? Math.max(...estimates) : undefined,
   };
@@ -59,11 +66,13 @@ function scrubOf({ replies, placement }: PoolSurvey): Measured['scrub'] {
     .map(([, { scrub }]) => scrub);
   const passes = answers.filter((pass) => pass !== undefined);
   const served = answers.map((pass) => (pass?.requested && pass.percent !== undefined ? undefined : pass?.request));
+  const needs = [...replies.values()].flatMap(({ scrubNeeds }) => scrubNeeds ?? []);
   const isRunning = passes.some(({ percent }) => percent !== undefined);
   return {
     request: new Set(served).size === 1 ? served[0] : undefined,
     percent: isRunning ? Math.floor(sum(passes.map(({ percent = 100 }) => percent)) / passes.length) : undefined,
     finished: passes.flatMap(({ finished }) => finished ?? []).sort()[0],
+    neededBandwidth: needs.length > 0 ? Math.max(...needs) : undefined,
     checkedBytes: sum(passes.map(({ checkedBytes }) => checkedBytes)),
     damagedBlocks: sum(passes.map(({ damagedBlocks }) => damagedBlocks)),
     inconsistentStripes: sum(passes.map(({ inconsistentStripes }) => inconsistentStripes)),

@@ -1,11 +1,10 @@
 // How long each volume's owner has let its Lease lapse.
-import { volumeLeaseName, type VolumeResource } from '../../crds/volume.js';
-import type { OwnerToken } from '../../system/ids.js';
+import { sameContent } from '../../crds/store.js';
+import type { VolumeResource } from '../../crds/volume.js';
 import type { ResourceCache } from '../resource-cache.js';
 
 interface Owner {
-  readonly token: OwnerToken;
-  readonly leaseName: string;
+  readonly leaseNames: readonly string[];
   silentSinceMs?: number;
 }
 
@@ -24,9 +23,8 @@ export class OwnerSilence {
   volumeChanged(name: string, volume: VolumeResource | undefined): void {
     const status = volume?.status;
     if (!status?.owner) return void this.owners.delete(name);
-    const owner = { token: status.owner.token, leaseName: volumeLeaseName(status.id) };
-    const last = this.owners.get(name);
-    if (last?.token === owner.token && last.leaseName === owner.leaseName) return;
+    const owner = { leaseNames: this.cache.leaseNamesOf(status) };
+    if (sameContent(this.owners.get(name)?.leaseNames, owner.leaseNames)) return;
     this.owners.set(name, owner);
     this.judge(owner);
   }
@@ -35,7 +33,7 @@ export class OwnerSilence {
   livenessChanged(leaseName: string): string[] {
     const names: string[] = [];
     for (const [name, owner] of this.owners) {
-      if (owner.leaseName !== leaseName) continue;
+      if (!owner.leaseNames.includes(leaseName)) continue;
       this.judge(owner);
       names.push(name);
     }
@@ -44,7 +42,7 @@ export class OwnerSilence {
 
   private judge(owner: Owner): void {
     const { liveness, cluster, timing } = this.cache;
-    if (liveness.of(owner.leaseName) !== 'dead') owner.silentSinceMs = undefined;
+    if (owner.leaseNames.some((name) => liveness.of(name) !== 'dead')) owner.silentSinceMs = undefined;
     // Volumes and Leases come by separate watches, so a new owner can show before its Lease does.
     else owner.silentSinceMs ??= cluster.system.clock.now() + timing.passMs;
   }

@@ -2,14 +2,12 @@
 // its snapshots or to save its journal. It never takes a volume whose owner's Lease is alive, and the owner epoch
 // keeps the data safe if that judgement is wrong. Only controller.ts starts it.
 import { formerIdOf, identityOf } from '../../crds/identity.js';
-import { termMsOf } from '../../crds/lease.js';
 import type { Pool } from '../../crds/pool.js';
 import { sameContent } from '../../crds/store.js';
 import {
   ErasureSnapshot,
   isRetired,
   RECOVERED,
-  volumeLeaseName,
   type SnapshotResource,
   type VolumeResource,
   type VolumeStatus,
@@ -272,8 +270,7 @@ export class VolumeReconciler {
     const isNamed = (member: MemberId) => status.journal?.some(({ id }) => id === member);
     if (!journal?.missing.some(({ id, gone }) => gone && isNamed(id))) return false;
     // An owner that is cut off only from the API server still reaches its journal, three times in each term.
-    const lease = this.cache.leases.items.get(volumeLeaseName(status.id));
-    return journal.silentMs >= (lease ? termMsOf(lease) : this.cache.timing.abandonMs / 4) * (2 / 3);
+    return journal.silentMs >= (this.cache.ownerTermMs(status) ?? this.cache.timing.abandonMs / 4) * (2 / 3);
   }
 
   /** Taking a silent owner's volume loses what it had not flushed, so its node must be gone or its journal at risk. */

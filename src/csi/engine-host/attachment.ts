@@ -60,7 +60,9 @@ export class Attachment {
         signal: stopping,
       }));
       await clearSocketPath(socket);
-      const server = await serveNbd(socket, this.name, new ServedDevice(engine.device, engine.parts.context), log);
+      const { context, share } = engine.parts;
+      const device = new ServedDevice(engine.device, context);
+      const server = await serveNbd(socket, this.name, device, log, this.system.clock, () => share.requestBytes);
       log.info({}, 'the volume is being served');
       const reason = await engine.ended;
       this.running = undefined;

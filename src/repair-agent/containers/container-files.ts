@@ -23,11 +23,13 @@ export interface EntryBytes {
   readonly bytes: Buffer;
 }
 
+export const isContainerName = (name: string): boolean => /^[0-9a-f]{24}$/.test(name);
+
 const countIn = (container: string) => parseInt(container.slice(0, 8), 16) || 0;
 
 export class ContainerFiles {
   /** The container that takes appends. Only the process that made a container appends to it. */
-  private active?: { readonly id: string; readonly file: OpenFile; pages: number };
+  private active?: { readonly id: string; file?: OpenFile; pages: number };
   private readonly readers: OpenBlocks<{ file: OpenFile }>;
   /** Containers with holes that a power cut could fill again. */
   private readonly punched = new Set<string>();
@@ -44,7 +46,7 @@ export class ContainerFiles {
 
   /** New containers will sort after `lastKnown`, which may have been deleted. */
   static async open(system: System, directory: string, lastKnown: string): Promise<ContainerFiles> {
-    const ids = (await system.files.list(directory)).filter((name) => /^[0-9a-f]{24}$/.test(name)).sort();
+    const ids = (await system.files.list(directory)).filter(isContainerName).sort();
     const last = ids.at(-1) ?? '';
     return new ContainerFiles(system, directory, new Set(ids), last > lastKnown ? last : lastKnown);
   }
@@ -54,9 +56,19 @@ export class ContainerFiles {
     return { container: this.newest, page: this.active?.pages ?? END_PAGE };
   }
 
+  /** The containers of `ids` that the directory lacks. */
+  async absent(): Promise<string[]> {
+    const names = new Set(await this.system.files.list(this.directory));
+    return [...this.ids].filter((id) => !names.has(id));
+  }
+
   /** Starts a container unless there is one with fewer than `maxPages`. `onNew` is called before the file exists. */
   async prepare(maxPages: number, onNew: (id: string) => void): Promise<void> {
-    if (this.active && this.active.pages < maxPages) return;
+    const { active } = this;
+    if (active && active.pages < maxPages) {
+      active.file ??= await this.system.files.open(this.pathOf(active.id), 'update').catch(ignoring('NotFound'));
+      if (active.file) return;
+    }
     await this.closeActive();
     const id = (this.newest = hexOf(countIn(this.newest) + 1, 4) + this.system.randomBytes(8).toString('hex'));
     this.ids.add(id);
@@ -78,7 +90,7 @@ export class ContainerFiles {
       page += pagesOf(place);
       return place;
     });
-    await writeDurably(active.file, buffers, active.pages).catch((error: unknown) => this.abandon(error));
+    await writeDurably(must(active.file), buffers, active.pages).catch((error: unknown) => this.abandon(error));
     active.pages = page;
     return places;
   }
@@ -132,6 +144,21 @@ export class ContainerFiles {
     await this.system.files.syncDirectory(this.directory);
   }
 
+  get isOpenForWriting(): boolean {
+    return this.active?.file !== undefined;
+  }
+
+  /** Closes the newest container until the next append. A file that is open for writing keeps a disk from being made read-only. */
+  async rest(): Promise<void> {
+    const { file } = this.active ?? {};
+    if (this.active) this.active.file = undefined;
+    await file?.close().catch(tolerating(this.system, 'closing a container', 'Unreachable'));
+  }
+
+  forgetReaders(): void {
+    this.readers.clear();
+  }
+
   async close(): Promise<void> {
     this.readers.clear();
     await this.closeActive();
@@ -140,16 +167,16 @@ export class ContainerFiles {
   /** Nothing may follow a batch that failed: a replay trusts every batch of a container but the last. */
   private async abandon(error: unknown): Promise<never> {
     const { id, file, pages } = must(this.active);
-    await file.truncate(pages * PAGE_BYTES).catch(ignoring(...FILE_FAULTS));
+    await file?.truncate(pages * PAGE_BYTES).catch(ignoring(...FILE_FAULTS));
     await this.closeActive();
     if (pages === 0) await this.system.files.remove(this.pathOf(id)).catch(ignoring(...FILE_FAULTS));
     throw error;
   }
 
   private async closeActive(): Promise<void> {
-    const { active } = this;
+    const closing = this.rest();
     this.active = undefined;
-    await active?.file.close().catch(tolerating(this.system, 'closing a container', 'Unreachable'));
+    await closing;
   }
 
   private async updating(container: string, change: (file: OpenFile) => Promise<void>): Promise<void> {
@@ -163,6 +190,6 @@ export class ContainerFiles {
 }
 
 async function writeDurably(file: OpenFile, buffers: readonly Buffer[], page: number): Promise<void> {
-  const failure = await writeAndSync(file, buffers, page * PAGE_BYTES);
+  const failure = await writeAndSync(file, buffers, page * PAGE_BYTES, { pastCache: true });
   if (failure) throw failure;
 }

@@ -1,5 +1,5 @@
 // One disk's blocks in a few large files, with an index that those files alone can rebuild. It is the block store of
-// format 2 (docs/format-2.md), which no agent writes yet.
+// format 2 (docs/format-2.md).
 //
 // A write or a removal is durable when it resolves. A read returns bytes that passed their checksums, or a Fault. A
 // block is known by a key, whose meaning is the caller's.
@@ -56,7 +56,7 @@ export class ContainerStore {
     this.queue = new WriteQueue(system, this.ledger, limits);
   }
 
-  /** The directory must exist. A disk that is full or read-only opens too, unless its index must be rebuilt. */
+  /** The directory must exist by the first write. A disk that is full or read-only opens too, unless its index must be rebuilt. */
   static async open(system: System, directory: string, options: OpenOptions = {}): Promise<ContainerStore> {
     const { rebuildsIndex = false, skipsUnreadable = false, limits = LIMITS } = options;
     assert(limits.thinBytes < limits.containerBytes, 'a full container is not thin, or copying would never end');
@@ -77,13 +77,13 @@ export class ContainerStore {
   }
 
   /** Replaces any block of that key. A crash leaves the old block or the whole new one. */
-  write(key: string, label: Buffer, data: Buffer): Promise<void> {
+  write(key: string, label: Buffer, data: Buffer, checksums = checksumsOf(data)): Promise<void> {
     assertKey(key);
     assert(
       data.length % PAGE_BYTES === 0 && label.length <= MAX_LABEL_BYTES,
       'a block is whole pages and a short label',
     );
-    return this.queue.add({ key, entry: { key, label, checksums: checksumsOf(data), data } });
+    return this.queue.add({ key, entry: { key, label, checksums, data } });
   }
 
   /** The block's space goes back to the filesystem at once. It works on a full disk. After I/O errors a block may return. */
@@ -109,10 +109,15 @@ export class ContainerStore {
   }
 
   describe(key: string): Promise<{ label: Buffer; dataBytes: number }> {
-    return this.atPlaceOf(key, async (place) => ({
-      label: (await this.headerAt(key, place)).label,
-      dataBytes: place.dataPages * PAGE_BYTES,
-    }));
+    return this.atPlaceOf(key, (place) => this.describeAt(key, place));
+  }
+
+  /** Like `describe`, but from the disk and not from the cache. */
+  recheck(key: string): Promise<{ label: Buffer; dataBytes: number }> {
+    return this.atPlaceOf(key, (place) => {
+      this.headers.delete(nameOf(place));
+      return this.describeAt(key, place);
+    });
   }
 
   /** The first keys of the range, in order. There are fewer than `limit` only if the range has no more. */
@@ -133,15 +138,34 @@ export class ContainerStore {
     return this.queue.exclusively(() => this.ledger.settle());
   }
 
-  /** One step of upkeep: a batch out of a thin container, or a commit. False, with no I/O, if nothing is left to do. */
-  async tidy(): Promise<boolean> {
+  /** Makes the holes of removed blocks durable too, which nothing else waits for. */
+  commit(): Promise<void> {
+    return this.ledger.isCommitted ? Promise.resolve() : this.queue.exclusively(() => this.ledger.commit());
+  }
+
+  /** Has all that follows read from the disk, and the index's root written again, which uncovers or mends their damage. */
+  distrustCaches(): void {
+    this.headers.clear();
+    this.files.forgetReaders();
+    this.indexFile.forgetNodes();
+    if (this.files.ids.size > 0) this.ledger.askForCommit();
+  }
+
+  /** Whether a container that has blocks has been removed from outside. Opening the store again gives them up. */
+  async hasLostFiles(): Promise<boolean> {
+    return (await this.files.absent()).some((id) => !this.index.isEmpty(id) && this.files.ids.has(id));
+  }
+
+  /** One step of upkeep: a batch out of a thin container, or a commit. Undefined, with no I/O, if nothing is left to do. */
+  async tidy(): Promise<'copied' | 'committed' | undefined> {
     const { container, page } = this.files.end;
     const mayBeEmptied = (id: string) =>
       (id !== container || page === END_PAGE) && this.files.ids.has(id) && !this.index.isEmpty(id);
-    for (const id of [...this.index.thin].filter(mayBeEmptied)) if (await this.copyOutOf(id)) return true;
-    if (this.ledger.isCommitted) return false;
-    await this.queue.exclusively(() => this.ledger.commit());
-    return true;
+    for (const id of [...this.index.thin].filter(mayBeEmptied)) if (await this.copyOutOf(id)) return 'copied';
+    if (this.files.isOpenForWriting) await this.queue.exclusively(() => this.files.rest());
+    if (this.ledger.isCommitted) return undefined;
+    await this.commit();
+    return 'committed';
   }
 
   /** Waits for the changes under way, and commits them so that the next start has nothing to replay. */
@@ -158,7 +182,7 @@ export class ContainerStore {
       const place = await this.index.find(key);
       if (place?.container !== container || this.uncopyable.get(nameOf(place))) continue;
       const entry = await this.entryAt(key, place).catch(faultOf);
-      if (isFault(entry, 'Damaged')) this.uncopyable.set(nameOf(place), true);
+      if (isFault(entry, 'Damaged', 'NewerFormat')) this.uncopyable.set(nameOf(place), true);
       if (isFault(entry)) continue;
       copies.push({ key, entry, onlyFrom: place });
       if ((bytes += entry.data.length) >= this.limits.batchBytes) break;
@@ -177,6 +201,10 @@ export class ContainerStore {
       place = now;
     }
     throw new Fault('NotFound', 'it does not have the block');
+  }
+
+  private async describeAt(key: string, place: Place): Promise<{ label: Buffer; dataBytes: number }> {
+    return { label: (await this.headerAt(key, place)).label, dataBytes: place.dataPages * PAGE_BYTES };
   }
 
   private async headerAt(key: string, place: Place): Promise<Header> {

@@ -105,6 +105,9 @@ export function entryAt(position: Position, bytes: Buffer): (Place & { batchPage
   return { container, page, headerPages: pagesIn(end), dataPages: (end - checksums) / 4, batchPage };
 }
 
+/** The key of the entry whose header begins with these bytes. */
+export const keyIn = (bytes: Buffer): string => bytes.toString('hex', OFFSET.key, fieldsIn(bytes).label);
+
 function fieldsIn(bytes: Buffer): { label: number; checksums: number; end: number } {
   const label = OFFSET.key + bytes.readUInt16LE(OFFSET.keyBytes);
   const checksums = label + bytes.readUInt16LE(OFFSET.labelBytes);
@@ -123,7 +126,7 @@ export function decodeHeader(place: Place, bytes: Buffer): Header {
   const { label, checksums, end } = fieldsIn(bytes);
   const own = Buffer.alloc(end - label, bytes.subarray(label, end));
   return {
-    key: bytes.toString('hex', OFFSET.key, label),
+    key: keyIn(bytes),
     label: own.subarray(0, checksums - label),
     checksums: own.subarray(checksums - label),
   };

@@ -8,7 +8,7 @@ import { crc32c } from '../../codec/checksum.js';
 import { natural } from '../../crds/kind.js';
 import { RecordFormat } from '../../protocol/record-format.js';
 import { Lru } from '../../system/collections.js';
-import { Fault, ignoring } from '../../system/fault.js';
+import { Fault, ignoring, isFault } from '../../system/fault.js';
 import type { OpenFile } from '../../system/files.js';
 import { tolerating, type System } from '../../system/system.js';
 import type { NodeWriter } from '../../system/tree/node-store.js';
@@ -18,6 +18,9 @@ import type { Position } from './entry-header.js';
 import { PageAllocator } from './page-allocator.js';
 
 const CACHED_NODES = 4096;
+
+/** An I/O error is taken for lasting damage once it has gone on for this long. */
+export const PASSING_ERROR_MS = 600_000;
 
 const rootRecord = z.object({
   root: z
@@ -48,6 +51,8 @@ export class IndexFile {
   private readonly cache = new Lru<string, Buffer>(CACHED_NODES);
   /** The pages of the last commit, if it failed. It may have taken effect all the same. */
   private readonly doubtfulPages: number[] = [];
+  /** By address: since when each read of a node has failed. */
+  private readonly unreadableSinceMs = new Lru<string, number>(1024);
 
   private constructor(
     private readonly system: System,
@@ -106,6 +111,10 @@ export class IndexFile {
     this.pages.free(released);
   }
 
+  forgetNodes(): void {
+    this.cache.clear();
+  }
+
   async close(): Promise<void> {
     await this.reader?.close().catch(tolerating(this.system, 'closing an index', 'Unreachable'));
   }
@@ -114,7 +123,13 @@ export class IndexFile {
     const cached = this.cache.get(address);
     if (cached) return cached;
     const node = Buffer.alloc(NODE_BYTES);
-    await this.reader?.read(node, pageOf(address) * NODE_BYTES);
+    await this.reader?.read(node, pageOf(address) * NODE_BYTES).catch((error: unknown) => {
+      const now = this.system.clock.now();
+      const lasts =
+        isFault(error, 'Failed') && now - this.unreadableSinceMs.ensure(address, () => now) >= PASSING_ERROR_MS;
+      throw lasts ? new DamagedIndex(this.directory) : error;
+    });
+    this.unreadableSinceMs.delete(address);
     if (addressOf(pageOf(address), node) !== address) throw new DamagedIndex(this.directory);
     this.cache.set(address, node);
     return node;

@@ -52,6 +52,10 @@ export class Ledger {
     return this.isPast(1);
   }
 
+  askForCommit(): void {
+    this.uncommitted.changes ||= 1;
+  }
+
   /** Writes nothing unless it finds more than a crash can leave, as when it rebuilds the index. */
   async replay(scan: ContainerScan): Promise<void> {
     const { covers } = this.indexFile;
@@ -123,7 +127,11 @@ export class Ledger {
       this.index.addContainer(id);
       this.uncommitted.changes++;
     });
-    return this.files.append(entries);
+    return this.files.append(entries).catch((error: unknown) => {
+      // Until a commit passes over them, a replay may find these entries.
+      this.askForCommit();
+      throw error;
+    });
   }
 
   private async adopt({ entries }: FoundBatch): Promise<void> {

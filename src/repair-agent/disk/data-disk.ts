@@ -1,47 +1,23 @@
-// One data disk: its identity, its free space and its temporary files.
+// One data disk: its identity and format, its free space and its temporary files.
 import { dirname, join } from 'node:path';
-import * as z from 'zod';
-import { id } from '../../crds/kind.js';
-import { RecordFormat } from '../../protocol/record-format.js';
 import { sum } from '../../system/collections.js';
 import { makeDirectories, replaceFile } from '../../system/durable.js';
 import { Fault, isFault } from '../../system/fault.js';
 import type { Files } from '../../system/files.js';
 import { inBytes } from '../../system/format.js';
 import type { DiskId, PoolId } from '../../system/ids.js';
-import { newId, tolerating, withLogFields, type System } from '../../system/system.js';
+import { newId, tolerating, type System } from '../../system/system.js';
 import { MAX_BODY_BYTES } from '../../wire/framing.js';
+import { isContainerName } from '../containers/container-files.js';
+import { LIMITS } from '../containers/limits.js';
+import { containerFiles, hasHoles } from './container-access.js';
+import { DiskContainers } from './disk-containers.js';
 import { DiskHealth } from './disk-health.js';
-import { DiskQueue } from './disk-queue.js';
+import { DiskPath, type Identity } from './disk-path.js';
 import { roomIn, type WriteIntent } from './free-space.js';
 import { queuedFiles } from './queued-files.js';
 
 const TEMPORARY = /^unilrc-[0-9a-f]{24}$/;
-const IDENTITY = new RecordFormat('disk', 1, z.object({ id: id.disk }));
-
-/**
- * One `--disk` directory and its queue. It outlives each disk mounted there, because a removed disk's calls may still
- * be running.
- */
-export class DiskPath {
-  /** Its logger names the disk by its path. */
-  readonly system: System;
-  readonly files: Files;
-
-  constructor(
-    system: System,
-    readonly path: string,
-    readonly queue = new DiskQueue(system.clock, 16),
-  ) {
-    this.system = withLogFields(system, { disk: path });
-    this.files = queuedFiles(this.system, queue);
-  }
-
-  /** The id of the disk that is there now. */
-  async readId(): Promise<DiskId | undefined> {
-    return (await IDENTITY.read(this.files, join(this.path, 'disk')))?.id;
-  }
-}
 
 /**
  * A directory that holds blocks. The id is stored in the directory, so a wiped disk gets a new id and a moved disk
@@ -61,6 +37,10 @@ export class DataDisk {
   sharedWith: string[] = [];
   /** As of the last call of `space`. */
   lastSpace?: { capacityBytes: number; freeBytes: number; outOfInodes?: boolean };
+  /** Set once the disk has format 2, which is for good. */
+  containers?: DiskContainers;
+  private raising?: Promise<boolean>;
+  private isClosed = false;
   private writingBytes = 0;
   private writingFiles = 0;
 
@@ -77,16 +57,47 @@ export class DataDisk {
   /** Opens the disk at `path`, giving it an id if it has none. */
   static async open(system: System, path: string): Promise<DataDisk> {
     const diskPath = new DiskPath(system, path);
-    return DataDisk.at(diskPath, await diskPath.readId());
+    return DataDisk.at(diskPath, await diskPath.readIdentity());
   }
 
-  /** Opens the disk with the id that was read from `diskPath`, or makes a new disk if there was no id. */
-  static async at(diskPath: DiskPath, foundId: DiskId | undefined): Promise<DataDisk> {
-    const disk = new DataDisk(diskPath, foundId ?? newId(diskPath.system));
-    if (!foundId) await IDENTITY.write(diskPath.files, join(diskPath.path, 'disk'), { id: disk.id });
+  /** Opens the disk with the identity that was read from `diskPath`, or makes a new disk if there was none. */
+  static async at(diskPath: DiskPath, found: Identity | undefined): Promise<DataDisk> {
+    const { id: diskId, format } = found ?? (await DataDisk.newIdentity(diskPath));
+    const disk = new DataDisk(diskPath, diskId);
+    if (format) disk.useContainers();
     // A disk that is full or read-only still has blocks to serve.
     await disk.clearTemporary().catch(tolerating(disk.system, 'clearing temporary files', 'Unreachable', 'NoSpace'));
     return disk;
+  }
+
+  /** A disk that has lost only its record keeps its containers, whose blocks can still be handed over. */
+  private static async newIdentity(diskPath: DiskPath): Promise<Identity> {
+    const hasContainers = (await diskPath.files.list(join(diskPath.path, 'containers'))).some(isContainerName);
+    const made: Identity = { id: newId(diskPath.system), format: hasContainers ? 2 : undefined };
+    await diskPath.writeIdentity(made);
+    return made;
+  }
+
+  /** Gives the disk format 2, after which no release before it can open the disk. False if the filesystem is unfit. */
+  raiseFormat(): Promise<boolean> {
+    const raise = async () => {
+      await this.expectPresent();
+      if (!(await hasHoles(this.files, this.temporaryPath()))) {
+        this.system.log.warn({}, 'the disk keeps format 1, since its filesystem cannot punch holes in files');
+        return false;
+      }
+      await this.diskPath.raiseIdentity();
+      if (this.isClosed) throw new Fault('Stopped', 'the disk is no longer in use');
+      this.useContainers();
+      return true;
+    };
+    if (this.containers) return Promise.resolve(true);
+    return (this.raising ??= raise().finally(() => (this.raising = undefined)));
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    await this.containers?.close();
   }
 
   /** The typical time of a recent synced write, or the age of a call that is stuck. Probes keep it fresh. */
@@ -129,7 +140,7 @@ export class DataDisk {
     const part = (whole: number) => Math.floor(Math.max(0, whole) / (1 + this.sharedWith.length));
     const figures = (fileBytes: number) => ({
       capacityBytes: part(space.capacityBytes),
-      freeBytes: part(Math.min(bytes, inodes * fileBytes)),
+      freeBytes: part(Math.min(bytes, inodes * (this.containers ? LIMITS.thinBytes : fileBytes))),
     });
     this.lastSpace = { ...figures(MAX_BODY_BYTES), outOfInodes: inodes <= 0 || undefined };
     return figures(blockBytes);
@@ -141,6 +152,11 @@ export class DataDisk {
     );
     const room = space && roomIn(space, this.systemPercent, { purpose: 'repair' });
     return !this.health.fault && !!room && room.bytes > 0 && room.inodes > 0;
+  }
+
+  /** Throws if the disk has been unmounted, or another has taken its place. */
+  async expectPresent(): Promise<void> {
+    if ((await this.diskPath.readId()) !== this.id) throw new Fault('Unreachable', 'its disk is no longer there');
   }
 
   expectAnswering(): void {
@@ -162,7 +178,8 @@ export class DataDisk {
     );
     if (room.bytes < this.writingBytes + bytes)
       throw new Fault('NoSpace', `its disk is full, but for a reserve of ${inBytes(room.reserveBytes)}`);
-    if (room.inodes <= this.writingFiles) throw new Fault('NoSpace', 'its disk is out of inodes, but for a reserve');
+    if (room.inodes <= (this.containers ? 0 : this.writingFiles))
+      throw new Fault('NoSpace', 'its disk is out of inodes, but for a reserve');
     this.writingBytes += bytes;
     this.writingFiles++;
     try {
@@ -181,9 +198,27 @@ export class DataDisk {
    * nothing is written to the bare mount point after an unmount.
    */
   private async makeDirectory(path: string): Promise<void> {
-    if (join(dirname(path), '/') === join(this.path, '/') && (await this.diskPath.readId()) !== this.id)
-      throw new Fault('Unreachable', 'its disk is no longer there');
+    if (join(dirname(path), '/') === join(this.path, '/')) await this.expectPresent();
     await this.diskPath.files.makeDirectory(path);
+  }
+
+  private useContainers(): void {
+    const { system, queue, containerLimits: limits } = this.diskPath;
+    const directory = join(this.path, 'containers');
+    const files = containerFiles(queuedFiles(system, queue, { trustsLateSyncs: false }), {
+      expectPresent: () => this.expectPresent(),
+      makeDirectory: () => makeDirectories(this.files, this.path, directory),
+    });
+    this.containers = new DiskContainers(
+      { ...system, files },
+      {
+        directory,
+        lockPath: join(this.path, 'disk'),
+        health: this.health,
+        limits,
+        onReopened: () => this.diskPath.onDoubt?.(),
+      },
+    );
   }
 
   /**
@@ -200,6 +235,7 @@ export class DataDisk {
   private async tryWrite(): Promise<void> {
     const { files } = this;
     const path = this.temporaryPath();
+    this.containers?.expectOpenable();
     await files.makeDirectory(join(this.path, 'tmp'));
     await replaceFile(files, path, [Buffer.from('probe')], this.temporaryPath());
     await files.remove(path);

@@ -11,8 +11,10 @@ import type { Filesystem } from '../../system/files.js';
 import type { DiskId } from '../../system/ids.js';
 import type { System } from '../../system/system.js';
 import type { AgentState } from '../agent-state.js';
+import type { Limits } from '../containers/limits.js';
 import { readPools, type StoredPool } from '../pool-files.js';
-import { DataDisk, DiskPath } from './data-disk.js';
+import { DataDisk } from './data-disk.js';
+import { DiskPath } from './disk-path.js';
 import { DiskQueue, threadsPerDisk } from './disk-queue.js';
 
 export interface DiskOptions {
@@ -27,6 +29,8 @@ export interface DiskOptions {
   readonly systemReservePercent?: number;
   /** Never make a new disk on a system filesystem. */
   readonly requireMounts?: boolean;
+  /** For tests, which reach with little data what a full disk does. */
+  readonly containerLimits?: Limits;
 }
 
 /** What the DiskSet needs from the agent. */
@@ -72,7 +76,10 @@ export class DiskSet {
         else health?.check();
         user.requestRescan();
       };
-      return new DiskPath(system, path, queue);
+      const diskPath = new DiskPath(system, path, queue);
+      diskPath.containerLimits = options.containerLimits;
+      diskPath.onDoubt = () => user.requestRescan();
+      return diskPath;
     });
   }
 
@@ -88,6 +95,10 @@ export class DiskSet {
       await queue.unlessStalled(check).catch(ignoring('Unreachable'));
     };
     await Promise.all(this.diskPaths.map(checkOnce));
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.present.values()].map((disk) => disk.close()));
   }
 
   /** Takes over the failing disks that the previous agent process recorded in the ErasureNode. */
@@ -151,13 +162,13 @@ export class DiskSet {
   private async openDisk(diskPath: DiskPath): Promise<void> {
     const { path, files } = diskPath;
     const filesystem = await files.filesystem(path);
-    const foundId = await diskPath.readId();
-    if (!foundId) await this.recallEarlierDisk(diskPath, filesystem);
-    this.expectRightFilesystem(path, filesystem, foundId);
+    const found = await diskPath.readIdentity();
+    if (!found) await this.recallEarlierDisk(diskPath, filesystem);
+    this.expectRightFilesystem(path, filesystem, found?.id);
     if ((await files.filesystem(path)).device !== filesystem.device)
       throw new Fault('Conflict', 'it is being mounted or unmounted');
 
-    const disk = await DataDisk.at(diskPath, foundId);
+    const disk = await DataDisk.at(diskPath, found);
     const pools = await readPools(disk);
     const duplicate = [...this.present.values()].find(({ id }) => id === disk.id);
     if (duplicate) throw new Fault('Invalid', `it has the same id as ${duplicate.path}`);
@@ -215,6 +226,7 @@ export class DiskSet {
     const disk = this.present.get(path);
     if (!disk) return;
     this.user.detach(disk);
+    void disk.close();
     this.present.delete(path);
     this.filesystems.delete(path);
     this.noteSharing();

@@ -8,8 +8,11 @@ import type { DiskQueue } from './disk-queue.js';
 
 const CHANGE = { changes: true };
 
-/** A call that times out keeps running, and holds its buffers until it ends. */
-export function queuedFiles(system: System, queue: DiskQueue): Files {
+/**
+ * A call that times out keeps running, and holds its buffers until it ends. A caller that `trustsLateSyncs` takes what it
+ * finds in a file for stored, and is protected from those that failed.
+ */
+export function queuedFiles(system: System, queue: DiskQueue, { trustsLateSyncs = true } = {}): Files {
   const { files } = system;
   /**
    * Directories in which a sync failed after its caller had timed out. The page cache may show data that the disk
@@ -18,7 +21,7 @@ export function queuedFiles(system: System, queue: DiskQueue): Files {
   const unsynced = new Lru<string, string>(4096);
   const syncIn = (directory: string) => {
     const note = (failure: unknown) => {
-      if (failure) unsynced.set(directory, messageOf(failure));
+      if (failure && trustsLateSyncs) unsynced.set(directory, messageOf(failure));
     };
     return { changes: true, syncs: 1, onAbandoned: (outcome: Promise<unknown>) => void outcome.then(note, note) };
   };
@@ -37,7 +40,7 @@ export function queuedFiles(system: System, queue: DiskQueue): Files {
       },
       write: (buffers, position) => queue.run(() => file.write(buffers, position), CHANGE),
       sync: () => queue.run(() => file.sync(), sync),
-      writeAndSync: writeAndSync && ((buffers, position) => queue.run(() => writeAndSync(buffers, position), sync)),
+      writeAndSync: writeAndSync && ((...args) => queue.run(() => writeAndSync(...args), sync)),
       size: () => queue.run(() => file.size()),
       truncate: (bytes) => queue.run(() => file.truncate(bytes), CHANGE),
       punchHole: (position, length) => queue.run(() => file.punchHole(position, length), CHANGE),

@@ -4,10 +4,12 @@ import { WRITE } from '../../protocol/pool-methods.js';
 import { setOf, type StripeId } from '../../protocol/stripe.js';
 import type { Placement } from '../../scheduler/placement.js';
 import { assert } from '../../system/assert.js';
+import { groupBy } from '../../system/collections.js';
 import { AGENT_AWAY } from '../../system/fault.js';
+import { mapLimited } from '../../system/limits.js';
 import { tolerating } from '../../system/system.js';
 import type { PoolShard } from '../pool-shard.js';
-import type { Located } from './inventory.js';
+import type { Located } from './findings.js';
 
 /** Returns the stripes whose misplaced blocks could not be removed yet. */
 export async function clearMisplacedBlocks(
@@ -21,19 +23,27 @@ export async function clearMisplacedBlocks(
   }));
   const answers = await locate(shard.agents, questions, true);
   const kept: StripeId[] = [];
-  for (const [index, block] of questions.entries()) {
-    // Stop under a new placement: if the slot has moved back, the other disk may be removing its copy because this disk
-    // confirmed one.
-    if (placement !== shard.view.placement) break;
-    const { store, stripe, slot, disk } = block;
+  // Nothing goes on under a new placement: if the slot has moved back, the other disk may be removing its copy because
+  // this disk confirmed one.
+  const isCurrent = () => placement === shard.view.placement;
+  const remove = async (block: (typeof questions)[number]) => {
+    const { store, stripe, disk } = block;
     assert(disk.id !== store.disk.id, 'a block is removed only on the word of another disk');
-    if (answers[index]) {
-      const removed = await store
-        .remove(block)
-        .then(() => true, tolerating(store.system, 'removing a misplaced block', 'Unreachable'));
-      if (!removed) kept.push(stripe);
-      continue;
-    }
+    if (!isCurrent()) return;
+    const removed = await store
+      .remove(block)
+      .then(() => true, tolerating(store.system, 'removing a misplaced block', 'Unreachable'));
+    if (!removed) kept.push(stripe);
+  };
+  const confirmed = groupBy(
+    questions.filter((_, index) => answers[index]),
+    ({ store }) => store,
+  );
+  await Promise.all([...confirmed].map(([store, blocks]) => mapLimited(blocks, store.removalsAtOnce, remove)));
+
+  for (const [index, block] of questions.entries()) {
+    if (answers[index] || !isCurrent()) continue;
+    const { store, stripe, slot, disk } = block;
     kept.push(stripe);
     // The new disk's agent fetches the block from the move's source. No agent looks on any other disk, so from there
     // the block is sent.

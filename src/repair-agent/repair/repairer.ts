@@ -17,7 +17,7 @@ import { KeyedLock, mapLimited, Semaphore } from '../../system/limits.js';
 import { free } from '../../system/memory.js';
 import { tolerating } from '../../system/system.js';
 import type { PoolShard } from '../pool-shard.js';
-import type { Gap } from './inventory.js';
+import type { Gap } from './findings.js';
 
 const STRIPES_AT_ONCE = 4;
 /** Added to a live stripe's rank. It exceeds any count of losses, so live stripes go before in-flight ones. */

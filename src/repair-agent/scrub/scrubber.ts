@@ -2,7 +2,7 @@
 // file decides when a node scrubs and in what order, group-check.ts checks a local group, and correct-group.ts corrects
 // a stripe whose blocks disagree.
 //
-// A pass keeps to its bandwidth limit and resumes after a restart. It rewrites a block only when the rest of the stripe
+// A pass goes as fast as its period needs (pace.ts), within its bandwidth limit, and resumes after a restart. It rewrites a block only when the rest of the stripe
 // shows what the block must be.
 //
 // Maintenance calls `step` in a loop. Users ask for a pass through the ErasurePool.
@@ -19,6 +19,7 @@ import { tolerating } from '../../system/system.js';
 import type { ScrubState } from '../pool-files.js';
 import type { PoolShard } from '../pool-shard.js';
 import { GroupChecker, isOwnStripe, type Tally } from './group-check.js';
+import { bytesPerSecondFor, rateNeededBy, type Progress } from './pace.js';
 
 const SAVE_MS = 60_000;
 /** A step ends when it has this many of this node's stripes to check, or has looked at 256 times as many. */
@@ -31,8 +32,8 @@ const nothingFound = (): Tally => ({ checkedBytes: 0, damagedBlocks: 0, inconsis
  * for the next pass.
  */
 class Walk {
-  private readonly totalStripes: number;
-  private leftStripes: number;
+  readonly totalStripes: number;
+  leftStripes: number;
   private readonly ranges: { owner: DatasetId; run: RunId; start: number; end: number }[];
 
   constructor(lists: readonly LiveList[], cursor?: StripeId) {
@@ -63,6 +64,12 @@ class Walk {
   }
 }
 
+/** A request that the pool's status already records is over: a node that missed it starts no full-speed pass for it. */
+function isRequested(pool: Pool, last: ScrubState | undefined): boolean {
+  const request = scrubRequestOf(pool);
+  return request !== last?.request && request !== undefined && request !== pool.status?.scrub?.request;
+}
+
 export class Scrubber {
   /** What scrubs have found since this process started. */
   readonly totals = nothingFound();
@@ -71,15 +78,22 @@ export class Scrubber {
   /** Taken from the walk, and not checked yet. */
   private batch: StripeId[] = [];
   private savedAtMs = 0;
+  /** How far the last scheduled pass of this process has come, or had when it ended. */
+  private progress?: Omit<Progress, 'everyMs' | 'elapsedMs'>;
 
   /** A scheduled pass pauses while `isRepairing` returns true. A requested pass does not. */
   constructor(
     private readonly shard: PoolShard,
     private readonly isRepairing: () => boolean,
   ) {
-    const bytesPerSecond = () =>
-      bytesOf(shard.pool?.spec[shard.scrubState?.requested ? 'repair' : 'scrub'].bandwidthPerNode ?? '20Mi');
-    this.checker = new GroupChecker(shard, new Throttle(shard.system.clock, bytesPerSecond, shard.host.stopping));
+    const throttle = new Throttle(shard.system.clock, () => this.bytesPerSecond(), shard.host.stopping);
+    this.checker = new GroupChecker(shard, throttle);
+  }
+
+  /** Set while scheduled passes do not keep their period. */
+  get neededBytesPerSecond(): number | undefined {
+    const schedule = this.schedule();
+    return schedule && rateNeededBy(schedule.progress, schedule.limit);
   }
 
   report(): ScrubPass | undefined {
@@ -105,9 +119,29 @@ export class Scrubber {
     for (const tally of [state, this.totals])
       for (const key of ['checkedBytes', 'damagedBlocks', 'inconsistentStripes'] as const) tally[key] += found[key];
     [state.cursor, state.percent] = [last, last && walk.percent];
+    const { totalStripes, leftStripes } = walk;
+    if (!state.requested)
+      this.progress = { checkedBytes: state.checkedBytes, doneStripes: totalStripes - leftStripes, leftStripes };
     if (!last) this.finish(state);
     if (!last || shard.system.clock.now() - this.savedAtMs > SAVE_MS) await this.save();
     return 0;
+  }
+
+  private bytesPerSecond(): number {
+    const { pool, scrubState, repairBytesPerSecond } = this.shard;
+    const schedule = this.schedule();
+    if (!pool || !schedule || scrubState?.requested || isRequested(pool, scrubState)) return repairBytesPerSecond;
+    return bytesPerSecondFor(schedule.progress, schedule.limit);
+  }
+
+  private schedule(): { progress: Progress; limit: number } | undefined {
+    const { pool, scrubState: state, system } = this.shard;
+    const everyMs = pool ? millisecondsOf(pool.spec.scrub.every) : 0;
+    if (!pool || !state || everyMs === 0) return undefined;
+    const isUnderWay = state.percent !== undefined && !state.requested;
+    const elapsedMs = isUnderWay ? Math.max(0, system.clock.date().getTime() - Date.parse(state.started)) : 0;
+    const progress = { everyMs, elapsedMs, checkedBytes: 0, doneStripes: 0, leftStripes: 0, ...this.progress };
+    return { progress, limit: bytesOf(pool.spec.scrub.bandwidthPerNode) };
   }
 
   private beginIfDue(pool: Pool): void {
@@ -115,8 +149,7 @@ export class Scrubber {
     const { clock } = shard.system;
     const last = shard.scrubState;
     const request = scrubRequestOf(pool);
-    // A request that the pool's status already records is over: a node that missed it starts no full-speed pass for it.
-    const requested = request !== last?.request && request !== undefined && request !== pool.status?.scrub?.request;
+    const requested = isRequested(pool, last);
     if (last && !requested) last.request = request;
     const everyMs = millisecondsOf(pool.spec.scrub.every);
     const isOld =
@@ -131,10 +164,7 @@ export class Scrubber {
       ...nothingFound(),
     };
     [this.walk, this.batch, this.savedAtMs] = [undefined, [], clock.now()];
-    // Reading blocks does not reveal every missing file, so a pass also has the directories listed and the journals
-    // checked.
-    shard.requestRescan();
-    shard.recheckJournals();
+    shard.recheckDisks();
   }
 
   private finish(state: ScrubState): void {

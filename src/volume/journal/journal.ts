@@ -85,6 +85,8 @@ export class Journal implements Tail {
 
   async probe(): Promise<void> {
     for (const fault of await Promise.all(this.replicas.map((replica) => replica.probe(this)))) this.noteFault(fault);
+    // A trickle stays in the journal for minutes, so the standbys make up for a member that had it.
+    if (this.replicas.some(({ active, trouble }) => active && trouble)) this.activateAll();
   }
 
   private send(): void {

@@ -107,6 +107,7 @@ export class Membership {
     await this.ownership.change((status) => ({ ...status, journal: membersOf(next) }));
     await local?.save({ sets: [membersOf(next)] });
     journal.configure([next]);
+    this.parts.deviceState.stir();
     const nodesOf = (set: readonly Replica[]) => set.map(({ member }) => journal.caller.nodeOf(member));
     context.system.log.info({ nodes: nodesOf(next), formerNodes: nodesOf(former) }, 'the journal has new members');
     context.meter?.changedJournalMembers(context.name);

@@ -47,7 +47,7 @@ export function replay(
     for (const extent of extents) parts.map.set(extent);
     if (seal?.blob) parts.sealedSegments.set(number, { blob: seal.blob, pages: bytes / PAGE_BYTES, live: 0 });
     if (seal) continue;
-    const segment = new Segment(number, parts.memory, bytes + (extents.length + 1) * EXTENT_BYTES);
+    const segment = new Segment(number, parts.memory, { capacityBytes: bytes + (extents.length + 1) * EXTENT_BYTES });
     extents.forEach(({ page, pageCount, address }, index) =>
       segment.add(page, pageCount, address > 0 ? data[index] : undefined),
     );

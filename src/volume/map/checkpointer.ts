@@ -78,6 +78,15 @@ export class Checkpointer {
     return this.parts.journal.bytes >= DUE_TAIL * this.parts.tuning.maxTailBytes;
   }
 
+  /** Whether all that has changed is in one open segment, and is too little to be worth stripes of its own. */
+  get isTrickle(): boolean {
+    const { map, tuning } = this.parts;
+    const { writeBuffer } = this;
+    const isOneSegment = writeBuffer.nextSegment <= this.countedBelow + Number(writeBuffer.hasOpenSegment);
+    const isSmall = map.recentPages * PAGE_BYTES < tuning.trickleBytes;
+    return isOneSegment && isSmall && !this.merged && this.emptied.size === 0 && !map.frozen;
+  }
+
   /** An upper bound, which is exact when the map has one table and nothing recent. */
   get usedBytes(): number {
     let pages = 0;
@@ -93,7 +102,7 @@ export class Checkpointer {
     const now = context.system.clock.now();
     const mappedPages = map.tables.at(-1)?.pages ?? 0;
     return (
-      now - (this.dirtySinceMs ??= now) >= tuning.checkpointAfterMs ||
+      now - (this.dirtySinceMs ??= now) >= (this.isTrickle ? tuning.trickleMs : tuning.checkpointAfterMs) ||
       map.recent.size >= tuning.maxRecentExtents / 2 ||
       this.isTailLong ||
       map.recentPages >= Math.min(262_144, Math.max(16_384, mappedPages / 8)) ||
@@ -104,7 +113,8 @@ export class Checkpointer {
 
   /** Covers every write so far. A snapshot that `edit` adds without a checkpoint of its own gets this checkpoint. */
   checkpoint(edit?: (snapshots: readonly SnapshotEntry[]) => readonly SnapshotEntry[]): Promise<void> {
-    const { context, liveSet } = this.parts;
+    const { context, deviceState, liveSet } = this.parts;
+    deviceState.stir();
     return this.oneAtATime.run(async () => {
       const snapshots = (edit?.(this.snapshots) ?? this.snapshots).filter(
         ({ id }) => !liveSet.unpinnedSnapshots.has(id),

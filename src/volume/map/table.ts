@@ -3,7 +3,7 @@ import * as z from 'zod';
 import { natural } from '../../crds/kind.js';
 import { blob } from '../../crds/volume.js';
 import { assert } from '../../system/assert.js';
-import { at, firstWhere, Lru, range } from '../../system/collections.js';
+import { at, firstWhere, range, type Lru } from '../../system/collections.js';
 import type { BlobReader } from '../read/blob-reader.js';
 import type { Draft } from '../space/live-set.js';
 import type { StripeWriter } from '../write/stripe-writer.js';
@@ -24,18 +24,20 @@ const firstPast = (bytes: Buffer, page: number) =>
 
 /** Block -1 is the index. */
 const blocksOf = ({ extents }: Part) => range(Math.ceil(extents / BLOCK_EXTENTS) + 1).map((block) => block - 1);
-const keyOf = ({ blob }: Part, block: number) => `${blob.run}/${blob.seq}/${block}`;
+
+/** Pieces of tables, by their weight in bytes. Several volumes may share one. */
+export type MapCache = Lru<string, Promise<Buffer>>;
 
 /** Looks things up in tables, through a cache of fixed size. */
 export class TableReader {
-  private readonly cache: Lru<string, Promise<Buffer>>;
+  private static count = 0;
+  /** Readers share no entry. One that is still being read fails when its own run ends, and must fail no other. */
+  private readonly id = TableReader.count++;
 
   constructor(
     readonly blobs: BlobReader,
-    cacheBytes: number,
-  ) {
-    this.cache = new Lru(cacheBytes);
-  }
+    private readonly cache: MapCache,
+  ) {}
 
   /** The table's extents in a range of pages, clipped to it. */
   async within({ parts }: Table, startPage: number, endPage: number): Promise<Extent[]> {
@@ -72,7 +74,11 @@ export class TableReader {
    * Evicts a table that a merge has replaced. Such tables would otherwise fill the cache of even the smallest volume.
    */
   forget({ parts }: Table): void {
-    for (const own of parts) for (const block of blocksOf(own)) this.cache.delete(keyOf(own, block));
+    for (const own of parts) for (const block of blocksOf(own)) this.cache.delete(this.keyOf(own, block));
+  }
+
+  private keyOf({ blob }: Part, block: number): string {
+    return `${this.id}/${blob.run}/${blob.seq}/${block}`;
   }
 
   private piece(
@@ -80,7 +86,7 @@ export class TableReader {
     block: number,
     read = (offsetBytes: number, lengthBytes: number) => this.blobs.read(own.blob, offsetBytes, lengthBytes),
   ) {
-    const key = keyOf(own, block);
+    const key = this.keyOf(own, block);
     const cached = this.cache.get(key);
     if (cached) return cached;
     const offsetBytes = (block < 0 ? own.extents : block * BLOCK_EXTENTS) * EXTENT_BYTES;

@@ -1,9 +1,10 @@
 // Who may change a volume. A process becomes the owner by raising the owner epoch with a compare-and-swap, and changes
 // the ErasureVolume's status only while that names its token. Safety rests on the epoch; the Lease only avoids needless
 // takeovers. Owners come here through open.ts, and whatever deletes a volume waits here for its owner to go.
-import { Lease } from '../../crds/core.js';
+import { Lease, type LeaseResource } from '../../crds/core.js';
+import { engineLeaseName, isDeferred, tenuresIn } from '../../crds/engine-lease.js';
 import { renewed, termMsOf } from '../../crds/lease.js';
-import { sameContent, update } from '../../crds/store.js';
+import { sameContent, update, type Store } from '../../crds/store.js';
 import { ErasureVolume, volumeLeaseName, type VolumeResource, type VolumeStatus } from '../../crds/volume.js';
 import type { Cluster, ControlPlane } from '../../pool/client.js';
 import { sleep } from '../../system/clock.js';
@@ -35,6 +36,20 @@ export interface TakeOptions {
   readonly signal?: AbortSignal;
 }
 
+/** The Leases that may show the owner to be alive: the volume's own, and its engine's while that lists the tenure. */
+async function leasesOf(
+  store: Store,
+  id: VolumeId,
+  owner: NonNullable<VolumeStatus['owner']>,
+): Promise<LeaseResource[]> {
+  const own = await store.get(Lease, volumeLeaseName(id));
+  const engine = owner.mounted ? await store.get(Lease, engineLeaseName(owner.node)) : undefined;
+  return [
+    ...(own && !isDeferred(own) ? [own] : []),
+    ...(engine && tenuresIn(engine).includes(owner.token) ? [engine] : []),
+  ];
+}
+
 /** Resolves once the owner has let go, or its Lease has stood still for a term. Throws if it is renewed. */
 export async function outwaitOwner(
   cluster: ControlPlane,
@@ -46,14 +61,15 @@ export async function outwaitOwner(
   const { id = asId<'volume'>(''), owner } = volume.status ?? {};
   const { name } = volume.metadata;
   if (!owner) return;
-  const first = await store.get(Lease, volumeLeaseName(id));
-  const termMs = first ? termMsOf(first) : leaseMs;
+  const first = await leasesOf(store, id, owner);
+  const termMs = first.length > 0 ? Math.max(...first.map(termMsOf)) : leaseMs;
+  const isRenewal = ({ metadata, spec }: LeaseResource) =>
+    spec.renewTime !== first.find((each) => each.metadata.name === metadata.name)?.spec.renewTime;
   for (const startMs = system.clock.now(); system.clock.now() - startMs < termMs;) {
     await sleep(system.clock, 250, signal);
     signal?.throwIfAborted();
     if ((await store.get(ErasureVolume, name))?.status?.owner?.token !== owner.token) return;
-    const lease = await store.get(Lease, volumeLeaseName(id));
-    if (lease && lease.spec.renewTime !== first?.spec.renewTime && !owner.brief) {
+    if ((await leasesOf(store, id, owner)).some(isRenewal) && !owner.brief) {
       const wayOut = owner.mounted ? 'only one node can have it, so stop its pods' : 'stop serving it';
       throw new Fault('Conflict', `volume ${name} is in use on ${owner.node}; ${wayOut} there first`);
     }

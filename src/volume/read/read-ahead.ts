@@ -29,7 +29,15 @@ export class ReadAhead {
   /** The window of each recent read, by the position where the read ended. An entry counts as a user of its window. */
   private readonly ends = new Lru<string, Window>(MAX_STREAMS, (window) => this.leave(window));
 
-  constructor(private readonly blobs: BlobReader) {}
+  /** `mostBytes` gives what all the windows may take together. */
+  constructor(
+    private readonly blobs: BlobReader,
+    private readonly mostBytes = () => Infinity,
+  ) {}
+
+  clear(): void {
+    this.ends.clear();
+  }
 
   /** The parts that `use` is given are freed when it returns. */
   async read(blob: Blob, offsetBytes: number, lengthBytes: number, use: (parts: Buffer[]) => void): Promise<void> {
@@ -43,7 +51,12 @@ export class ReadAhead {
         // Only whole pages are fetched ahead, since a buffer that ends within a page could not be freed.
         Math.max(endByte, blob.bytes - (blob.bytes % PAGE_BYTES)),
         Math.ceil(endByte / blob.blockBytes) * blob.blockBytes,
-        endByte + Math.min(MAX_AHEAD_BYTES, 8 * lengthBytes),
+        endByte +
+          Math.min(
+            MAX_AHEAD_BYTES,
+            8 * lengthBytes,
+            Math.floor(this.mostBytes() / MAX_STREAMS / PAGE_BYTES) * PAGE_BYTES,
+          ),
       );
       const [startByte, stopByte] = [newest?.endByte ?? offsetBytes, last ? ahead : endByte];
       windows.push(

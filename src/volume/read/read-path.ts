@@ -42,13 +42,13 @@ const GAP_PAGES = 8;
 const PROOF_MS: Record<Verdict, number> = { gone: 30_000, unreadable: 600_000, away: Infinity };
 
 export class ReadPath {
-  private readonly readAhead: ReadAhead;
+  readonly readAhead: ReadAhead;
 
   constructor(
     private readonly parts: Parts,
     private readonly writeBuffer: WriteBuffer,
   ) {
-    this.readAhead = new ReadAhead(parts.map.reader.blobs);
+    this.readAhead = new ReadAhead(parts.map.reader.blobs, () => parts.share.requestBytes);
   }
 
   async read(offsetBytes: number, lengthBytes: number): Promise<Buffer> {

@@ -36,18 +36,23 @@ export class Compactor {
 
   /** Returns whether there was anything to do. */
   async pass(): Promise<boolean> {
-    const { map, liveSet, context } = this.parts;
+    const { liveSet, context, share } = this.parts;
     const now = { revision: liveSet.revision, atMs: context.system.clock.now() };
     if (now.revision === this.idle.revision && now.atMs - this.idle.atMs < 30_000) return false;
+    if (this.choose().victims.length > 0) return share.inTurn((patience) => this.round(patience));
+    this.idle = now;
+    return false;
+  }
+
+  /** The victims are chosen again, since a checkpoint may have passed during the wait for a turn. */
+  private async round(patience: AbortSignal): Promise<boolean> {
+    const { map, liveSet, context } = this.parts;
     const { victims, isUrgent } = this.choose();
-    if (victims.length === 0) {
-      this.idle = now;
-      return false;
-    }
+    if (victims.length === 0 || context.signal.aborted) return false;
     const changed = map.startTracking();
     const draft = liveSet.openDraft();
     try {
-      await this.rewrite(victims, isUrgent, changed, draft);
+      await this.rewrite(victims, isUrgent, changed, draft, patience);
     } finally {
       liveSet.closeDraft(draft);
       map.stopTracking(changed);
@@ -92,7 +97,10 @@ export class Compactor {
       victims.push(victim);
       [excessPages, roomPages] = [excessPages - (victim.pages - victim.live), roomPages - victim.live];
     }
-    const short = candidates.filter(({ pages }) => pages < capacityPages / 4).sort((a, b) => a.live - b.live);
+    // Segments that are short because many volumes share the memory are joined once those are quiet.
+    const short = candidates
+      .filter(({ pages }) => pages < memory.allowedBytes / PAGE_BYTES / 4)
+      .sort((a, b) => a.live - b.live);
     if (victims.length === 0 && short.length >= MAX_SHORT_SEGMENTS) {
       // A short segment joins only others of about its size, or a trickle of writes would have it rewritten again and
       // again.
@@ -113,6 +121,7 @@ export class Compactor {
     isUrgent: boolean,
     changed: ExtentMap,
     draft: Draft,
+    patience: AbortSignal,
   ): Promise<void> {
     const { context, deviceState, memory, stripeWriter } = this.parts;
     const { clock, log } = context.system;
@@ -120,12 +129,14 @@ export class Compactor {
     const done: Victim[] = [];
     const outputs: { segment: Segment; written: Written }[] = [];
     // The number is a placeholder: `install` gives the segment its real one.
-    let segment = new Segment(1, memory);
+    const newSegment = () => new Segment(1, memory, { capacityBytes: memory.capacityBytes, startsSmall: true });
+    let segment = newSegment();
     const store = async () => {
-      const written = await stripeWriter.writeSegment(draft, segment, 'compaction');
-      segment.release();
+      const written = await stripeWriter
+        .writeSegment(draft, segment, 'compaction', patience)
+        .finally(() => segment.release());
       if (written) outputs.push({ segment, written });
-      segment = new Segment(1, memory);
+      segment = newSegment();
     };
     for (const victim of victims) {
       const startMs = clock.now();

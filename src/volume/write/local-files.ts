@@ -28,7 +28,12 @@ const state = z.object({
   /** The journal's members: two sets while they change. */
   sets: z.array(z.array(member)),
   /** Enough to reach the agents without the API server. */
-  sketch: z.object({ pool: ErasurePool.schema, placement: placementSpec, nodes: z.array(ErasureNode.schema) }),
+  sketch: z.object({
+    pool: ErasurePool.schema,
+    placement: placementSpec,
+    nodes: z.array(ErasureNode.schema),
+    atMs: z.number().optional(),
+  }),
 });
 export type EngineState = z.infer<typeof state>;
 

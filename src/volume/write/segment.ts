@@ -4,10 +4,13 @@ import type { Blob } from '../../crds/volume.js';
 import { blockBytesFor } from '../../pool/stripes/write.js';
 import { writeBufferSizeOf } from '../../protocol/write-buffer-size.js';
 import { assert } from '../../system/assert.js';
-import { isIdle } from '../../system/memory.js';
+import { at } from '../../system/collections.js';
+import { free, isIdle } from '../../system/memory.js';
 import { encodeExtents, EXTENT_BYTES, MAX_COUNT, STRIDE_PAGES, type Extent } from '../map/extents.js';
 
 const MAX_EXTENTS = 16_384;
+/** A segment that starts small takes all its memory once it passes this. */
+const SMALL_BYTES = 1 << 20;
 
 /** A segment that is stored as a stripe. */
 export interface Sealed {
@@ -17,37 +20,69 @@ export interface Sealed {
 
 /** Hands out the memory of whole stripes, and keeps some for reuse. */
 export class SegmentMemory {
-  /** The bytes that a segment can hold, extents included. */
+  /** The most bytes that a segment can hold, extents included. */
   readonly capacityBytes: number;
   readonly stripeBytes: number;
-  /** How many segments with data may be open or being sealed at once. */
-  readonly maxSegments: number;
+  private readonly mostSegments: number;
   private readonly spare: Buffer[] = [];
 
+  /** `shareBytes` gives what the volume's segments may take together. */
   constructor(
     private readonly code: { n: number; k: number },
     blockBytes: number,
+    private readonly shareBytes = () => Infinity,
   ) {
     const backlog = writeBufferSizeOf(code, blockBytes);
     this.capacityBytes = code.k * backlog.blockBytes;
     this.stripeBytes = code.n * backlog.blockBytes;
-    this.maxSegments = backlog.segments;
+    this.mostSegments = backlog.segments;
+  }
+
+  /**
+   * How many segments with data may be open or being sealed at once. A small share goes to one, since a stripe costs much
+   * the same however short, and the many other busy volumes keep the disks at work meanwhile.
+   */
+  get maxSegments(): number {
+    const stripes = this.shareBytes() / this.stripeBytes;
+    return stripes < 1 / 2 ? 1 : Math.max(2, Math.min(this.mostSegments, Math.floor(stripes)));
+  }
+
+  /** The capacity that the share leaves to each of them. */
+  get allowedBytes(): number {
+    const { n, k } = this.code;
+    const pages = Math.floor(this.shareBytes() / this.maxSegments / n / PAGE_BYTES);
+    return Math.min(this.capacityBytes, Math.max(1, pages) * k * PAGE_BYTES);
+  }
+
+  capacityOf(memory: Buffer): number {
+    return (memory.length / this.code.n) * this.code.k;
   }
 
   take(capacityBytes: number): Buffer {
     const bytes = blockBytesFor(capacityBytes, this.code.k) * this.code.n;
-    return (bytes === this.stripeBytes && this.spare.pop()) || Buffer.allocUnsafeSlow(bytes);
+    const index = this.spare.findIndex(({ length }) => length === bytes);
+    return index < 0 ? Buffer.allocUnsafeSlow(bytes) : at(this.spare.splice(index, 1), 0);
   }
 
-  /** Memory that a connection or a thread is still reading is not reused, but left to the garbage collector. */
+  /** Memory that a connection or a thread is still reading is not reused, but freed once that has ended. */
   give(memory: Buffer): void {
-    if (memory.length === this.stripeBytes && isIdle(memory)) this.spare.push(memory);
+    for (const each of [...this.spare.splice(0), memory]) {
+      if (this.capacityOf(each) === this.allowedBytes && isIdle(each)) this.spare.push(each);
+      else free(each);
+    }
   }
 
   /** Lets the memory of an idle volume go. */
   shrink(): void {
-    this.spare.length = 0;
+    free(...this.spare.splice(0));
   }
+}
+
+export interface SegmentOptions {
+  /** By default it follows the volume's share of memory. */
+  readonly capacityBytes?: number;
+  /** It takes memory as it fills, at the cost of copying its first pages. */
+  readonly startsSmall?: boolean;
 }
 
 export class Segment {
@@ -59,34 +94,46 @@ export class Segment {
   constructor(
     readonly number: number,
     private readonly supply: SegmentMemory,
-    private readonly capacityBytes = supply.capacityBytes,
+    private readonly options: SegmentOptions = {},
   ) {}
 
   get isFull(): boolean {
-    return this.roomPages < 1 || this.extents.length >= MAX_EXTENTS;
+    return this.roomPagesIn(this.capacityBytes) < 1 || this.extents.length >= MAX_EXTENTS;
   }
 
-  private get roomPages(): number {
-    return Math.floor((this.capacityBytes - (this.extents.length + 1) * EXTENT_BYTES) / PAGE_BYTES) - this.pages;
+  private get capacityBytes(): number {
+    return this.options.capacityBytes ?? this.supply.allowedBytes;
+  }
+
+  private roomPagesIn(capacityBytes: number): number {
+    return Math.floor((capacityBytes - (this.extents.length + 1) * EXTENT_BYTES) / PAGE_BYTES) - this.pages;
   }
 
   /** Takes as many of the pages as fit. With no data they are zeros. */
   add(page: number, pageCount: number, data?: Buffer): Extent {
     assert(this.phase === 'open', 'a segment does not change once it is being stored');
+    // It had room for a page when it was last found not to be full, though the share may have shrunk since.
+    const roomPages = Math.max(1, this.roomPagesIn(this.capacityBytes));
     const extent = data
-      ? { page, pageCount: Math.min(pageCount, this.roomPages), address: this.number * STRIDE_PAGES + this.pages }
+      ? { page, pageCount: Math.min(pageCount, roomPages), address: this.number * STRIDE_PAGES + this.pages }
       : { page, pageCount: Math.min(pageCount, MAX_COUNT), address: 0 };
     if (data) {
-      data.copy(
-        (this.memory ??= this.supply.take(this.capacityBytes)),
-        this.pages * PAGE_BYTES,
-        0,
-        extent.pageCount * PAGE_BYTES,
-      );
+      const memory = this.memoryFor((this.pages + extent.pageCount) * PAGE_BYTES);
+      data.copy(memory, this.pages * PAGE_BYTES, 0, extent.pageCount * PAGE_BYTES);
       this.pages += extent.pageCount;
     }
     this.extents.push(extent);
     return extent;
+  }
+
+  /** Outgrown memory is left to the garbage collector, since views of it may still be in use. */
+  private memoryFor(bytes: number): Buffer {
+    const { memory, supply, capacityBytes } = this;
+    if (memory && supply.capacityOf(memory) >= bytes) return memory;
+    const isSmall = this.options.startsSmall && bytes <= SMALL_BYTES;
+    const larger = supply.take(Math.max(bytes, isSmall ? Math.min(2 * bytes, capacityBytes) : capacityBytes));
+    memory?.copy(larger, 0, 0, this.pages * PAGE_BYTES);
+    return (this.memory = larger);
   }
 
   /** A view of the segment's memory, valid only until the segment is released. */
@@ -103,9 +150,11 @@ export class Segment {
     if (!this.memory) return undefined;
     const summary = encodeExtents(this.extents.filter(({ address }) => address > 0));
     const bytes = this.pages * PAGE_BYTES + summary.length;
-    assert(bytes <= this.capacityBytes, "a segment's pages and extents fit in its stripe");
-    summary.copy(this.memory, this.pages * PAGE_BYTES);
-    return { memory: this.memory, bytes };
+    const mostBytes = this.options.capacityBytes ?? this.supply.capacityBytes;
+    assert(bytes <= mostBytes, "a segment's pages and extents fit in its stripe");
+    const memory = this.memoryFor(bytes);
+    summary.copy(memory, this.pages * PAGE_BYTES);
+    return { memory, bytes };
   }
 
   release(): void {

@@ -54,15 +54,23 @@ export class StripeWriter {
     return this.context.system.clock.now() - this.refusedAtMs < 2 * RETRY_FULL_MS;
   }
 
-  /** Stores a segment as one stripe, encoded in the segment's own memory. A segment of only zeros needs none. */
-  async writeSegment(draft: Draft, segment: Segment, source: Source): Promise<Written | undefined> {
+  /**
+   * Stores a segment as one stripe, encoded in the segment's own memory. A segment of only zeros needs none.
+   * Once `patience` has fired, it fails where it would wait for nodes or for room. That must fire when the run ends.
+   */
+  async writeSegment(
+    draft: Draft,
+    segment: Segment,
+    source: Source,
+    patience?: AbortSignal,
+  ): Promise<Written | undefined> {
     const content = segment.finish();
     if (!content) return undefined;
     const { memory, bytes } = content;
     const { n, k } = this.agents.view.placement.code;
     const blockBytes = blockBytesFor(bytes, k);
     const stripe = memory.fill(0, bytes, k * blockBytes).subarray(0, n * blockBytes);
-    return this.store(draft, { bytes, blockBytes }, 1, () => stripe, source);
+    return this.store(draft, { bytes, blockBytes }, 1, () => stripe, source, patience);
   }
 
   /** Stores a part of a table, or a manifest, in as many stripes as it takes. */
@@ -109,6 +117,7 @@ export class StripeWriter {
     stripes: number,
     stripeAt: (index: number) => Buffer,
     source: Source,
+    patience = this.context.signal,
   ): Promise<Written> {
     const { agents, liveSet } = this;
     const { volumeId, run } = liveSet;
@@ -119,7 +128,7 @@ export class StripeWriter {
       liveSet.beginWrite(seq, stripes);
       const purpose = this.isPoolFull || typeof source === 'string' ? 'upkeep' : 'data';
       const reserveLeft = this.reserveLeftBy(source);
-      const options = { patienceMs: Infinity, hurried: true, signal, purpose, reserveLeft } as const;
+      const options = { patienceMs: Infinity, hurried: true, signal: patience, purpose, reserveLeft } as const;
       try {
         const missing: string[] = [];
         for (const index of range(stripes)) {
@@ -140,6 +149,8 @@ export class StripeWriter {
       }
       if (purpose !== 'upkeep') continue;
       this.refusedAtMs = system.clock.now();
+      this.context.changes.notify();
+      patience.throwIfAborted();
       await sleep(system.clock, RETRY_FULL_MS, signal);
     }
   }

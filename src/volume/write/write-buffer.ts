@@ -9,6 +9,7 @@ import { dataBytesOf, fillRecord, sealRecord } from '../journal/records.js';
 import type { ReplayedSegment } from '../journal/replay.js';
 import type { Extent } from '../map/extents.js';
 import type { Parts } from '../parts.js';
+import type { Tuning } from '../tuning.js';
 import type { SegmentFile } from './local-files.js';
 import { Segment } from './segment.js';
 
@@ -33,6 +34,8 @@ export class WriteBuffer {
   /** The segments in memory, by number. A segment leaves when its seal is committed. */
   private readonly held = new Map<number, Segment>();
   private cancelTimer?: () => void;
+  /** Whether the last segment was sealed for being full, so that the next is likely to be. */
+  private wasFilled = false;
 
   constructor(
     private readonly parts: Parts,
@@ -52,20 +55,29 @@ export class WriteBuffer {
     return sum(journaled.map(dataBytesOf));
   }
 
+  get hasOpenSegment(): boolean {
+    return this.open !== undefined;
+  }
+
+  /** Whether it has only an open segment, if that, and one that is not yet worth a stripe. */
+  get holdsOnlyTrickle(): boolean {
+    const { open, held, parts } = this;
+    return held.size <= Number(!!open) && (open?.segment.pages ?? 0) * PAGE_BYTES < parts.tuning.trickleBytes;
+  }
+
   get hasUnsealedZeros(): boolean {
     return this.unsealed.some(({ segment }) => segment.extents.some(({ address }) => address === 0));
   }
 
   get hasRoom(): boolean {
+    const { memory, tuning } = this.parts;
     const withData = () => [...this.held.values()].filter(({ pages }) => pages > 0).length;
-    return this.hasRoomForZeros && (!!this.open?.segment.pages || withData() < this.parts.memory.maxSegments);
+    return this.isWithin(tuning) && (!!this.open?.segment.pages || withData() < memory.maxSegments);
   }
 
-  /** Zeros take no segment's memory, so a trim goes on while data waits for room in the pool. */
+  /** Zeros take next to no memory, so a trim goes on while data waits for room in the pool, whatever the share. */
   get hasRoomForZeros(): boolean {
-    const { journal, map, tuning } = this.parts;
-    const isBounded = !!this.open || this.held.size < MAX_HELD_SEGMENTS;
-    return isBounded && journal.bytes < tuning.maxTailBytes && map.recent.size < tuning.maxRecentExtents;
+    return this.isWithin(this.parts.share.given);
   }
 
   inMemory(number: number): Segment | undefined {
@@ -77,13 +89,11 @@ export class WriteBuffer {
    * answered when `saved` resolves.
    */
   put(page: number, pages: number, data?: Buffer): { extent: Extent; saved: Promise<void> } {
-    const { context, map, memory, tuning } = this.parts;
+    const { context, map, memory, share, tuning } = this.parts;
     context.signal.throwIfAborted();
     assert(this.hasRoomForZeros, 'a write waits for room in the write buffer');
-    if (!this.open) {
-      this.open = this.admit(new Segment(this.nextSegment++, memory), 0);
-      this.cancelTimer = context.system.clock.after(tuning.sealAfterMs, () => this.sealOpenSegment());
-    }
+    this.open ??= this.admit(new Segment(this.nextSegment++, memory, { startsSmall: !this.wasFilled }), 0);
+    this.cancelTimer ??= context.system.clock.after(tuning.sealAfterMs, () => this.protect());
     const { segment, file } = this.open;
     const extent = segment.add(page, data ? Math.min(pages, RECORD_PAGES) : pages, data);
     assert(extent.pageCount > 0, 'the open segment has room for a page');
@@ -92,6 +102,7 @@ export class WriteBuffer {
     const saved = file
       ?.save()
       .catch((error: unknown) => (isFault(error) ? this.flush() : Promise.reject(error as Error)));
+    if (segment.isFull || !this.holdsOnlyTrickle) share.setBusy('writers', true);
     if (segment.isFull) this.sealOpenSegment();
     return { extent, saved: saved ?? Promise.resolve() };
   }
@@ -127,6 +138,8 @@ export class WriteBuffer {
   /** Starts the seal and returns. The next write opens a new segment. */
   sealOpenSegment(): void {
     this.cancelTimer?.();
+    this.cancelTimer = undefined;
+    this.wasFilled = this.open?.segment.isFull ?? false;
     if (this.open) this.parts.context.background(this.seal(this.open));
     this.open = undefined;
   }
@@ -142,6 +155,20 @@ export class WriteBuffer {
   /** Resolves once the seal of every segment below the number has been appended to the journal. */
   sealedBelow(number: number): Promise<void> {
     return this.parts.context.until(() => (this.unsealed[0]?.segment.number ?? number) >= number);
+  }
+
+  private isWithin({ maxTailBytes, maxRecentExtents }: Tuning): boolean {
+    const { journal, map } = this.parts;
+    const isBounded = !!this.open || this.held.size < MAX_HELD_SEGMENTS;
+    return isBounded && journal.bytes < maxTailBytes && map.recent.size < maxRecentExtents;
+  }
+
+  /** Takes writes that no client has flushed off this node. The checkpointer seals a trickle, once that is old. */
+  private protect(): void {
+    const { context, tuning } = this.parts;
+    this.cancelTimer = undefined;
+    if ((this.open?.segment.pages ?? 0) * PAGE_BYTES >= tuning.trickleBytes) this.sealOpenSegment();
+    else context.background(this.flush());
   }
 
   private async seal({ segment, file }: Unsealed): Promise<void> {

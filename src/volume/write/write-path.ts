@@ -63,6 +63,14 @@ export class WritePath {
     await this.writeBuffer.flush();
   }
 
+  /** Writes that waited on a pool with no room would keep the server from reading the trim that could make some. */
+  private async awaitRoomForData(): Promise<void> {
+    const { context, deviceState, stripeWriter } = this.parts;
+    const isHopeless = () => stripeWriter.isPoolFull && stripeWriter.isOutOfReserve;
+    await deviceState.whileWriting(context.until(() => this.writeBuffer.hasRoom || isHopeless()));
+    if (!this.writeBuffer.hasRoom && isHopeless()) throw poolIsFull();
+  }
+
   /** Without `data`, it writes zeros. */
   private async writeRange(offsetBytes: number, lengthBytes: number, data?: Buffer): Promise<void> {
     const { context, deviceState } = this.parts;
@@ -86,7 +94,7 @@ export class WritePath {
         pages++;
       const hasRoom = () => (zeros ? this.writeBuffer.hasRoomForZeros : this.writeBuffer.hasRoom);
       // Nothing is awaited between the last check for room and the put, or another write could take the room.
-      while (!hasRoom()) await context.until(hasRoom);
+      while (!hasRoom()) await (zeros ? context.until(hasRoom) : this.awaitRoomForData());
       deviceState.expectServing();
       const { extent, saved } = this.writeBuffer.put(page, pages, zeros ? undefined : rest);
       // `saved` fails only when the run has ended, and the reason for that is thrown below.
@@ -101,11 +109,11 @@ export class WritePath {
    * Reads a page, changes a part of it and writes it back. False if it must be repeated: another write came between.
    */
   private async patchPage(page: number, skipBytes: number, piece: Buffer): Promise<boolean> {
-    const { context, deviceState, map } = this.parts;
+    const { deviceState, map } = this.parts;
     const changed = map.startTracking();
     try {
       const content = await this.readPath.readPages(page, page + 1);
-      await context.until(() => this.writeBuffer.hasRoom);
+      await this.awaitRoomForData();
       // Nothing is awaited between this check and the put, or a newer write of the page could be undone.
       if (changed.within(page, page + 1).length > 0 || !this.writeBuffer.hasRoom) return false;
       deviceState.expectServing();

@@ -21,7 +21,7 @@ const filled = (options, scenario) =>
 
 /** Looks at the disks themselves, as time passes, for a block that no disk has. */
 function watchRedundancy(pool) {
-  const names = () => new Set(pool.files(/\/blocks\//).map(({ path }) => path));
+  const names = () => new Set(pool.blocks().map(({ path }) => path));
   const [wanted, lost] = [names(), new Set()];
   const look = () => {
     const present = names();
@@ -52,7 +52,8 @@ test('an evacuated node has no block and no journal, and no block is ever withou
     await commit(engine, 0, 9);
     const [node] = await pool.members('v');
     await evacuateNode(pool.user, node);
-    const left = () => pool.files(/blocks|journals/).flatMap((file) => (file.node === node ? file.path : []));
+    const left = () =>
+      [...pool.blocks(), ...pool.files(/journals/)].flatMap((file) => (file.node === node ? file.path : []));
     expect(left()).toEqual([]);
     // What a power cut brings back now, nobody would delete.
     pool.cutPower(node);
@@ -105,8 +106,7 @@ test('a pause stops a move that is under way and those to come, and damage is st
     await pool.sleep(5000);
     const moved = pool.blocksOn('z0-new').length;
     await pool.add('z1-new', 'z1');
-    const [{ path }] = pool.blocksOn('z2-n0');
-    await pool.spawn('z2-n0').system.files.remove(path);
+    await pool.loseBlock(pool.blocksOn('z2-n0')[0]);
     await pool.sleep(60_000);
     expect(['z0-new', 'z1-new', 'z2-n0'].map((node) => pool.blocksOn(node).length)).toEqual([moved, 0, STRIPES]);
     expect(moved).toBeLessThan(100);
@@ -124,7 +124,10 @@ test('a node that could not be evacuated is rebuilt when its disk is replaced', 
   }));
 
 test.each([
-  ['could not be written', (pool) => Object.assign(pool.disk('z0-n0'), { failing: /sync|remove/, failsOneIn: 1 })],
+  [
+    'could not be written',
+    (pool) => Object.assign(pool.disk('z0-n0'), { failing: /sync|remove|punch/, failsOneIn: 1 }),
+  ],
   ['was away', (pool) => pool.cutPower('z0-n0')],
 ])('a disk that %s when it left the pool is emptied once it works again', (_, strike) =>
   filled({ sizes: [5, 4, 4], repair: { after: '5s', bandwidthPerNode: '64Ki' } }, async (pool) => {
@@ -141,7 +144,7 @@ test.each([
     pool.disk('z0-n0').mend();
     if (!pool.agents.get('z0-n0').alive) await pool.boot('z0-n0');
     await pool.until(() => pool.blocksOn('z0-n0').length === 0);
-    expect(pool.files(/\/blocks\//)).toHaveLength(12 * STRIPES);
+    expect(pool.blocks()).toHaveLength(12 * STRIPES);
   }),
 );
 

@@ -11,7 +11,7 @@ import { deleteObject } from '../../../src/objects/objects.js';
 import { putObject } from '../../../src/objects/put.js';
 import { TestCluster, TIMING } from '../../support/cluster.js';
 import { sourceOf } from '../../support/pools.js';
-import { blockFiles, eventually, expectSameBytes } from '../../support/scratch.js';
+import { blockPaths, eventually, expectSameBytes } from '../../support/scratch.js';
 import { seeded } from '../../support/seeded.js';
 import { simulate } from '../../support/simulated-pool.js';
 
@@ -70,10 +70,10 @@ test('an agent that has no Node is not forgotten between writing its ErasureNode
 
 test('a node that comes back with an empty disk is rebuilt at once', async () => {
   const cluster = await filled([5, 4, 4], { repair: { after: '1h' } });
-  const held = blockFiles(cluster.disk('z0-n0')).length;
+  const held = blockPaths(cluster.disk('z0-n0')).length;
   await cluster.wipe('z0-n0');
   await cluster.healed();
-  expect(blockFiles(cluster.disk('z0-n0'))).toHaveLength(held);
+  expect(blockPaths(cluster.disk('z0-n0'))).toHaveLength(held);
 });
 
 test('a disk that turns up under a new node name is adopted, and the old node is forgotten', async () => {
@@ -101,7 +101,7 @@ test('a copy of a disk is refused, even while the original reboots, and is left 
   await eventually(async () => (await cluster.status()).down).toMatchObject([{ node: 'z0-n0' }]);
   await setTimeout(2 * TIMING.settleMs);
   expect(cluster.placement.epoch).toBe(1);
-  expect(blockFiles(cluster.disk('a-clone'))).toHaveLength(blockFiles(cluster.disk('z0-n0')).length);
+  expect(blockPaths(cluster.disk('a-clone'))).toHaveLength(blockPaths(cluster.disk('z0-n0')).length);
 });
 
 test('a missing or changed zone label is reported, and never makes the placement unsafe', async () => {
@@ -121,7 +121,7 @@ test('a missing or changed zone label is reported, and never makes the placement
 
   await cluster.add('z0-n4', 'z0');
   // It gives up the slots of z0, and takes a share of those of z1.
-  await eventually(() => blockFiles(cluster.disk('z0-n0')).filter((path) => /\.[0-3]$/.test(path))).toEqual([]);
+  await eventually(() => blockPaths(cluster.disk('z0-n0')).filter((path) => /\.[0-3]$/.test(path))).toEqual([]);
   await cluster.healed();
   await eventually(async () => [await cluster.reason('NodesValid'), (await cluster.status()).survives.zones]).toEqual([
     'NodesValid',
@@ -170,7 +170,7 @@ test('a deleted pool stays, readable, until it is empty', async () => {
   await eventually(async () => [
     await cluster.store.list(ErasurePool),
     await cluster.store.list(ErasurePlacement),
-    blockFiles(cluster.root),
+    blockPaths(cluster.root),
   ]).toEqual([[], [], []]);
 });
 

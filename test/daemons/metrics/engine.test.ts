@@ -26,6 +26,7 @@ test('checkpoints, compaction, takeovers, resumes and changes of members are log
     expect(await value('checkpoint_duration_seconds_sum')).toBeCloseTo(durationMs / 1000, 2);
 
     for (const page of range(128)) await first.device.zero(page * 8192, 4096);
+    await first.checkpointer.checkpoint();
     await pool.sleep(60_000);
     const rounds = fieldsOf('segments were compacted', 'rewrittenBytes');
     expect(rounds[0]).toBeGreaterThan(0);

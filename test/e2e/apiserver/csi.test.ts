@@ -4,6 +4,8 @@ import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { tenuresIn } from '../../../src/crds/engine-lease.js';
+import { sum } from '../../../src/system/collections.js';
 import { ensureFilesystem } from '../../../src/csi/node/filesystems.js';
 import { launch, succeed } from '../../support/cli.js';
 import { capability, csiCluster } from '../../support/csi.js';
@@ -162,6 +164,23 @@ test('a clone of a mounted xfs mounts beside it, larger and read-only, and a dis
   await succeed('cmp', ['-n', '64M', raw.path, '/dev/zero']);
   await raw.down();
   expect((await statusOf('block')).usedBytes).toBe(0);
+});
+
+test("a node's volumes share one watch of each kind, and one Lease", async () => {
+  const watches = async () => {
+    const series =
+      /^apiserver_longrunning_requests\{.*resource="erasure(?:snapshot|volume)s".*verb="WATCH".*\} (\d+)$/gm;
+    return sum([...(await cluster.kubectl('get --raw /metrics')).matchAll(series)].map(([, count]) => Number(count)));
+  };
+  const volumes = ['block', 'xfs', 'clone'].map((name) => here.volume(name, 'block'));
+  for (const volume of volumes) await volume.up();
+  // One of each kind is the controller's.
+  await eventually(watches).toBe(4);
+  const tenures = async () => (await cluster.get('leases -n unilrc-system')).items.flatMap(tenuresIn).length;
+  await eventually(tenures).toBe(3);
+  for (const volume of volumes) await volume.down();
+  await eventually(watches).toBe(2);
+  await eventually(tenures).toBe(0);
 });
 
 test('a volume that holds anything is never formatted, nor is one that cannot be read', async () => {

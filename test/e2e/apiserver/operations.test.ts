@@ -37,7 +37,8 @@ test.each([
   [
     'Unwritable',
     'z0-n0',
-    (disk) => succeed('mount', ['-o', 'remount,ro', disk]),
+    // That is refused until the agent has closed its newest container.
+    (disk) => eventually(() => succeed('mount', ['-o', 'remount,ro', disk])).toBe(''),
     (disk) => succeed('mount', ['-o', 'remount,rw', disk]),
   ],
   ['Full', 'z0-n0', (disk) => fill(join(disk, 'filler')), (disk) => rmSync(join(disk, 'filler'))],

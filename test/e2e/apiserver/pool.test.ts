@@ -7,7 +7,7 @@ import { ok, serving, unilrc } from '../../support/cli.js';
 import { kubernetes } from '../../support/kubernetes.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { nodeNames, poolYaml } from '../../support/pools.js';
-import { blockFiles, cleanups, eventually, expectSameBytes } from '../../support/scratch.js';
+import { blockPaths, cleanups, eventually, expectSameBytes } from '../../support/scratch.js';
 import { seeded } from '../../support/seeded.js';
 
 const content = seeded('kubernetes').bytes(20 << 20);
@@ -103,7 +103,7 @@ test('when the leader dies, the other controller takes over', async () => {
 });
 
 test("a lost node's slots go to its zone, and are rebuilt with no bytes between zones", async () => {
-  const lost = blockFiles(cluster.disk('z0-n1')).length;
+  const lost = blockPaths(cluster.disk('z0-n1')).length;
   agents.get('z0-n1').kill('SIGKILL');
   await eventually(status, 120_000).toMatchObject({
     health: 'Healthy',
@@ -111,7 +111,7 @@ test("a lost node's slots go to its zone, and are rebuilt with no bytes between 
   });
   const { repair, missingBlocks } = JSON.parse(await cluster.ok('status', '-o', 'json'));
   expect([lost > 0, missingBlocks, repair.crossZoneBytes]).toEqual([true, 0, 0]);
-  expect(['z0-n0', 'z0-n2', 'z0-n3', 'z0-n4'].map((node) => blockFiles(cluster.disk(node)).length)).toEqual([
+  expect(['z0-n0', 'z0-n2', 'z0-n3', 'z0-n4'].map((node) => blockPaths(cluster.disk(node)).length)).toEqual([
     4, 4, 4, 4,
   ]);
   expect(await cluster.kubectl('describe erasurepool main')).toMatch(/NodeDown.*z0-n1[^]*SlotsMoved.*from z0-n1/);
@@ -229,6 +229,6 @@ test('kubectl delete frees an object and then the pool, and no process was refus
   await eventually(async () => (await condition('Ready')).reason).toBe('InUse');
   await cluster.kubectl('delete erasureobjects --all --timeout=60s');
   await eventually(() => names('erasurepools,erasureplacements')).toEqual([]);
-  await eventually(() => blockFiles(cluster.disk('z2-n0'))).toEqual([]);
+  await eventually(() => blockPaths(cluster.disk('z2-n0'))).toEqual([]);
   for (const child of cluster.processes) expect(child.text()).not.toMatch(/forbidden/);
 });

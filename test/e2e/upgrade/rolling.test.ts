@@ -3,6 +3,10 @@ import { once } from 'node:events';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
+import { storedBlocks } from '../../../bench/stored-blocks.js';
+import { LocalPoolDirectory } from '../../../src/local/directory.js';
+import { Processes } from '../../../src/local/processes.js';
+import { realSystem } from '../../../src/system/system.js';
 import { launch, MAIN, ROOT, succeed } from '../../support/cli.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { poolYaml } from '../../support/pools.js';
@@ -81,8 +85,10 @@ test.each(['controller first', 'agents first'])('a rolling upgrade loses nothing
     const pid = pidOf('control');
     process.kill(pid, 'SIGKILL');
     await writeAndCheck();
-    await current.local('up');
-    expect(isReleased('control')).toBe(false);
+    // `local up` would restart the agents too, since today's controller signs the authority anew.
+    new Processes(new LocalPoolDirectory(realSystem(), dir)).start('control');
+    await eventually(() => current.ok('status')).toContain('Health');
+    expect([isReleased('control'), isReleased('zone-3-node-1')]).toEqual([false, order === 'controller first']);
     await expectBothVersionsWork();
   }
   async function upgradeZone(zone) {
@@ -111,9 +117,23 @@ test.each(['controller first', 'agents first'])('a rolling upgrade loses nothing
     await writeAndCheck();
   }
 
+  expect(storedBlocks(dir).filter(({ path, file }) => path !== file)).toEqual([]);
   await upgradeZone('zone-2');
   await upgradeZone('zone-3');
   if (order === 'agents first') await upgradeController();
+
+  // Every agent is new, and the released engine writes on while the blocks move to containers.
+  const format = async () => JSON.parse(await current.ok('status', '-o', 'json')).format;
+  await eventually(() => writeAndCheck().then(format), 120_000).toEqual({ written: 2, olderDisks: 0 });
+  expect(storedBlocks(dir).filter(({ path, file }) => path === file)).toEqual([]);
+  await expectBothVersionsWork();
+  await current.local('kill', 'zone-3-node-1');
+  await launch(process.execPath, [RELEASED_MAIN, 'local', 'start', dir, 'zone-3-node-1']).done;
+  const log = () => readFileSync(join(dir, 'run', 'zone-3-node-1.log'), 'utf8');
+  await eventually(log).toContain('has format 2, and this release reads up to 1');
+  await current.local('kill', 'zone-3-node-1');
+  await current.local('start', 'zone-3-node-1');
+
   await disk.stop('SIGTERM');
   disk = await current.serve('v');
   await writeAndCheck();

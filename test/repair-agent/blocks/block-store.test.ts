@@ -9,7 +9,7 @@ import { DataDisk } from '../../../src/repair-agent/disk/data-disk.js';
 import { range } from '../../../src/system/collections.js';
 import { realSystem } from '../../../src/system/system.js';
 import { idOf, POOL_ID } from '../../support/pools.js';
-import { blockFiles, expectSameBytes, scratch } from '../../support/scratch.js';
+import { blockPaths, expectSameBytes, scratch } from '../../support/scratch.js';
 import { seeded } from '../../support/seeded.js';
 
 const code = createCode({ zones: 3 });
@@ -28,7 +28,7 @@ async function open(path, system = realSystem()) {
 async function written() {
   const path = scratch();
   await (await open(path)).write(block, digests, data, DATA);
-  return { path, file: blockFiles(path)[0] };
+  return { path, file: blockPaths(path)[0] };
 }
 
 test('a flipped bit anywhere in the file is an error, never wrong bytes', async () => {
@@ -65,7 +65,7 @@ test("a block that does not match its stripe's checksums is not stored", async (
   await expect((await open(path)).write(block, digests, Buffer.alloc(data.length), DATA)).rejects.toMatchObject({
     code: 'Damaged',
   });
-  expect(blockFiles(path)).toEqual([]);
+  expect(blockPaths(path)).toEqual([]);
 });
 
 test('a write syncs the file, renames it, then syncs the directory; a crash before that leaves nothing', async () => {
@@ -93,7 +93,7 @@ test('a write syncs the file, renames it, then syncs the directory; a crash befo
   });
   expect(readdirSync(join(path, 'tmp'))).toHaveLength(1);
   expect((await open(path)).disk.id).toBe(store.disk.id);
-  expect([readdirSync(join(path, 'tmp')).length, blockFiles(path).length]).toEqual([0, 1]);
+  expect([readdirSync(join(path, 'tmp')).length, blockPaths(path).length]).toEqual([0, 1]);
 });
 
 test('the end of a disk is kept for repair', async () => {

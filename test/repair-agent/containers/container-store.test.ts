@@ -137,7 +137,7 @@ describe.skipIf(process.platform !== 'linux')('on a filesystem with holes', () =
     expect(await lostOf(restarted, range(210))).toEqual([]);
     while (await restarted.tidy());
     calls.length = 0;
-    expect([await restarted.tidy(), calls]).toEqual([false, []]);
+    expect([await restarted.tidy(), calls]).toEqual([undefined, []]);
   });
 
   test.each([

@@ -1,9 +1,15 @@
 // Lost and damaged blocks are rebuilt, within the limits on traffic and bandwidth.
-import { readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { rmSync } from 'node:fs';
+import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { storedBlocks } from '../../../bench/stored-blocks.js';
+import { BLOCK_TAG, blockIn } from '../../../src/repair-agent/blocks/block-keys.js';
+import { ContainerStore } from '../../../src/repair-agent/containers/container-store.js';
 import { range, sum } from '../../../src/system/collections.js';
+import { realSystem } from '../../../src/system/system.js';
+import { keysUnder } from '../../../src/system/tree/paged-tree.js';
 import { TestCluster } from '../../support/cluster.js';
-import { blockFiles, eventually, expectSameBytes } from '../../support/scratch.js';
+import { blockPaths, bytesOfBlock, eventually, expectSameBytes, spoil } from '../../support/scratch.js';
 import { seeded } from '../../support/seeded.js';
 
 const BLOCK = 256 << 10;
@@ -16,6 +22,14 @@ async function filled(sizes, code, rest = {}, stripes = STRIPES) {
   return { cluster, content };
 }
 
+/** The disk's agent must be down. */
+async function loseBlocks(disk, isLost) {
+  const store = await ContainerStore.open(realSystem(), join(disk, 'containers'));
+  const keys = await store.list(keysUnder(BLOCK_TAG), Infinity);
+  await Promise.all(keys.filter((key) => isLost(blockIn(key))).map((key) => store.remove(key)));
+  await store.close();
+}
+
 /** Headers and handshakes are on the sockets too. */
 function expectBlocks(bytes, blocks) {
   expect(bytes / BLOCK).toBeGreaterThanOrEqual(blocks);
@@ -25,7 +39,7 @@ function expectBlocks(bytes, blocks) {
 describe('bytes on the sockets', () => {
   test('a lost node is rebuilt by XOR, with none between zones', async () => {
     const { cluster, content } = await filled([5, 4, 4], { zones: 3 }, { repair: { after: '0' } });
-    const lost = blockFiles(cluster.disk('z0-n2')).length;
+    const lost = blockPaths(cluster.disk('z0-n2')).length;
     await cluster.halt('z0-n2');
     expect(await cluster.inspect()).toMatchObject({ health: 'Degraded', missingBlocks: lost, survives: { nodes: 3 } });
     const { repair } = await cluster.healed();
@@ -62,41 +76,39 @@ describe('bytes on the sockets', () => {
 
 test('a node that is back in time keeps its blocks, and fetches only what it missed', async () => {
   const { cluster } = await filled([4, 4, 4], { zones: 3 });
-  const inodes = new Map(blockFiles(cluster.disk('z1-n1')).map((path) => [path, statSync(path).ino]));
   await cluster.halt('z1-n1');
   await eventually(async () => (await cluster.status()).down).toMatchObject([{ node: 'z1-n1' }]);
   await cluster.put('missed', Buffer.alloc(2 * 6 * BLOCK, 7));
   await cluster.boot('z1-n1');
   const { repair, placement } = await cluster.healed();
   expect([repair.rebuiltBytes, placement.epoch]).toEqual([2 * BLOCK, 1]);
-  for (const [path, inode] of inodes) expect(statSync(path).ino).toBe(inode);
+  expect(blockPaths(cluster.disk('z1-n1'))).toHaveLength(STRIPES + 2);
 });
 
 test('a damaged block is read around, and rebuilt as it was', async () => {
   const { cluster, content } = await filled([4, 4, 4], { zones: 3 });
-  const file = blockFiles(cluster.root).find((path) => path.endsWith('/3.0'));
-  const good = readFileSync(file);
-  writeFileSync(file, Buffer.from(good).fill(0, 20_000, 20_010));
+  const block = () => storedBlocks(cluster.root).find(({ path }) => path.endsWith('/3.0'));
+  const good = bytesOfBlock(block()).subarray(4096);
+  spoil(block());
   expectSameBytes(await cluster.get('file'), content);
-  await eventually(() => readFileSync(file).equals(good)).toBe(true);
+  await eventually(() => bytesOfBlock(block()).subarray(4096).equals(good)).toBe(true);
 });
 
 test('repair keeps to its bandwidth, takes the most endangered stripes first, and resumes after a crash', async () => {
   const rate = 2 << 20;
   const { cluster } = await filled([4, 4, 4], { zones: 3 }, { repair: { bandwidthPerNode: rate } }, 20);
-  const mine = blockFiles(cluster.disk('z0-n0'));
   const seqOf = (path) => Number(/(\d+)\.\d+$/.exec(path)[1]);
   await cluster.halt(...cluster.zone('z0'));
   // The last stripes lose a second block.
   const endangered = [17, 18, 19];
-  for (const path of [...mine, ...blockFiles(cluster.disk('z0-n1')).filter((each) => endangered.includes(seqOf(each)))])
-    rmSync(path);
+  await loseBlocks(cluster.disk('z0-n0'), () => true);
+  await loseBlocks(cluster.disk('z0-n1'), ({ stripe }) => endangered.includes(stripe.seq));
   for (const node of ['z0-n2', 'z0-n3', 'z0-n1']) await cluster.boot(node);
   const startMs = performance.now();
   await cluster.boot('z0-n0');
-  await eventually(() => blockFiles(cluster.disk('z0-n0')).length).toBeGreaterThanOrEqual(10);
+  await eventually(() => blockPaths(cluster.disk('z0-n0')).length).toBeGreaterThanOrEqual(10);
   await cluster.halt('z0-n0');
-  const done = blockFiles(cluster.disk('z0-n0')).map(seqOf);
+  const done = blockPaths(cluster.disk('z0-n0')).map(seqOf);
   expect(done).toEqual(expect.arrayContaining(endangered));
   expect(done.length).toBeLessThan(20);
   expect(
@@ -106,7 +118,7 @@ test('repair keeps to its bandwidth, takes the most endangered stripes first, an
   await cluster.edit({ repair: { bandwidthPerNode: '200Mi' } });
   await cluster.boot('z0-n0');
   await cluster.healed();
-  expect(blockFiles(cluster.disk('z0-n0')).map(seqOf).sort()).toEqual(range(20).sort());
+  expect(blockPaths(cluster.disk('z0-n0')).map(seqOf).sort()).toEqual(range(20).sort());
 });
 
 test('a node with several disks loses only the blocks of the one that fails', async () => {
@@ -115,9 +127,9 @@ test('a node with several disks loses only the blocks of the one that fails', as
   await cluster.add('z0-n3', 'z0', disks);
   await cluster.open();
   await cluster.put('file', Buffer.alloc(64 * 6 * 4096, 1));
-  expect(disks.map((disk) => blockFiles(disk).length)).toEqual([32, 32]);
+  expect(disks.map((disk) => blockPaths(disk).length)).toEqual([32, 32]);
   await cluster.edit({ repair: { after: '0' } });
   rmSync(disks[1], { recursive: true });
-  await eventually(() => blockFiles(disks[0]).length).toBe(64);
+  await eventually(() => blockPaths(disks[0]).length).toBe(64);
   expect((await cluster.healed()).repair).toMatchObject({ rebuiltBytes: 32 * 4096, crossZoneBytes: 0 });
 });

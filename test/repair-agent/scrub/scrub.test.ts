@@ -2,6 +2,8 @@
 import { expect, test } from 'vitest';
 import { requestScrub, scrubOutcome } from '../../../src/admin/maintenance.js';
 import { pageChecksums } from '../../../src/codec/checksum.js';
+import { ErasurePool } from '../../../src/crds/pool.js';
+import { update } from '../../../src/crds/store.js';
 import { BlockRequests } from '../../../src/pool/stripes/block-requests.js';
 import { WRITE } from '../../../src/protocol/pool-methods.js';
 import { digestOf, setOf } from '../../../src/protocol/stripe.js';
@@ -19,18 +21,18 @@ const filled = (options, scenario) =>
   });
 
 const scrub = (pool) => requestScrub(pool.user, 'main').then(() => scrubOutcome(pool.user, 'main'));
-const blocks = (pool) => pool.files(/\/blocks\//);
+const blocks = (pool) => pool.blocks();
 const imageOf = (pool) =>
   Object.fromEntries(
     blocks(pool).map(({ node, path, file }) => [
       node + path,
-      digestOf(pageChecksums(file.data.subarray(0, file.length))),
+      digestOf(pageChecksums(file.data.subarray(4096, file.length))),
     ]),
   );
 const blockAt = (pool, seq, slot) => blocks(pool).find(({ path }) => path.endsWith(`/${seq}.${slot}`));
 
-test('a scrub reads each block once, inside its zone, and repairs data, parities, headers and lost files', () =>
-  filled({}, async (pool) => {
+test.each([1, 2])('a scrub reads each block once, inside its zone, and repairs all damage: format %i', (maxFormat) =>
+  filled({ maxFormat }, async (pool) => {
     const before = imageOf(pool);
     const crossing = [];
     pool.onFrame = ({ host }, address, { method }) =>
@@ -40,15 +42,17 @@ test('a scrub reads each block once, inside its zone, and repairs data, parities
 
     for (const slot of [0, 2, 3, 6, 11]) blockAt(pool, slot, slot).file.data[20_000] ^= 1;
     blockAt(pool, 12, 1).file.data[30] ^= 1;
-    blockAt(pool, 13, 5).file.length = 5000;
-    const { node, path } = blockAt(pool, 14, 7);
-    await pool.spawn(node).system.files.remove(path);
+    const [{ file }, lost] = [blockAt(pool, 13, 5), blockAt(pool, 14, 7)];
+    if (maxFormat === 1) file.length = 5000;
+    else file.data.fill(0, 5000);
+    await (maxFormat === 1 ? pool.spawn(lost.node).system.files.remove(lost.path) : pool.loseBlock(lost));
     const outcome = await scrub(pool);
     expect(outcome).toMatchObject({ repaired: true, health: 'Healthy' });
     // The file that is gone may have been rebuilt before the scrub came to it.
     expect(outcome.damagedBlocks).toBeOneOf([7, 8]);
     expect(imageOf(pool)).toEqual(before);
-  }));
+  }),
+);
 
 test.each([0, 3, 6])('slot %i, wrong with valid checksums, is found by the XOR and corrected', (slot) =>
   filled({}, async (pool, content) => {
@@ -98,6 +102,32 @@ test('scrubs run by themselves, keep to their rate, and go on after a restart', 
     expect(pool.nowMs - startMs).toBeGreaterThan(140_000);
     await pool.healed();
     expect(imageOf(pool)).toEqual(before);
+  }));
+
+const lateness = async (pool) => (await pool.condition('ScrubOnTime')).reason;
+
+test('a scrub that its limit keeps from its period says so, with the limit that would do', () =>
+  filled({ scrub: { every: '1m', bandwidthPerNode: '4Ki' } }, async (pool) => {
+    await pool.until(async () => (await lateness(pool)) === 'ScrubTooSlow');
+    await pool.sleep(400_000);
+    const { neededBandwidth } = (await pool.poolStatus()).scrub;
+    expect(neededBandwidth).toBeLessThanOrEqual(65_536);
+    await update(pool.store, ErasurePool, 'main', ({ spec, ...rest }) => ({
+      ...rest,
+      spec: { ...spec, scrub: { every: '1m', bandwidthPerNode: neededBandwidth } },
+    }));
+    await pool.until(async () => (await lateness(pool)) === 'ScrubOnTime');
+    await pool.sleep(300_000);
+    expect(await lateness(pool)).toBe('ScrubOnTime');
+  }));
+
+test('a scrub that slow disks keep from its period says so', () =>
+  filled({ scrub: { every: '1m' } }, async (pool) => {
+    expect(await lateness(pool)).toBe('ScrubOnTime');
+    await pool.put('more', pool.random.bytes(200 * STRIPE_BYTES));
+    for (const { name } of pool.nodes)
+      pool.disk(name).slowMs = (call, path) => (call === 'read' && /containers/.test(path) ? 900 : 0);
+    await pool.until(async () => (await lateness(pool)) === 'ScrubHeldUp', 600_000);
   }));
 
 test('with every set to 0, nothing is read', () =>

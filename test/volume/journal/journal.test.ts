@@ -213,7 +213,7 @@ test('status shows the bytes that are only in the journal, until they are sealed
     const engine = await pool.open('v');
     for (const page of range(3)) await commit(engine, page, 1);
     await pool.until(async () => (await pool.status()).journalBytes === 3 * 4096, 5000);
-    await pool.until(async () => (await pool.status()).journalBytes === 0, 15_000);
+    await pool.until(async () => (await pool.status()).journalBytes === 0, 660_000);
   }));
 
 test('data that is sealed before a flush is not copied to the journal', () =>
@@ -260,7 +260,7 @@ test.each(['journal.append', 'write'])(
       compactor.rewrite = (...args) => ((armed = true), rewrite(...args));
       pool.onFrame = (from, _, header) =>
         void (armed && from === first.process && header.method === method && ((armed = false), from.freeze()));
-      const pending = method === 'write' ? undefined : outcome(commit(first, 1000, 9));
+      const pending = outcome(method === 'write' ? first.checkpointer.checkpoint() : commit(first, 1000, 9));
       await pool.until(() => first.process.held);
       const files = [...pool.disk('a').walk()].map(([path, { data, length }]) => [
         path,

@@ -157,14 +157,15 @@ test('a read waits out an outage, and fails only for data that is gone', () =>
   simulate({}, async (pool) => {
     const engine = await pool.open('v');
     await commit(engine, 0, 1);
-    await pool.sleep(40_000);
+    await engine.checkpointer.checkpoint();
+    await pool.sleep(10_000);
     const away = [...pool.zone('z0'), ...pool.zone('z1')];
     pool.cutPower(...away);
     const reading = bytesAt(engine, 1);
     expect(await Promise.race([reading, pool.sleep(60_000)])).toBeUndefined();
     await pool.boot(...away);
     expect(await reading).toEqual([1]);
-    for (const { file } of pool.files(/\/blocks\//)) file.data[4100] ^= 1;
+    for (const { file } of pool.blocks()) file.data[4100] ^= 1;
     await expect(bytesAt(engine, 1)).rejects.toMatchObject({ code: 'Damaged' });
   }));
 

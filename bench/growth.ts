@@ -1,32 +1,24 @@
 // Time and memory at ten times the stripes, the volumes on a node, and the nodes in a pool.
-import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { askEngine, engineSocket, exportPath } from '../src/csi/engine-protocol.js';
-import { poll, realClock } from '../src/system/clock.js';
-import { at, must, range, sum } from '../src/system/collections.js';
-import { needDebianPackages, residentMiB, rounded, unilrc, type Report } from './figures.js';
-import { fio, type Target } from './fio.js';
-import { Kubernetes } from './kubernetes.js';
+import { at, must, range } from '../src/system/collections.js';
+import {
+  cpuAtRest,
+  needDebianPackages,
+  residentMiB,
+  REST_SECONDS,
+  rounded,
+  secondsFor,
+  unilrc,
+  type Report,
+} from './figures.js';
+import { fio } from './fio.js';
+import { Kubernetes, nodesIn } from './kubernetes.js';
+import { NodeRig } from './node-rig.js';
 import { rebuildNode, UNTHROTTLED } from './rebuild.js';
-import { nbdAt, Rig } from './rig.js';
+import { Rig } from './rig.js';
 import { withStandIns } from './stand-ins.js';
-
-const REST_SECONDS = 30;
-
-async function secondsFor(work: () => unknown): Promise<number> {
-  const startMs = performance.now();
-  await work();
-  return (performance.now() - startMs) / 1000;
-}
-
-/** As a percentage of one core. */
-async function cpuAtRest(pid: number): Promise<number> {
-  const ticks = () => sum(readFileSync(`/proc/${pid}/stat`, 'utf8').split(' ').slice(13, 15).map(Number));
-  const before = ticks();
-  await setTimeout(REST_SECONDS * 1000);
-  return (ticks() - before) / REST_SECONDS;
-}
 
 function growth(small: Record<string, number>, large: Record<string, number>): Report['rows'] {
   return Object.entries(small).map(([figure, value]) => {
@@ -51,42 +43,19 @@ export async function benchStripes(): Promise<Report> {
   return { title: 'Ten times the stripes, of 4 KiB blocks', rows: growth(await measure(1000), await measure(10_000)) };
 }
 
-const nodesIn = (zones: number, count: number) =>
-  range(count).map((index) => ({ name: `node-${index}`, zone: `zone-${index % zones}` }));
-
 export function benchVolumes(): Promise<Report> {
   needDebianPackages('fio');
-  const nodes = nodesIn(3, 12);
-  return Kubernetes.run(nodes, async (cluster) => {
-    for (const { name } of nodes) {
-      mkdirSync(join(cluster.root, name));
-      cluster.role('agent', '--node', name, '--disk', join(cluster.root, name));
-    }
-    await cluster.makePool({ zones: 3 });
-    const run = join(cluster.root, 'run');
-    const engine = cluster.role('engine', '--node', 'node-0', '--run-dir', run, '--state-dir', `${run}-state`);
-    await poll(realClock, { everyMs: 100, forMs: 60_000 }, () => existsSync(engineSocket(run)));
-    const volumes: Target[] = [];
-    const attach = async (count: number) => {
-      while (volumes.length < count) {
-        unilrc('volume', 'create', `v${volumes.length}`, '--size', '1Gi');
-        const socket = join(
-          exportPath(run, must(await askEngine(run, 'attach', `v${volumes.length}`)).token),
-          'socket',
-        );
-        await poll(realClock, { everyMs: 20, forMs: 60_000 }, () => existsSync(socket));
-        volumes.push(nbdAt(socket));
-      }
-    };
+  return NodeRig.run(async (node) => {
+    const { engine, volumes } = node;
     const measure = async (count: number) => {
-      await attach(count);
+      await node.attach(count);
       const each = (job: string) => secondsFor(() => Promise.all(volumes.map((volume) => fio(volume, job))));
       const writeSeconds = await each('--rw=write --bs=1M --iodepth=8 --size=512M');
       const readSeconds = await each('--rw=read --bs=1M --iodepth=8 --size=512M');
       return { volumes: count, writeSeconds, readSeconds, enginePeakMiB: residentMiB(engine, 'VmHWM') };
     };
     const rest = async (count: number) => {
-      await attach(count);
+      await node.attach(count);
       await setTimeout(REST_SECONDS * 1000);
       return { idleVolumes: count, idleCpuPercent: await cpuAtRest(engine), idleMiB: residentMiB(engine) };
     };
