@@ -20,6 +20,7 @@ export default defineConfig({
       project('apiserver', { include: ['test/e2e/apiserver/*.test.ts'], ...slow }),
       project('soak', { include: ['test/e2e/soak/*.test.ts'], ...slow }),
       project('upgrade', { include: ['test/e2e/upgrade/*.test.ts'], ...slow }),
+      project('kind-upgrade', { include: ['test/e2e/kind-upgrade/*.test.ts'], ...slow }),
       // Each test starts from the cluster that the last one left.
       project('kind', { include: ['test/e2e/kind/*.test.ts'], ...slow, bail: 1 }),
     ],

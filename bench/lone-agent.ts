@@ -6,8 +6,10 @@ import { ErasureNode } from '../src/crds/node.js';
 import { ErasurePlacement, type PlacementSpec } from '../src/crds/placement.js';
 import { ErasurePool } from '../src/crds/pool.js';
 import { MemoryStore } from '../src/kube/memory-store.js';
+import { LiveLists } from '../src/pool/lists/live-lists.js';
 import { versionOf, type LiveList } from '../src/protocol/live-list.js';
 import { DESCRIBE, GOSSIP, HOLDS, READ } from '../src/protocol/pool-methods.js';
+import { StripeSet } from '../src/protocol/stripe-set.js';
 import { digestOf } from '../src/protocol/stripe.js';
 import { Agent } from '../src/repair-agent/agent.js';
 import { DataDisk } from '../src/repair-agent/disk/data-disk.js';
@@ -59,13 +61,12 @@ export async function makeDisk(path: string, stripes: number): Promise<void> {
       owner: ownerOf(dataset),
       version: versionOf(RUN, 1),
       watermark: { run: RUN, seq },
-      live: { [RUN]: [0, seq] },
+      live: StripeSet.of([{ run: RUN, start: 0, end: seq }]),
     };
   };
-  await new PoolFiles(disk, POOL).catchUp(
-    placementWith(disk.id),
-    range(Math.ceil(stripes / DATASET_STRIPES)).map(listOf),
-  );
+  const lists = new LiveLists();
+  for (const dataset of range(Math.ceil(stripes / DATASET_STRIPES))) lists.add(listOf(dataset));
+  await new PoolFiles(disk, POOL, lists).catchUp(placementWith(disk.id));
   await disk.close();
 }
 

@@ -1,74 +1,117 @@
-// A volume's metadata in format 2: 10 TiB with 256 snapshots, beside 10 GiB with none.
-import { randomInt } from 'node:crypto';
-import { join } from 'node:path';
-import { monitorEventLoopDelay } from 'node:perf_hooks';
-import { setImmediate } from 'node:timers/promises';
+// An engine on a real pool with a volume of 10 TiB and 256 snapshots, beside one of 10 GiB with none.
+import { randomBytes, randomInt } from 'node:crypto';
+import { readFileSync } from 'node:fs';
 import { PAGE_BYTES } from '../src/codec/checksum.js';
-import { must } from '../src/system/collections.js';
-import { segmentOf } from '../src/volume/map/extents.js';
+import { withCluster } from '../src/cli/connect.js';
+import type { Cluster } from '../src/pool/client.js';
+import { lengthOf } from '../src/protocol/journal-methods.js';
+import { Peer } from '../src/wire/peer.js';
 import { comparedIn, inRounds, rounded, type Report } from './figures.js';
-import { StandInVolume } from './metadata-stand-in.js';
-import { withScratch } from './rig.js';
+import { Rig } from './rig.js';
+import { StandInVolume } from './stand-in-volume.js';
 
-const GIB_PAGES = 2 ** 30 / PAGE_BYTES;
 /** Ageing overwrites this share of the pages at random, over so many checkpoints. */
 const [AGED_SHARE, AGED_CHECKPOINTS] = [1 / 1000, 256];
-const REPEATS = 100;
 
-/** Returns the longest stall of the event loop, in ms. */
-async function age(volume: StandInVolume, hasSnapshots: boolean): Promise<number> {
-  const delays = monitorEventLoopDelay({ resolution: 1 });
-  delays.enable();
+/** The bodies of all calls to agents, and of their answers. */
+let movedBytes = 0;
+
+function countBytes(): void {
+  const call = Reflect.get(Peer.prototype, 'call');
+  Peer.prototype.call = async function (this: Peer, ...args) {
+    movedBytes += lengthOf(args[2]?.body ?? []);
+    const reply = await call.apply(this, args);
+    movedBytes += reply.body.length;
+    return reply;
+  };
+}
+
+/**
+ * The longest time between two turns of the event loop, by the clock, and less the time for which the thread waited for
+ * a core. Twelve agents share the machine with it.
+ */
+async function stallsDuring(work: () => Promise<void>): Promise<{ clockMs: number; ownMs: number }> {
+  const waitedMs = () => Number(readFileSync('/proc/thread-self/schedstat', 'utf8').split(' ')[1]) / 1e6;
+  const longest = { clockMs: 0, ownMs: 0 };
+  let last = { atMs: performance.now(), waitedMs: waitedMs() };
+  const timer = setInterval(() => {
+    const now = { atMs: performance.now(), waitedMs: waitedMs() };
+    longest.clockMs = Math.max(longest.clockMs, now.atMs - last.atMs);
+    longest.ownMs = Math.max(longest.ownMs, now.atMs - last.atMs - (now.waitedMs - last.waitedMs));
+    last = now;
+  }, 1);
+  await work().finally(() => clearInterval(timer));
+  return longest;
+}
+
+async function age(volume: StandInVolume, hasSnapshots: boolean): Promise<void> {
   for (let left = AGED_CHECKPOINTS; left > 0; left--) {
-    for (let writes = 0; writes < (AGED_SHARE * volume.pages) / AGED_CHECKPOINTS; writes++) {
-      volume.writeRandomPage();
-      if (writes % 32 === 0) await setImmediate();
-    }
+    await volume.overwriteAtRandom((AGED_SHARE * volume.pages) / AGED_CHECKPOINTS);
     await volume.checkpoint(hasSnapshots);
   }
-  delays.disable();
-  return delays.max / 1e6;
+}
+
+interface Work {
+  readonly repeats: number;
+  /** It is not measured. */
+  before?(volume: StandInVolume): Promise<unknown>;
+  run(volume: StandInVolume): Promise<unknown>;
 }
 
 /** The means of the work, with the bytes that it read and wrote. */
-async function costOf(volume: StandInVolume, work: (volume: StandInVolume) => Promise<unknown>) {
-  const [startMs, startBytes] = [performance.now(), volume.blobs.movedBytes];
-  for (let left = REPEATS; left > 0; left--) await work(volume);
-  return { ms: (performance.now() - startMs) / REPEATS, KiB: (volume.blobs.movedBytes - startBytes) / 1024 / REPEATS };
+async function costOf(volume: StandInVolume, work: Work) {
+  const cost = { ms: 0, KiB: 0 };
+  for (let left = work.repeats; left > 0; left--) {
+    await work.before?.(volume);
+    const [startMs, startBytes] = [performance.now(), movedBytes];
+    await work.run(volume);
+    cost.ms += (performance.now() - startMs) / work.repeats;
+    cost.KiB += (movedBytes - startBytes) / 1024 / work.repeats;
+  }
+  return cost;
 }
 
-async function findRandomPage({ metadata, pages }: StandInVolume): Promise<void> {
-  const page = randomInt(pages);
-  const [extent] = await metadata.resolve(page, page + 1);
-  must(await metadata.segment(segmentOf(must(extent))));
-}
+const opening = (then: Work['run']): Work => ({
+  repeats: 10,
+  before: ({ engine }) => engine.release(),
+  run: (volume) => volume.open().then(() => then(volume)),
+});
 
-const afterOneWrite = (isSnapshot: boolean) => (volume: StandInVolume) => {
-  volume.writeRandomPage();
-  return volume.checkpoint(isSnapshot);
-};
+const afterOneWrite = (isSnapshot: boolean): Work => ({
+  repeats: 50,
+  before: ({ engine, pages }) => engine.device.write(randomInt(pages) * PAGE_BYTES, randomBytes(PAGE_BYTES)),
+  run: (volume) => volume.checkpoint(isSnapshot),
+});
 
 /** Snapshots come last, since they stay. */
-const WORK: Record<string, (volume: StandInVolume) => Promise<unknown>> = {
-  open: (volume) => volume.reopen(),
-  'open and find a page': (volume) => volume.reopen().then(() => findRandomPage(volume)),
+const WORK: Record<string, Work> = {
+  open: opening(() => Promise.resolve()),
+  'open and find a page': opening((volume) => volume.findRandomPage()),
   'checkpoint after one write': afterOneWrite(false),
   'snapshot after one write': afterOneWrite(true),
 };
 
-export function benchMetadata(): Promise<Report> {
-  return withScratch(async (scratch) => {
-    const large = new StandInVolume(join(scratch, 'large'), Number(process.env.VOLUME_GIB ?? 10_240) * GIB_PAGES);
-    const small = new StandInVolume(join(scratch, 'small'), 10 * GIB_PAGES);
-    for (const volume of [large, small]) await volume.fill();
-    const [largeStallMs, smallStallMs] = [await age(large, true), await age(small, false)];
-    const rows: Report['rows'] = [];
-    for (const [name, work] of Object.entries(WORK)) {
-      const { ours, peer } = await inRounds({ ours: () => costOf(large, work), peer: () => costOf(small, work) });
-      for (const unit of ['ms', 'KiB'] as const)
-        rows.push({ work: `${name}, ${unit}`, ...comparedIn(unit, ours, peer) });
-    }
-    rows.push({ work: 'longest stall while ageing, ms', ours: rounded(largeStallMs), peer: rounded(smallStallMs) });
-    return { title: "A volume's metadata. The peer is a volume of 10 GiB, aged alike, with no snapshots", rows };
-  });
+async function measure(cluster: Cluster): Promise<Report['rows']> {
+  const large = new StandInVolume(cluster, 'large', Number(process.env.VOLUME_GIB ?? 10_240));
+  const small = new StandInVolume(cluster, 'small', 10);
+  for (const volume of [large, small]) await volume.create();
+  const stalls = [await stallsDuring(() => age(large, true)), await stallsDuring(() => age(small, false))];
+  const rows: Report['rows'] = [];
+  for (const [name, work] of Object.entries(WORK)) {
+    const { ours, peer } = await inRounds({ ours: () => costOf(large, work), peer: () => costOf(small, work) });
+    for (const unit of ['ms', 'KiB'] as const) rows.push({ work: `${name}, ${unit}`, ...comparedIn(unit, ours, peer) });
+  }
+  const measures = { ownMs: 'longest stall while ageing, ms', clockMs: 'the same with waits for a core, ms' };
+  for (const field of ['ownMs', 'clockMs'] as const) {
+    const [ours = NaN, peer = NaN] = stalls.map((each) => rounded(each[field]));
+    rows.push({ work: measures[field], ours, peer });
+  }
+  for (const { engine } of [large, small]) await engine.halt();
+  return rows;
+}
+
+export async function benchMetadata(): Promise<Report> {
+  countBytes();
+  const rows = await Rig.run({}, (rig) => withCluster({ local: rig.root, namespace: '', output: 'text' }, measure));
+  return { title: "A volume's metadata. The peer is a volume of 10 GiB, aged alike, with no snapshots", rows };
 }

@@ -4,7 +4,7 @@ import { totalOf } from '../src/crds/pool-status.js';
 import type { Store } from '../src/crds/store.js';
 import { connectToKubernetes } from '../src/kube/connect.js';
 import { followIdentity } from '../src/kube/identity-secret.js';
-import { LiveLists } from '../src/pool/live-lists.js';
+import { LiveLists } from '../src/pool/lists/live-lists.js';
 import { GOSSIP, KEEP_CATALOG, SURVEY } from '../src/protocol/pool-methods.js';
 import { register } from '../src/repair-agent/registration.js';
 import { mapLimited, Semaphore } from '../src/system/limits.js';

@@ -4,7 +4,7 @@ import { ErasureVolume } from '../crds/volume.js';
 import { expectedListOf } from '../objects/lifecycle.js';
 import type { PoolClient } from '../pool/client.js';
 import { surveyPool, type PoolSurvey } from '../pool/health/survey.js';
-import { LiveLists } from '../pool/live-lists.js';
+import { LiveLists } from '../pool/lists/live-lists.js';
 
 /** The pool's health right now. The ErasurePool's status may be older. */
 export async function inspectPool(client: PoolClient): Promise<PoolSurvey> {

@@ -5,8 +5,8 @@
 // simulation call it.
 import { FINALIZER } from '../crds/kind.js';
 import { ErasureSnapshot, ErasureVolume, type VolumeResource } from '../crds/volume.js';
-import { findPool, openPool, type Cluster } from '../pool/client.js';
-import type { LiveList } from '../protocol/live-list.js';
+import { findPool, openPool, type Cluster, type PoolClient } from '../pool/client.js';
+import type { ListHead } from '../protocol/live-list.js';
 import { poll } from '../system/clock.js';
 import { AGENT_AWAY, Fault, ignoring, isFault } from '../system/fault.js';
 import { tolerating } from '../system/system.js';
@@ -19,9 +19,8 @@ import { freeDeletedVolume } from '../volume/space/deletion.js';
  * Live lists on the disks that no resource accounts for. If the agents are out of this machine's reach the result is
  * empty, which is safe because the volume's first owner asks them again before it serves.
  */
-async function orphanedInReach(cluster: Cluster, pool: string): Promise<LiveList[]> {
-  const client = await openPool(cluster, pool).catch(ignoring('Unavailable', 'NotFound', 'Failed'));
-  const found = client && findOrphanedVolumes(cluster.store, client).finally(() => client.close());
+async function orphanedInReach(client?: PoolClient): Promise<ListHead[]> {
+  const found = client && findOrphanedVolumes(client.store, client);
   return (await found?.catch(ignoring('Unavailable', 'Unreachable', 'Failed'))) ?? [];
 }
 
@@ -49,14 +48,14 @@ export async function createVolume(
   await store.create(ErasureVolume, { metadata: { name, finalizers: [FINALIZER] }, spec }).catch((error: unknown) => {
     throw isFault(error, 'Conflict') ? new Fault('Conflict', `there is a volume ${name} already`) : error;
   });
+  const client = await openPool(cluster, spec.pool).catch(ignoring('Unavailable', 'NotFound', 'Failed'));
+  const help = { findOrphanedVolumes: () => orphanedInReach(client), agents: client?.agents };
   const made = await poll(system.clock, RETRIES, async () => {
     const volume = await store.get(ErasureVolume, name);
     if (!volume || !isVisible(volume))
       throw new Fault('NotFound', `volume ${name} was deleted while it was being made`);
-    return provision(cluster, volume, () => orphanedInReach(cluster, spec.pool)).catch(
-      ignoring('Conflict', 'NotFound'),
-    );
-  });
+    return provision(cluster, volume, help).catch(ignoring('Conflict', 'NotFound'));
+  }).finally(() => client?.close());
   if (made?.status?.phase === 'Ready') return made;
   if (made)
     await freeDeletedVolume(cluster, undefined, made).catch(

@@ -5,8 +5,10 @@ import { withoutFinalizer } from '../crds/kind.js';
 import { ErasureObject, type StoredObject } from '../crds/object.js';
 import type { Store } from '../crds/store.js';
 import type { Agents } from '../pool/agents.js';
-import { sampleNewestList, publish } from '../pool/live-lists.js';
-import { isTombstone, tombstone, versionOf, type LiveList } from '../protocol/live-list.js';
+import { sampleNewestHead } from '../pool/lists/fetch.js';
+import { publish } from '../pool/lists/publish.js';
+import { isTombstone, tombstone, versionOf, type ListHead, type LiveList } from '../protocol/live-list.js';
+import { StripeSet } from '../protocol/stripe-set.js';
 import { ownerEpochOf, startOfOwnerEpoch, stripesIn } from '../protocol/stripe.js';
 import { Fault } from '../system/fault.js';
 import { printable } from '../system/format.js';
@@ -35,10 +37,10 @@ export const isReadable = (object: StoredObject): boolean =>
 
 /** Whether the disks have a put that the resource knows nothing of, as after a restore from an old backup. */
 export async function isOutdated(store: Store, agents: Agents, object: StoredObject): Promise<boolean> {
-  return isBehind(store, object, await sampleNewestList(agents, object.spec.id));
+  return isBehind(store, object, await sampleNewestHead(agents, object.spec.id));
 }
 
-async function isBehind(store: Store, { metadata, spec }: StoredObject, list?: LiveList): Promise<boolean> {
+async function isBehind(store: Store, { metadata, spec }: StoredObject, list?: ListHead): Promise<boolean> {
   const committed = list?.object?.root.run ?? '';
   if (committed <= (spec.root?.run ?? '')) return false;
   // A put commits its root before it publishes a list, so only a fresh read shows that the resource is behind.
@@ -48,7 +50,7 @@ async function isBehind(store: Store, { metadata, spec }: StoredObject, list?: L
 
 /** Refuses to read or replace an object whose resource was restored from a backup that is older than the disks. */
 export async function expectCurrent(store: Store, agents: Agents, object: StoredObject): Promise<void> {
-  const list = await sampleNewestList(agents, object.spec.id);
+  const list = await sampleNewestHead(agents, object.spec.id);
   const name = printable(object.spec.name);
   if (await isBehind(store, object, list)) {
     const message = `the resource of object '${name}' is older than its data, as after a restore from a backup; run unilrc recover`;
@@ -68,7 +70,7 @@ function listOf(object: StoredObject, k: number): LiveList | undefined {
   if (!root) return undefined;
   // The stripes of a put that may yet commit must stay above the watermark.
   const run = startOfOwnerEpoch((writer ? ownerEpochOf(root.run) : spec.epoch) + 1);
-  const live = root.size > 0 ? { [root.run]: [0, stripesIn(root.size, root.blockBytes, k)] } : {};
+  const live = StripeSet.of([{ run: root.run, start: 0, end: stripesIn(root.size, root.blockBytes, k) }]);
   return { owner: id, version: versionOf(run, 0), watermark: { run, seq: 0 }, live, object: { name: spec.name, root } };
 }
 

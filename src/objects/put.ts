@@ -6,11 +6,12 @@ import { ErasureObject, type ObjectRoot, type StoredObject } from '../crds/objec
 import { ErasurePool } from '../crds/pool.js';
 import { update } from '../crds/store.js';
 import { largestBlockBytes, type PoolClient } from '../pool/client.js';
+import { newDatasetId } from '../pool/lists/dataset-ids.js';
 import { blockBytesFor, writeStripe } from '../pool/stripes/write.js';
 import { bytesIn, newRun } from '../protocol/stripe.js';
 import { poll, timestamp } from '../system/clock.js';
 import { Fault, ignoring, isFault, messageOf } from '../system/fault.js';
-import { asId, type ObjectId, type RunId } from '../system/ids.js';
+import { asId, asObjectId, type ObjectId, type RunId } from '../system/ids.js';
 import { allFinished } from '../system/limits.js';
 import { Loop } from '../system/loop.js';
 import { forReuse } from '../system/memory.js';
@@ -83,11 +84,13 @@ class Put {
     if (before?.metadata.deletionTimestamp) await settle(store, agents, before).catch(ignoring('Conflict', 'NotFound'));
     else if (before) await expectCurrent(store, agents, before);
     let run = asId<'run'>('');
+    // The id serves one attempt: after a lost reply, the object that got it may have been deleted already.
+    const ids = before && !before.metadata.deletionTimestamp ? [] : [asObjectId(await newDatasetId(agents))];
     const { spec } = await update(store, ErasureObject, resource, (current) => {
       if (current?.metadata.deletionTimestamp) throw new Fault('Unavailable', 'the object is being deleted; try again');
       const object: StoredObject = current ?? {
         metadata: { name: resource, finalizers: [FINALIZER] },
-        spec: { pool, name, id: newId(system), epoch: 0, settledEpoch: 0 },
+        spec: { pool, name, id: ids.pop() ?? newId(system), epoch: 0, settledEpoch: 0 },
       };
       const epoch = object.spec.epoch + 1;
       run = newRun(system, epoch);

@@ -1,5 +1,5 @@
 // The client of a pool: how a process reaches the agents. stripes/ reads, writes and rebuilds data, health/ asks the
-// agents how the pool is, and live-lists.ts tells them which stripes are still needed.
+// agents how the pool is, and lists/ tells them which stripes are still needed.
 //
 // A client uses only placements that the verifier has passed, never goes back to an older one, and keeps working while
 // the API server is away. Objects, volumes, the controller, the commands and the agents themselves all call it. This
@@ -15,6 +15,7 @@ import { listed, printable } from '../system/format.js';
 import { withLogFields, type System } from '../system/system.js';
 import type { Network } from '../wire/network.js';
 import type { Agents } from './agents.js';
+import type { ListOutbox } from './lists/outbox.js';
 import { PoolLinks, type Sketch } from './pool-links.js';
 import { StripeReader } from './stripes/read.js';
 
@@ -33,6 +34,7 @@ export interface Cluster extends ControlPlane {
 export interface PoolClient extends Cluster {
   readonly pool: Pool;
   readonly agents: Agents;
+  readonly outbox: ListOutbox;
   readonly reader: StripeReader;
   nodes(): readonly StorageNode[];
   close(): Promise<void>;
@@ -87,6 +89,7 @@ export function openSketch(cluster: Cluster, sketch: PoolSketch): PoolClient {
     system,
     pool,
     agents,
+    outbox: link.outbox,
     reader: new StripeReader(agents),
     nodes: () => link.nodes(),
     close: () => link.close(),

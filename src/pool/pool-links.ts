@@ -9,6 +9,7 @@ import type { System } from '../system/system.js';
 import type { Network } from '../wire/network.js';
 import { Peers } from '../wire/peers.js';
 import { Agents } from './agents.js';
+import { ListOutbox } from './lists/outbox.js';
 import { PlacementView } from './placement-view.js';
 import { LateDisks } from './stripes/late-disks.js';
 
@@ -22,6 +23,7 @@ export interface Sketch {
 /** One client's share. Closing it ends that client's calls, and no others. */
 export interface PoolLink {
   readonly agents: Agents;
+  readonly outbox: ListOutbox;
   nodes(): readonly StorageNode[];
   close(): Promise<void>;
 }
@@ -29,6 +31,7 @@ export interface PoolLink {
 class FollowedPool {
   readonly view: PlacementView;
   readonly lateWriters: LateDisks;
+  readonly outbox: ListOutbox;
   users = 0;
   private readonly placements: Watch<{ spec: PlacementSpec }>;
   private readonly nodeWatch: Watch<StorageNode>;
@@ -38,9 +41,16 @@ class FollowedPool {
     atMs: 0,
   };
 
-  constructor(system: System, store: Store, name: string, spec: PlacementSpec) {
+  constructor(
+    system: System,
+    store: Store,
+    name: string,
+    spec: PlacementSpec,
+    private readonly peers: Peers,
+  ) {
     this.view = new PlacementView(spec, (node) => this.nodes.get(node)?.spec.address);
     this.lateWriters = new LateDisks(system.clock);
+    this.outbox = new ListOutbox(new Agents(this.view, peers));
     const adopt = () => {
       try {
         for (const placement of this.placements.items.values()) this.view.adopt(placement.spec);
@@ -63,6 +73,7 @@ class FollowedPool {
   }
 
   async stop(): Promise<void> {
+    this.peers.close();
     await Promise.all([this.placements.stop(), this.nodeWatch.stop()]);
   }
 }
@@ -80,13 +91,16 @@ export class PoolLinks {
   /** Waits for nothing: the placement and the nodes serve until the watches have newer ones. `system` logs for the client. */
   join(system: System, name: string, sketch: Sketch): PoolLink {
     const spec = sketch.placement;
-    const pool = ensure(this.pools, spec.poolId, () => new FollowedPool(this.system, this.store, name, spec));
+    const common = (this.peers ??= new Peers(this.system, this.network));
+    const follow = () => new FollowedPool(this.system, this.store, name, spec, common.share(this.system));
+    const pool = ensure(this.pools, spec.poolId, follow);
     pool.learn(sketch);
     pool.users++;
-    const peers = (this.peers ??= new Peers(this.system, this.network)).share(system);
+    const peers = common.share(system);
     let leaving: Promise<void> | undefined;
     return {
       agents: new Agents(pool.view, peers, undefined, pool.lateWriters),
+      outbox: pool.outbox,
       nodes: () => [...pool.nodes.values()],
       close: () => {
         peers.close();

@@ -8,14 +8,10 @@ import { objectRoot } from '../crds/object.js';
 import { blob, memberId, origin, stamp } from '../crds/volume.js';
 import type { Placement } from '../scheduler/placement.js';
 import { assert } from '../system/assert.js';
-import { at, firstWhere } from '../system/collections.js';
-import { asId, entriesById, type DatasetId, type MemberId, type RunId, type VolumeId } from '../system/ids.js';
-import { setOf, startOfOwnerEpoch, word, type StripeId } from './stripe.js';
-
-/** Ascending bounds: the first seq of a range, the one after its last, the first of the next, and so on. */
-const bounds = z
-  .array(word)
-  .refine((all) => all.length % 2 === 0 && all.every((seq, i) => i === 0 || seq > at(all, i - 1)));
+import { at } from '../system/collections.js';
+import { asId, type DatasetId, type MemberId, type RunId, type VolumeId } from '../system/ids.js';
+import { stripePoint, StripeSet, stripeSet } from './stripe-set.js';
+import { setOf, startOfOwnerEpoch, type StripeId } from './stripe.js';
 
 /** A checkpoint that a snapshot or its clones need. `name` is set for as long as the snapshot exists. */
 const dependent = z.object({
@@ -34,14 +30,12 @@ const volumeLabel = z.object({
 });
 export type VolumeLabel = z.infer<typeof volumeLabel>;
 
-/** Loose, so that an agent passes on what a later release adds. */
-export const liveList = z.looseObject({
+/** All of a list but its stripes. Loose, so that an agent passes on what a later release adds. */
+export const listHead = z.looseObject({
   owner: id.dataset,
   version: stamp,
   /** Stripes from here on are in flight. */
-  watermark: z.object({ run: id.run, seq: word }),
-  /** By run, the stripes below the watermark that are needed. */
-  live: z.record(id.run, bounds),
+  watermark: stripePoint,
   /** A volume's journal members. A member that is older than this list and not named here has been dropped. */
   journal: z.array(memberId).optional(),
   /** A volume's last committed root, for when its journal is lost. */
@@ -52,29 +46,18 @@ export const liveList = z.looseObject({
   unopened: volumeLabel.optional(),
   object: z.object({ name: z.string(), root: objectRoot }).optional(),
 });
+export type ListHead = z.infer<typeof listHead>;
+
+/** `live` may reach past the watermark: a stripe can be finished while an earlier one is still being written. */
+export const liveList = listHead.extend({ live: stripeSet });
 export type LiveList = z.infer<typeof liveList>;
 
-export const labelIn = (list: LiveList): VolumeLabel | undefined => list.volume ?? list.unopened;
+export const labelIn = (list: ListHead): VolumeLabel | undefined => list.volume ?? list.unopened;
 
 /** Versions are compared as strings, so the count has a fixed width. */
 export function versionOf(run: RunId, count: number): string {
   assert(Number.isInteger(count) && count >= 0 && count < 2 ** 48, "a version's count fits in 12 hex digits");
   return run + count.toString(16).padStart(12, '0');
-}
-
-/**
- * For a list that this process has made, before agents delete stripes on its word. A range may reach past the
- * watermark: a stripe can be finished while an earlier one is still being written.
- */
-export function assertWellFormed({ version, watermark, live }: LiveList): void {
-  assert(version.startsWith(watermark.run), "a live list's version and watermark are of one run");
-  for (const all of Object.values(live)) {
-    assert(all.length % 2 === 0, 'each range of a live list has an end');
-    assert(
-      all.every((seq, i) => i === 0 || seq >= at(all, i - 1)),
-      "a live list's ranges are sorted and disjoint",
-    );
-  }
 }
 
 /**
@@ -84,7 +67,14 @@ export function assertWellFormed({ version, watermark, live }: LiveList): void {
 export function unopenedList(datasetId: VolumeId, label: VolumeLabel): LiveList {
   const run = startOfOwnerEpoch(0);
   const root = label.origin?.checkpoint;
-  return { owner: datasetId, version: versionOf(run, 0), watermark: { run, seq: 0 }, live: {}, root, unopened: label };
+  return {
+    owner: datasetId,
+    version: versionOf(run, 0),
+    watermark: { run, seq: 0 },
+    live: StripeSet.EMPTY,
+    root,
+    unopened: label,
+  };
 }
 
 const LAST_RUN = asId<'run'>('f'.repeat(24));
@@ -93,7 +83,7 @@ const LAST_RUN = asId<'run'>('f'.repeat(24));
  * The list of a deleted dataset, which keeps only what its dependents need. It outranks every list of a real run.
  * Dependents only get fewer, and fewer give a higher version.
  */
-export function closedList(datasetId: DatasetId, live: LiveList['live'], dependentCount: number): LiveList {
+export function closedList(datasetId: DatasetId, live: StripeSet, dependentCount: number): LiveList {
   return {
     owner: datasetId,
     version: versionOf(LAST_RUN, 2 ** 48 - 1 - dependentCount),
@@ -102,59 +92,39 @@ export function closedList(datasetId: DatasetId, live: LiveList['live'], depende
   };
 }
 
-export const isClosed = (list: LiveList): boolean => list.watermark.run === LAST_RUN;
+export const isClosed = (list: ListHead): boolean => list.watermark.run === LAST_RUN;
 
 export const isClosedVersion = (version: string): boolean => version.startsWith(LAST_RUN);
 
 /** The last list of a deleted dataset. It frees every stripe, and nothing outranks it. */
-export const tombstone = (datasetId: DatasetId): LiveList => closedList(datasetId, {}, 0);
+export const tombstone = (datasetId: DatasetId): LiveList => closedList(datasetId, StripeSet.EMPTY, 0);
 
-export const isTombstone = (list: LiveList): boolean => list.version === tombstone(list.owner).version;
+export const TOMBSTONE_VERSION = tombstone(asId('')).version;
 
-export const isDropped = (list: LiveList | undefined, member: MemberId): boolean =>
+export const isTombstone = (list: ListHead): boolean => list.version === TOMBSTONE_VERSION;
+
+export const isDropped = (list: ListHead | undefined, member: MemberId): boolean =>
   !!list && member < list.version && !list.journal?.includes(member);
 
-export function isInFlight(list: LiveList | undefined, { run, seq }: Omit<StripeId, 'owner'>): boolean {
+export function isInFlight(list: ListHead | undefined, { run, seq }: Omit<StripeId, 'owner'>): boolean {
   return !list || run > list.watermark.run || (run === list.watermark.run && seq >= list.watermark.seq);
 }
 
 export function stateOf(list: LiveList | undefined, stripe: StripeId): 'live' | 'dead' | 'inFlight' {
   if (isInFlight(list, stripe)) return 'inFlight';
-  const all = list?.live[stripe.run] ?? [];
-  return firstWhere(all.length, (index) => at(all, index) > stripe.seq) % 2 === 1 ? 'live' : 'dead';
+  return list?.live.has(stripe) ? 'live' : 'dead';
 }
 
-export interface StripeRange {
-  readonly run: RunId;
-  readonly start: number;
-  readonly end: number;
-}
-
-/** Whether the list names any stripe of the range, be it below the watermark or not. */
-export function listsAny(list: LiveList | undefined, { run, start, end }: StripeRange): boolean {
-  const all = list?.live[run] ?? [];
-  const next = firstWhere(all.length, (index) => at(all, index) > start);
-  return next % 2 === 1 || (all[next] ?? Infinity) < end;
-}
-
-export function* rangesOf(list: LiveList): Generator<StripeRange> {
-  for (const [run, all] of entriesById(list.live)) {
-    for (let i = 0; i < all.length; i += 2) yield { run, start: at(all, i), end: at(all, i + 1) };
-  }
-}
-
-/** How many live stripes each set has. */
-export function liveStripesPerSet(placement: Placement, lists: Iterable<LiveList>): number[] {
+/** How many of these stripes of a dataset each set has. */
+export function stripesPerSet(placement: Placement, owner: DatasetId, stripes: StripeSet): number[] {
   const counts = new Array<number>(placement.sets.length).fill(0);
   let everywhere = 0;
-  for (const list of lists) {
-    for (const { run, start, end } of rangesOf(list)) {
-      everywhere += Math.floor((end - start) / counts.length);
-      const first = setOf(placement, { owner: list.owner, run, seq: start });
-      for (let i = 0; i < (end - start) % counts.length; i++) {
-        const set = (first + i) % counts.length;
-        counts[set] = at(counts, set) + 1;
-      }
+  for (const { run, start, end } of stripes.ranges()) {
+    everywhere += Math.floor((end - start) / counts.length);
+    const first = setOf(placement, { owner, run, seq: start });
+    for (let i = 0; i < (end - start) % counts.length; i++) {
+      const set = (first + i) % counts.length;
+      counts[set] = at(counts, set) + 1;
     }
   }
   return counts.map((count) => count + everywhere);

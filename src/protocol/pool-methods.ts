@@ -13,7 +13,9 @@ import { memberId, stamp } from '../crds/volume.js';
 import { MAX_BODY_BYTES } from '../wire/framing.js';
 import { method, nothing } from '../wire/method.js';
 import { liveList } from './live-list.js';
+import { stripeSet } from './stripe-set.js';
 import { stripeId, word } from './stripe.js';
+import { groupDigests, groupName } from './tombstones.js';
 
 export const inPool = z.object({ pool: id.pool, epoch: natural });
 export type InPool = z.infer<typeof inPool>;
@@ -80,17 +82,53 @@ export const FETCH_PLACEMENT = method('fetchPlacement', inPool, placementSpec);
 export const OFFER_PLACEMENT = method('offerPlacement', placementSpec, nothing);
 
 export const PUBLISH = method('publish', inPool.extend({ list: liveList }), nothing);
+
+/** With `within`, an agent may leave all other stripes out of the lists. */
 export const FETCH_LISTS = method(
   'fetchLists',
-  inPool.extend({ owners: z.array(id.dataset) }),
+  inPool.extend({ owners: z.array(id.dataset), within: stripeSet.optional() }),
   z.object({ lists: z.array(liveList) }),
 );
 
-/** `versions` is empty if the digests agree. `reach` is the last in-flight stripe that the agent knows of each run. */
+/** The lists that an agent has. In format 2 the tombstones are left out of `versions`, and summed up in `deleted`. */
+const listSummary = z.object({ versions: z.record(id.dataset, stamp), deleted: groupDigests.optional() });
+export type ListSummary = z.infer<typeof listSummary>;
+
+/** The summary is empty if the digests agree. `reach` is the last in-flight stripe that the agent knows of each run. */
 export const GOSSIP = method(
   'gossip',
   inPool.extend({ digest: z.string() }),
-  z.object({ versions: z.record(id.dataset, stamp), reach: z.array(stripeId) }),
+  listSummary.extend({ reach: z.array(stripeId) }),
+);
+
+/** A parcel (list-changes.ts) travels in bodies of at most this length. */
+export const PARCEL_PIECE_BYTES = 4 << 20;
+const parcel = z.object({ parcel: z.string().max(32), totalBytes: natural.max(1 << 30) });
+
+/** The answer to the last piece names the datasets whose change has not been taken, for want of an earlier one. */
+export const PUSH_LISTS = method(
+  'lists.push',
+  inPool.extend({ ...parcel.shape, offset: natural }),
+  z.object({ behind: z.array(id.dataset) }),
+);
+
+/** Asks for changes since these versions, and for groups of tombstones. The parcel serves the first `count` versions. */
+export const PULL_LISTS = method(
+  'lists.pull',
+  inPool.extend({ since: z.array(z.tuple([id.dataset, z.string().max(36)])), groups: z.array(groupName).max(256) }),
+  parcel.extend({ count: natural }),
+);
+export const PULL_PIECE = method(
+  'lists.piece',
+  inPool.extend({ parcel: parcel.shape.parcel, offset: natural }),
+  nothing,
+);
+
+/** Gives the same id again for the same `key`, so that two processes that make one volume use up one id. */
+export const NEW_DATASET_ID = method(
+  'newDatasetId',
+  inPool.extend({ key: z.string().max(64).optional() }),
+  z.object({ id: id.dataset }),
 );
 
 /** A node's present or last scrub. */

@@ -21,6 +21,11 @@ export class RecordFormat<T> {
     ]);
   }
 
+  /** Whether the content says that it has this kind and version. */
+  wrote(content: Buffer): boolean {
+    return content.toString('latin1', 0, 80).startsWith(`unilrc ${this.kind} ${this.version} `);
+  }
+
   /** `what` names the file in errors. */
   decode(content: Buffer, what: string): T {
     const [line = '', kind, version, checksum] =

@@ -1,7 +1,7 @@
 // Works out a pool's volumes and objects from its live lists and its catalog. No I/O.
 import type { ObjectRoot } from '../crds/object.js';
 import type { Blob, Member, VolumeStatus } from '../crds/volume.js';
-import type { LiveLists } from '../pool/live-lists.js';
+import type { LiveLists } from '../pool/lists/live-lists.js';
 import type { Catalog } from '../protocol/catalog.js';
 import { isClosed, isDropped, isInFlight, isTombstone, labelIn, type LiveList } from '../protocol/live-list.js';
 import { ownerEpochOf } from '../protocol/stripe.js';
@@ -70,7 +70,9 @@ export function datasetsIn({ catalog, members }: DiskContents, lists: LiveLists)
 function objectOf(id: DatasetId, list?: LiveList, entry?: Catalog['objects'][number]): FoundObject | undefined {
   // A put can be committed, and reach the catalog, before its list is published.
   const isAhead =
-    entry && (isInFlight(list, { run: entry.root.run, seq: 0 }) || (!list?.object && list?.live[entry.root.run]));
+    entry &&
+    (isInFlight(list, { run: entry.root.run, seq: 0 }) ||
+      (!list?.object && list?.live.has({ run: entry.root.run, seq: 0 })));
   const content = isAhead ? entry : list?.object;
   if (!content) return undefined;
   const epoch =

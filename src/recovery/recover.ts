@@ -13,7 +13,9 @@ import { ErasurePool, poolSpec, type Pool } from '../crds/pool.js';
 import { sameContent, update } from '../crds/store.js';
 import { openPool, openSketch, type Cluster, type PoolClient } from '../pool/client.js';
 import { surveyPool } from '../pool/health/survey.js';
-import { LiveLists, publish } from '../pool/live-lists.js';
+import { learnFrom } from '../pool/lists/fetch.js';
+import { LiveLists } from '../pool/lists/live-lists.js';
+import { publish } from '../pool/lists/publish.js';
 import { tombstone } from '../protocol/live-list.js';
 import { byName, groupBy, unique } from '../system/collections.js';
 import { Fault, faultOf } from '../system/fault.js';
@@ -188,7 +190,7 @@ async function recoverContents(
 async function fetchAllLists({ agents }: PoolClient, found: ReadonlySet<DiskId>): Promise<LiveLists> {
   const lists = new LiveLists();
   for (const node of unique(agents.view.placement.disks.flatMap((disk) => (found.has(disk.id) ? [disk.node] : [])))) {
-    await lists.learnFrom(agents, node).catch((error: unknown) => {
+    await learnFrom(lists, agents, node).catch((error: unknown) => {
       throw new Fault('Unavailable', `${node} stopped answering (${faultOf(error).message}); run this again`);
     });
   }

@@ -2,7 +2,7 @@
 import type { Store } from '../crds/store.js';
 import { ErasureSnapshot, ErasureVolume, type VolumeStatus } from '../crds/volume.js';
 import type { PoolClient } from '../pool/client.js';
-import { sampleNewestList } from '../pool/live-lists.js';
+import { sampleNewestHead } from '../pool/lists/fetch.js';
 import type { Catalog } from '../protocol/catalog.js';
 import { Fault, faultOf, isFault } from '../system/fault.js';
 import { snapshotsOnDisks } from '../volume/space/deletion.js';
@@ -24,7 +24,7 @@ export async function restoreMissingSnapshots(
     const { metadata, status } = resources.get(id) ?? {};
     if (!metadata || !status) continue;
     // A volume in use may have freed the checkpoint that `list` names, so a failed read is retried with a fresh list.
-    const readAgain = async (own: VolumeStatus) => snapshotsOnDisks(agents, own, await sampleNewestList(agents, id));
+    const readAgain = async (own: VolumeStatus) => snapshotsOnDisks(agents, own, await sampleNewestHead(agents, id));
     const stored = await snapshotsOnDisks(agents, status, list)
       .catch(() => readAgain({ ...status, root: undefined }))
       .catch((error: unknown) => {

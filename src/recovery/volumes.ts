@@ -16,9 +16,8 @@ import { Fault, faultOf, isFault } from '../system/fault.js';
 import type { MemberId, SnapshotId } from '../system/ids.js';
 import { MemberCaller } from '../volume/journal/members.js';
 import { endOf } from '../volume/map/extents.js';
-import { readManifest } from '../volume/map/manifest.js';
+import { describeCheckpoint } from '../volume/metadata/stored-volume.js';
 import { openVolume } from '../volume/open.js';
-import { BlobReader } from '../volume/read/blob-reader.js';
 import { MAX_VOLUME_BYTES, quantityOf } from '../volume/requests.js';
 import { OWNER_EPOCH_LEAP, type FoundVolume } from './datasets.js';
 
@@ -151,9 +150,9 @@ async function replayJournal(client: PoolClient, volume: SettledVolume): Promise
 
 async function withManifest({ agents }: PoolClient, volume: SettledVolume): Promise<SettledVolume> {
   const { found, status } = volume;
-  const manifest = status.root && (await readManifest(new BlobReader(agents), status.root));
-  // A clone with no checkpoint of its own has its origin's manifest, whose name and snapshots are not the clone's.
-  if (manifest?.volume.id !== found.id) return { ...volume, snapshots: [] };
+  // A clone with no checkpoint of its own has its origin's, whose name and snapshots are not the clone's.
+  if (status.root?.owner !== found.id) return { ...volume, snapshots: [] };
+  const manifest = await describeCheckpoint(agents, status.root);
   const snapshots = manifest.snapshots.map((each) => ({ ...each, checkpoint: must(each.checkpoint) }));
   return {
     ...volume,

@@ -29,7 +29,7 @@ import { Maintenance } from './maintenance.js';
 import { readPools, type StoredPool } from './pool-files.js';
 import type { ShardHost } from './pool-shard.js';
 import { register } from './registration.js';
-import { serveBlocks, serveJournals, servePoolState } from './service.js';
+import { serveBlocks, serveJournals, serveLists, servePoolState } from './service.js';
 
 /** A deleted pool is dropped from memory once no request has named it for this long. */
 const RETIRE_MS = 60_000;
@@ -100,7 +100,7 @@ export class Agent implements ShardHost {
         ),
       adopt: (spec: PlacementSpec) => this.adopt(spec),
     };
-    for (const serve of [serveBlocks, serveJournals, servePoolState]) serve(this.service, pools);
+    for (const serve of [serveBlocks, serveJournals, serveLists, servePoolState]) serve(this.service, pools);
     this.store = store;
     this.state = new AgentState(system, options.stateDir);
     this.diskSet = new DiskSet(system, options, this.state, {

@@ -1,4 +1,5 @@
 // How live lists and placements reach a node that missed them, with no help from the API server.
+import { newerAt } from '../pool/lists/fetch.js';
 import { GOSSIP } from '../protocol/pool-methods.js';
 import { at, groupBy } from '../system/collections.js';
 import { AGENT_AWAY } from '../system/fault.js';
@@ -10,8 +11,8 @@ export async function gossipWith(shard: PoolShard, node: string): Promise<boolea
   const { agents, lists, inFlightStripes } = shard;
   const exchange = async () => {
     const { result } = await agents.call(node, GOSSIP, { digest: lists.digest });
-    for await (const list of lists.newerAt(agents, node, result.versions))
-      await shard.accept(list).catch(tolerating(shard.system, 'storing a live list', 'Unreachable', 'WrongDisk'));
+    for await (const parcel of newerAt(lists, agents, node, result))
+      await shard.accept(parcel).catch(tolerating(shard.system, 'storing a live list', 'Unreachable', 'WrongDisk'));
     for (const stripe of result.reach) inFlightStripes.noteSettled(stripe);
     return true;
   };

@@ -119,6 +119,10 @@ export class Maintenance {
     };
   }
 
+  gossipSoon(): void {
+    at(this.loops, 1).wake();
+  }
+
   async stop(): Promise<void> {
     const stopped = this.loops.map((loop) => loop.stop());
     this.shard.close();

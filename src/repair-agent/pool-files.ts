@@ -3,6 +3,7 @@
 import { join } from 'node:path';
 import * as z from 'zod';
 import { placementSpec, type PlacementSpec } from '../crds/placement.js';
+import { LiveLists } from '../pool/lists/live-lists.js';
 import { liveList, type LiveList } from '../protocol/live-list.js';
 import { keptCatalog, scrubPass, type KeptCatalog } from '../protocol/pool-methods.js';
 import { RecordFormat } from '../protocol/record-format.js';
@@ -10,9 +11,10 @@ import { stripeId } from '../protocol/stripe.js';
 import { assert } from '../system/assert.js';
 import { makeDirectories } from '../system/durable.js';
 import { isFault } from '../system/fault.js';
-import { isId, type DatasetId, type Id, type IdKind, type PoolId } from '../system/ids.js';
-import { KeyedLock } from '../system/limits.js';
+import { entriesById, isId, type DatasetId, type Id, type IdKind, type PoolId } from '../system/ids.js';
+import { KeyedLock, Semaphore } from '../system/limits.js';
 import type { DataDisk } from './disk/data-disk.js';
+import { ListLog, readListLog } from './lists/list-log.js';
 
 const PLACEMENT = new RecordFormat('placement', 1, placementSpec);
 const LIST = new RecordFormat('live-list', 1, liveList);
@@ -41,7 +43,9 @@ async function readCopy<T>({ system, files }: DataDisk, format: RecordFormat<T>,
 
 export interface StoredPool {
   readonly placement: PlacementSpec;
-  readonly lists: LiveList[];
+  readonly lists: LiveLists;
+  /** Whether the disk has lists in format 2. */
+  readonly hasLog: boolean;
   readonly catalog?: CatalogHead;
   readonly scrub?: ScrubState;
 }
@@ -54,12 +58,13 @@ export async function readPools(disk: DataDisk): Promise<StoredPool[]> {
     const root = disk.poolPath(poolId);
     const [placement] = await readCopy(disk, PLACEMENT, join(root, 'placement'));
     if (placement?.poolId !== poolId) continue;
-    const lists: LiveList[] = [];
+    const lists = new LiveLists();
+    const hasLog = await readListLog(disk, join(root, 'list-log'), lists);
     for (const datasetId of await idsIn<'volume' | 'object'>(join(root, 'lists')))
-      lists.push(...(await readCopy(disk, LIST, join(root, 'lists', datasetId))));
+      for (const list of await readCopy(disk, LIST, join(root, 'lists', datasetId))) lists.add(list);
     const [catalog] = (await readCopy(disk, CATALOG, join(root, 'catalog'))).map(headOf);
     const [scrub] = await readCopy(disk, SCRUB, join(root, 'scrub'));
-    pools.push({ placement, lists, catalog, scrub });
+    pools.push({ placement, lists, hasLog, catalog, scrub });
   }
   return pools;
 }
@@ -68,21 +73,28 @@ export async function readPools(disk: DataDisk): Promise<StoredPool[]> {
 export class PoolFiles {
   catalog?: CatalogHead;
   private readonly lock = new KeyedLock();
-  /** By dataset id: the version of the list on this disk. */
+  /** In format 1, by dataset id: the version of the list on this disk. */
   private readonly versions: Map<DatasetId, string>;
   /** By dataset id: the newest list that is waiting to be written. A slow disk skips the versions in between. */
   private readonly waiting = new Map<DatasetId, LiveList>();
+  /** Gossip brings many lists at once, whose syncs must leave the disk's queue to its clients. */
+  private readonly listWrites = new Semaphore(4);
   private catchingUp?: Promise<void>;
   private placementEpoch: number;
+  /** Set once the lists are kept in format 2, which is for good. */
+  private log?: ListLog;
+  private mayHaveListFiles = true;
 
   constructor(
     private readonly disk: DataDisk,
     private readonly poolId: PoolId,
+    private readonly lists: LiveLists,
     stored?: StoredPool,
   ) {
     this.placementEpoch = stored?.placement.epoch ?? 0;
     this.catalog = stored?.catalog;
-    this.versions = new Map(stored?.lists.map(({ owner, version }) => [owner, version]));
+    this.versions = new Map(stored?.hasLog ? [] : entriesById(stored?.lists.summary(1).versions ?? {}));
+    if (stored?.hasLog) this.log = new ListLog(disk, this.logPath, lists);
   }
 
   savePlacement(spec: PlacementSpec): Promise<void> {
@@ -111,11 +123,48 @@ export class PoolFiles {
     return this.lock.run('scrub', () => this.save(SCRUB, this.disk.poolPath(this.poolId), 'scrub', state));
   }
 
-  has({ owner, version }: LiveList): boolean {
+  /** Resolves once the disk has these datasets' lists as they are now, or later ones. In format 2 it has all others too. */
+  async saveLists(spec: PlacementSpec, datasetIds: readonly DatasetId[]): Promise<void> {
+    if ((spec.format ?? 1) >= 2) this.log ??= new ListLog(this.disk, this.logPath, this.lists);
+    if (!this.log) {
+      await Promise.all(datasetIds.flatMap((id) => this.lists.get(id) ?? []).map((list) => this.saveList(list)));
+      return;
+    }
+    // A start finds the lists by way of the placement, whose directory they are in.
+    if (this.placementEpoch === 0) await this.savePlacement(spec);
+    await this.log.save();
+  }
+
+  /** Saves whatever the disk lacks. If an earlier call is still running, this one only waits for it. */
+  catchUp(spec: PlacementSpec): Promise<void> {
+    const saveAll = async () => {
+      await this.savePlacement(spec);
+      await this.saveLists(spec, []);
+      if (!this.log) for (const list of this.lists.allWhole()) await this.saveList(list);
+      else if (this.mayHaveListFiles) await this.removeListFiles();
+    };
+    return (this.catchingUp ??= saveAll().finally(() => (this.catchingUp = undefined)));
+  }
+
+  private get logPath(): string {
+    return join(this.disk.poolPath(this.poolId), 'list-log');
+  }
+
+  /** One at a time, since there may be more than one call to the disk could remove before its deadline. */
+  private async removeListFiles(): Promise<void> {
+    const [{ files }, directory] = [this.disk, join(this.disk.poolPath(this.poolId), 'lists')];
+    for (const name of await files.list(directory)) await files.remove(join(directory, name));
+    await files.removeIfEmpty(directory);
+    this.versions.clear();
+    this.mayHaveListFiles = false;
+  }
+
+  private has({ owner, version }: LiveList): boolean {
     return version <= (this.versions.get(owner) ?? '');
   }
 
-  saveList(list: LiveList): Promise<void> {
+  private saveList(list: LiveList): Promise<void> {
+    if (this.has(list)) return Promise.resolve();
     const datasetId = list.owner;
     if (list.version > (this.waiting.get(datasetId)?.version ?? '')) this.waiting.set(datasetId, list);
     return this.lock.run(datasetId, async () => {
@@ -123,19 +172,12 @@ export class PoolFiles {
       const newest = next && next.version > list.version ? next : list;
       this.waiting.delete(datasetId);
       if (this.has(newest)) return;
-      await this.save(LIST, join(this.disk.poolPath(this.poolId), 'lists'), datasetId, newest);
+      await this.listWrites.run(() =>
+        this.save(LIST, join(this.disk.poolPath(this.poolId), 'lists'), datasetId, newest),
+      );
       assert(!this.has(newest), 'a stored live list never replaces a newer one');
       this.versions.set(datasetId, newest.version);
     });
-  }
-
-  /** Saves whatever the disk lacks. If an earlier call is still running, this one only waits for it. */
-  catchUp(spec: PlacementSpec, lists: readonly LiveList[]): Promise<void> {
-    const saveAll = async () => {
-      await this.savePlacement(spec);
-      for (const list of lists) if (!this.has(list)) await this.saveList(list);
-    };
-    return (this.catchingUp ??= saveAll().finally(() => (this.catchingUp = undefined)));
   }
 
   private async save<T>(format: RecordFormat<T>, directory: string, name: string, value: T): Promise<void> {

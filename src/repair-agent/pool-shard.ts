@@ -6,17 +6,18 @@ import { totalOf, type RepairCounters } from '../crds/pool-status.js';
 import type { Pool } from '../crds/pool.js';
 import { bytesOf } from '../crds/units.js';
 import { Agents } from '../pool/agents.js';
-import { LiveLists } from '../pool/live-lists.js';
+import { LiveLists } from '../pool/lists/live-lists.js';
 import { PlacementView } from '../pool/placement-view.js';
 import { BlockRequests } from '../pool/stripes/block-requests.js';
-import { isClosed, isTombstone, stateOf, type LiveList } from '../protocol/live-list.js';
+import type { Parcel } from '../protocol/list-changes.js';
+import { isClosed, stateOf, type LiveList } from '../protocol/live-list.js';
 import type { KeptCatalog, Purpose, Recalled } from '../protocol/pool-methods.js';
 import { setOf } from '../protocol/stripe.js';
 import { writeBufferSizeOf } from '../protocol/write-buffer-size.js';
 import { assert } from '../system/assert.js';
 import { leastBy } from '../system/collections.js';
 import { Fault, faultOf, isFault } from '../system/fault.js';
-import type { DiskId, PoolId } from '../system/ids.js';
+import type { DatasetId, DiskId, PoolId } from '../system/ids.js';
 import { Throttle } from '../system/limits.js';
 import { tolerating, withLogFields, type System } from '../system/system.js';
 import type { Network } from '../wire/network.js';
@@ -27,6 +28,8 @@ import { BlockStore } from './blocks/block-store.js';
 import { Migration } from './blocks/migration.js';
 import type { DataDisk } from './disk/data-disk.js';
 import { Journals } from './journal/journals.js';
+import { IdSeries } from './lists/id-series.js';
+import { ListService } from './lists/list-service.js';
 import { PoolFiles, type CatalogHead, type ScrubState, type StoredPool } from './pool-files.js';
 import { InFlightStripes } from './repair/in-flight.js';
 
@@ -55,6 +58,8 @@ export class PoolShard {
   readonly system: System;
   readonly view: PlacementView;
   readonly lists = new LiveLists();
+  readonly listService: ListService;
+  readonly idSeries: IdSeries;
   readonly inFlightStripes: InFlightStripes;
   /** Repair work and traffic since this process started. */
   readonly counters = totalOf([]);
@@ -93,6 +98,8 @@ export class PoolShard {
         onChange();
       },
     );
+    this.listService = new ListService(this.system, this.lists);
+    this.idSeries = new IdSeries(this.system, this.lists);
     this.inFlightStripes = new InFlightStripes(clock, this.lists);
     const bandwidth = () => this.repairBytesPerSecond;
     this.incoming = new Throttle(clock, bandwidth, host.stopping);
@@ -123,7 +130,7 @@ export class PoolShard {
   }
 
   get holdsData(): boolean {
-    return this.lists.all().some((list) => !isTombstone(list));
+    return this.lists.all().length > 0;
   }
 
   get catalog(): CatalogHead | undefined {
@@ -155,8 +162,8 @@ export class PoolShard {
       // From now on nothing would notice a file that has vanished since the last census.
       onDone: () => this.requestRescan(),
     });
-    this.disks.set(disk.id, { blocks, journals, migration, files: new PoolFiles(disk, poolId, stored) });
-    for (const list of stored?.lists ?? []) this.lists.add(list);
+    this.disks.set(disk.id, { blocks, journals, migration, files: new PoolFiles(disk, poolId, this.lists, stored) });
+    if (stored) this.lists.take(stored.lists.everything());
     if ((stored?.scrub?.started ?? '') > (this.scrubState?.started ?? '')) this.scrubState = stored?.scrub;
     this.onChange();
   }
@@ -255,15 +262,17 @@ export class PoolShard {
   }
 
   /**
-   * Adopts the list if it is newer than the known one. Resolves once at least one disk has this list or a newer one.
+   * Adopts what is newer than the known lists, and resolves once at least one disk has that. Returns the datasets whose
+   * change was not taken, for want of an earlier one.
    */
-  async accept(list: LiveList): Promise<void> {
-    // The list takes effect even if it cannot be stored: on a full disk, its deletions are what makes room.
-    if (this.lists.isNews(list)) {
-      this.lists.add(list);
-      this.onChange();
-    }
-    await this.saveOnAny((files) => files.saveList(list));
+  async accept(parcel: Parcel): Promise<DatasetId[]> {
+    const { digest } = this.lists;
+    // A list takes effect even if it cannot be stored: on a full disk, its deletions are what makes room.
+    const behind = this.lists.take(parcel);
+    if (this.lists.digest !== digest) this.onChange();
+    const datasetIds = parcel.changes.map(({ head }) => head.owner);
+    await this.saveOnAny((files) => files.saveLists(this.view.placement.spec, datasetIds));
+    return behind;
   }
 
   /** Removes a block whose stripe `list` shows to be dead. */
@@ -311,7 +320,7 @@ export class PoolShard {
 
   /** Brings each disk's copies of the placement and the lists up to date. */
   saveCopies(): Promise<void> {
-    return this.saveOnAny((files) => files.catchUp(this.view.placement.spec, this.lists.all()));
+    return this.saveOnAny((files) => files.catchUp(this.view.placement.spec));
   }
 
   close(): void {

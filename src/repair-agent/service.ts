@@ -4,10 +4,9 @@ import type { PlacementSpec } from '../crds/placement.js';
 import { BlockRequests } from '../pool/stripes/block-requests.js';
 import type { Losses } from '../pool/stripes/losses.js';
 import { blame } from '../pool/stripes/rebuild.js';
+import { wholeChange } from '../pool/lists/live-lists.js';
 import * as journal from '../protocol/journal-methods.js';
-import type { LiveList } from '../protocol/live-list.js';
 import * as protocol from '../protocol/pool-methods.js';
-import { sum } from '../system/collections.js';
 import { Fault, isFault } from '../system/fault.js';
 import type { PoolId } from '../system/ids.js';
 import { mapLimited } from '../system/limits.js';
@@ -126,6 +125,42 @@ export function serveJournals(service: Service, pools: Pools): void {
   }));
 }
 
+export function serveLists(service: Service, pools: Pools): void {
+  const shardFor = (request: protocol.InPool) => maintenanceFor(pools, request).shard;
+  service.on(protocol.PUBLISH, async (request) => {
+    await shardFor(request).accept({ changes: [wholeChange(request.list)], deleted: [] });
+    return {};
+  });
+  service.on(protocol.FETCH_LISTS, ({ owners, within, ...request }) => {
+    const { lists } = shardFor(request);
+    const asked = owners
+      .flatMap((datasetId) => lists.get(datasetId) ?? [])
+      .map((list) => (within ? { ...list, live: list.live.intersect(within) } : list));
+    // As JSON, they take several times this.
+    let bytesLeft = 1 << 20;
+    return { lists: asked.filter(({ live }, index) => (bytesLeft -= live.encodedBytes) > 0 || index === 0) };
+  });
+  service.on(protocol.GOSSIP, (request) => {
+    const { lists, inFlightStripes, view } = maintenanceFor(pools, request, true).shard;
+    const summary = request.digest === lists.digest ? { versions: {} } : lists.summary(view.placement.format);
+    return { ...summary, reach: inFlightStripes.all() };
+  });
+  service.on(protocol.PUSH_LISTS, async (request, piece) => {
+    const maintenance = maintenanceFor(pools, request);
+    const parcel = maintenance.shard.listService.receive(request, piece);
+    const behind = parcel ? await maintenance.shard.accept(parcel) : [];
+    if (behind.length > 0) maintenance.gossipSoon();
+    return { behind };
+  });
+  service.onWithBody(protocol.PULL_LISTS, (request) =>
+    Promise.resolve(shardFor(request).listService.offer(request.since, request.groups)),
+  );
+  service.onWithBody(protocol.PULL_PIECE, (request) =>
+    Promise.resolve({ result: {}, body: [shardFor(request).listService.piece(request.parcel, request.offset)] }),
+  );
+  service.on(protocol.NEW_DATASET_ID, (request) => ({ id: shardFor(request).idSeries.next(request.key) }));
+}
+
 export function servePoolState(service: Service, pools: Pools): void {
   service.on(protocol.ROOM, (request) => {
     const { shard } = maintenanceFor(pools, request, true);
@@ -137,21 +172,6 @@ export function servePoolState(service: Service, pools: Pools): void {
   service.on(protocol.OFFER_PLACEMENT, (spec) => {
     pools.adopt(spec);
     return {};
-  });
-  service.on(protocol.PUBLISH, async (request) => {
-    await maintenanceFor(pools, request).shard.accept(request.list);
-    return {};
-  });
-  service.on(protocol.FETCH_LISTS, (request) => {
-    const { lists } = maintenanceFor(pools, request).shard;
-    const weight = ({ live }: LiveList) => sum(Object.values(live).map((bounds) => 4 + bounds.length));
-    let weightLeft = 500_000;
-    const asked = request.owners.flatMap((datasetId) => lists.get(datasetId) ?? []);
-    return { lists: asked.filter((list, index) => (weightLeft -= weight(list)) > 0 || index === 0) };
-  });
-  service.on(protocol.GOSSIP, (request) => {
-    const { lists, inFlightStripes } = maintenanceFor(pools, request, true).shard;
-    return { versions: request.digest === lists.digest ? {} : lists.versions(), reach: inFlightStripes.all() };
   });
   service.on(protocol.KEEP_CATALOG, async (request) => {
     const { shard } = maintenanceFor(pools, request);

@@ -2,7 +2,8 @@
 //
 //   write/  from a write to its stripe     journal/  flushed writes that are not in a stripe yet
 //   read/   from a page to its bytes       map/      which segment holds each page, and checkpoints of that
-//   space/  which stripes are needed       ownership/  who may change the volume
+//   space/  which stripes are needed       metadata/  the map, the segments and the snapshots in format 2
+//   ownership/  who may change the volume
 //
 // A volume has one owner at a time, and an owner that has been replaced cannot damage its successor. The CSI engine
 // host, the command line, the controller and recovery get an Engine from open.ts; provision.ts and requests.ts act on
@@ -13,12 +14,15 @@ import type { SnapshotResource, VolumeResource, VolumeStatus } from '../crds/vol
 import type { PoolClient } from '../pool/client.js';
 import { sleep } from '../system/clock.js';
 import { Fault, faultOf } from '../system/fault.js';
+import type { SnapshotId } from '../system/ids.js';
 import { Semaphore } from '../system/limits.js';
 import type { Loop } from '../system/loop.js';
 import { tolerating } from '../system/system.js';
 import { Device } from './device.js';
 import type { Membership } from './journal/membership.js';
-import { Checkpointer, type LoadedCheckpoint } from './map/checkpointer.js';
+import { Checkpointer } from './map/checkpointer.js';
+import { TableIndex } from './map/table-index.js';
+import { migrate } from './metadata/migration.js';
 import type { Ownership } from './ownership/ownership.js';
 import type { Parts } from './parts.js';
 import { sizeBytesOf } from './provision.js';
@@ -28,6 +32,8 @@ import { Snapshotter } from './space/snapshots.js';
 import type { WriteBuffer } from './write/write-buffer.js';
 
 const SNAPSHOTS_MS = 15_000;
+/** After a failed migration, compaction has the volume for this long. */
+const MIGRATION_RETRY_MS = 30_000;
 const RELEASE_MS = 30_000;
 /** Between the passes of a resting volume's loops. */
 const REST_MS = 10_000;
@@ -75,20 +81,24 @@ export class Engine {
   private readonly restfulLoops: Loop[] = [];
   /** When the volume last held more than a trickle. */
   private busyAtMs = -Infinity;
+  private migrateAtMs = -Infinity;
+  /** The deleted snapshots that were last freed without a checkpoint. */
+  private unpinned: readonly SnapshotId[] = [];
   private readonly snapshotLock = new Semaphore(1);
   /** Set once a release is past the point where the engine could go on serving. */
   private releasing?: Promise<void>;
 
   constructor(
     readonly parts: EngineParts,
-    checkpoint: LoadedCheckpoint,
+    /** The first segment that the run's checkpoint does not cover. */
+    nextSegment: number,
     private readonly options: EngineOptions,
   ) {
     const { context, deviceState, writeBuffer, stripeWriter, client, ownership, local } = parts;
     const { leaseMs, origin } = options;
-    this.checkpointer = new Checkpointer(parts, writeBuffer, checkpoint);
-    this.compactor = new Compactor(parts, writeBuffer, this.checkpointer, client.agents);
-    this.publisher = new ListPublisher(parts, client.agents, origin);
+    this.checkpointer = new Checkpointer(parts, writeBuffer, nextSegment);
+    this.compactor = new Compactor(parts, this.checkpointer, client.agents);
+    this.publisher = new ListPublisher(parts, client, origin);
     this.snapshotter = new Snapshotter(parts, client, ownership, this.checkpointer, this.publisher);
     this.device = new Device(parts, writeBuffer);
 
@@ -100,8 +110,8 @@ export class Engine {
       publishing.wake();
       return 0;
     });
-    this.restfulLoop('a merge', 500, () => this.checkpointer.mergeLarge());
-    this.restfulLoop('compaction', 1000, async () => (!deviceState.closing && (await this.compactor.pass()) ? 0 : 500));
+    this.restfulLoop('a merge', 500, async () => (!deviceState.closing && (await parts.map.index.tidy()) ? 0 : 500));
+    this.restfulLoop('compaction', 1000, async () => (!deviceState.closing && (await this.rewrite()) ? 0 : 500));
     this.restfulLoop('a check for room', 1000, async () => stripeWriter.isPoolFull && stripeWriter.checkRoom());
     deviceState.onStirred = () => this.restfulLoops.forEach((loop) => loop.wake());
     this.growth = context.loop('growth', 60_000, () => this.grow());
@@ -130,6 +140,16 @@ export class Engine {
     return this.snapshotLock.run(async () => {
       if (!this.parts.deviceState.closing && !this.options.keepsSnapshots) await this.snapshotter.reconcile(seen);
     });
+  }
+
+  /** For a brief owner: finds what deleted snapshots held, for up to this long. A later owner goes on from there. */
+  async freeSpace(forMs: number): Promise<void> {
+    const { context, map } = this.parts;
+    const endMs = context.system.clock.now() + forMs;
+    while (map.index.snapshotsBeingFreed.length > 0 && context.system.clock.now() < endMs) {
+      await map.index.tidy();
+      if (map.index.hasManyChanges) await this.checkpointer.checkpoint();
+    }
   }
 
   /** Stops as a crash would: the volume stays owned, and the local files stay for the next run. */
@@ -177,6 +197,20 @@ export class Engine {
     return loop;
   }
 
+  /** Compacts, or moves the volume to format 2, which must not happen at once. Returns whether it did anything. */
+  private async rewrite(): Promise<boolean> {
+    const { client, map, stripeWriter } = this.parts;
+    const { index } = map;
+    const mayMigrate = client.agents.view.placement.format >= 2 && !stripeWriter.isPoolFull;
+    const now = client.system.clock.now();
+    if (!mayMigrate || !(index instanceof TableIndex) || index.merging.length > 0 || now < this.migrateAtMs)
+      return this.compactor.pass();
+    await migrate(this.parts, client.agents, this.checkpointer, index).finally(
+      () => (this.migrateAtMs = client.system.clock.now() + MIGRATION_RETRY_MS),
+    );
+    return true;
+  }
+
   private giveBackMemory(): void {
     const { context, deviceState, memory, share, writeBuffer } = this.parts;
     if (deviceState.isIdle) memory.shrink();
@@ -215,7 +249,10 @@ export class Engine {
   private async freeDeletedSnapshots(seen: Iterable<SnapshotResource>): Promise<number | undefined> {
     if (!this.parts.stripeWriter.isOutOfReserve || this.options.keepsSnapshots) return undefined;
     const absent = this.snapshotter.absentFrom(seen);
-    await this.checkpointer.unpinSnapshots(await this.snapshotter.needlessAmong(absent));
+    const { index } = this.parts.map;
+    const needless = [...(await this.snapshotter.needlessAmong(absent)), ...index.snapshotsBeingFreed];
+    if (needless.some((id) => !this.unpinned.includes(id)) && (await index.unpinSnapshots(needless)))
+      this.unpinned = needless;
     // The next pass is put off: each lists resources, and a snapshot that a clone needs stays absent for good.
     return absent.length > 0 ? SNAPSHOTS_MS : undefined;
   }
@@ -244,7 +281,7 @@ export class Engine {
 
   private figures(): Partial<VolumeStatus> {
     const { checkpointer, device, parts } = this;
-    const snapshots = checkpointer.snapshots.map(({ id }) => id).sort();
+    const snapshots = [...checkpointer.snapshots.map(({ id }) => id), ...parts.map.index.snapshotsBeingFreed].sort();
     return {
       snapshots,
       usedBytes: Math.min(device.size, checkpointer.usedBytes),

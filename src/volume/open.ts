@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { openPool, openSketch, type Cluster, type PoolClient } from '../pool/client.js';
-import { sampleNewestList } from '../pool/live-lists.js';
+import { sampleNewestHead } from '../pool/lists/fetch.js';
 import { ownerEpochOf } from '../protocol/stripe.js';
 import { Fault, ignoring, isFault } from '../system/fault.js';
 import { isId, type OwnerToken } from '../system/ids.js';
@@ -126,7 +126,7 @@ async function takeOver(cluster: Cluster, name: string, options: OpenOptions, st
 /** A resource from a backup of etcd has an old root. An owner that started from it would free all that came after. */
 async function expectCurrent(client: PoolClient, name: string): Promise<void> {
   const { agents, store } = client;
-  const list = await sampleNewestList(agents, (await findVolume(store, name)).status.id);
+  const list = await sampleNewestHead(agents, (await findVolume(store, name)).status.id);
   // The resource is read after the list, since an owner raises its epoch before it publishes one.
   const { status } = await findVolume(store, name);
   if (list?.owner === status.id && ownerEpochOf(list.version) > status.epoch)

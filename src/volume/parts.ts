@@ -1,14 +1,15 @@
 // The objects that one run of an engine is made of. start-run.ts builds them, and they call each other directly.
 import type { DeviceState } from './device-state.js';
 import type { Journal } from './journal/journal.js';
-import type { CountedSegment } from './map/manifest.js';
 import type { PageMap } from './map/page-map.js';
+import type { MapCache } from './map/table.js';
 import type { MemoryShare } from './memory-budget.js';
+import type { BlobReader } from './read/blob-reader.js';
 import type { RunContext } from './run-context.js';
 import type { LiveSet } from './space/live-set.js';
 import type { Tuning } from './tuning.js';
 import type { LocalFiles } from './write/local-files.js';
-import type { SegmentMemory } from './write/segment.js';
+import type { Sealed, SegmentMemory } from './write/segment.js';
 import type { StripeWriter } from './write/stripe-writer.js';
 
 export interface Parts {
@@ -21,9 +22,11 @@ export interface Parts {
   readonly liveSet: LiveSet;
   readonly journal: Journal;
   readonly map: PageMap;
+  readonly mapCache: MapCache;
+  readonly blobs: BlobReader;
   readonly memory: SegmentMemory;
-  /** The segments that are stored as stripes, by number. */
-  readonly sealedSegments: Map<number, CountedSegment>;
+  /** The segments that are stored as stripes and are not in the index yet, by number. */
+  readonly sealedSegments: Map<number, Sealed>;
   /** Absent for an owner that cannot be resumed, such as the controller. */
   readonly local?: LocalFiles;
 }

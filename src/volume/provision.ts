@@ -5,18 +5,26 @@ import { sameContent, type Store } from '../crds/store.js';
 import { roundedSizeBytes } from '../crds/units.js';
 import { ErasureSnapshot, ErasureVolume, isRetired, RECOVERED } from '../crds/volume.js';
 import type { SnapshotResource, VolumeResource, VolumeStatus } from '../crds/volume.js';
+import type { Agents } from '../pool/agents.js';
 import type { ControlPlane } from '../pool/client.js';
-import type { LiveList } from '../protocol/live-list.js';
+import { newDatasetId } from '../pool/lists/dataset-ids.js';
+import type { ListHead } from '../protocol/live-list.js';
 import { Fault, faultOf, ignoring, isFault } from '../system/fault.js';
 import { printable } from '../system/format.js';
-import type { VolumeId } from '../system/ids.js';
+import { asVolumeId, type VolumeId } from '../system/ids.js';
 import { newId } from '../system/system.js';
 import { namesakeIn, namesakeRefusal } from './ownership/orphaned.js';
 
 type Step = Omit<VolumeStatus, 'id' | 'epoch'>;
 
 /** The pool's volumes that have no resource. A fault means that too few disks have answered to tell. */
-export type FindOrphanedVolumes = (pool: Pool) => Promise<LiveList[]>;
+type FindOrphanedVolumes = (pool: Pool) => Promise<ListHead[]>;
+
+/** What provisioning asks of a pool's agents. Without them, the id is random and the first owner looks for a namesake. */
+export interface PoolHelp {
+  readonly findOrphanedVolumes: FindOrphanedVolumes;
+  readonly agents?: Agents | undefined;
+}
 
 export const sizeBytesOf = ({ spec }: VolumeResource): number => roundedSizeBytes(spec.size);
 
@@ -50,22 +58,22 @@ export function isUnfinished({ metadata, spec, status }: SnapshotResource, volum
   return spec.volume === volume && (status?.phase ?? 'Pending') === 'Pending' && (status?.volumeId ?? id) === id;
 }
 
-/**
- * Takes a new volume as far towards Ready as it can go now, and refuses one that is not new.
- * Without `findOrphanedVolumes`, the volume's first owner asks the disks whether they hold an older volume of that name.
- */
+/** Takes a new volume as far towards Ready as it can go now, and refuses one that is not new. */
 export async function provision(
   { system, store }: ControlPlane,
   given: VolumeResource,
-  findOrphanedVolumes?: FindOrphanedVolumes,
+  help?: PoolHelp,
 ): Promise<VolumeResource> {
   let volume = given;
   if (volume.metadata.annotations?.[RECOVERED]) return volume;
   if (withFinalizer(volume) !== volume) volume = await store.replace(ErasureVolume, withFinalizer(volume));
-  let orphaned: Promise<LiveList[]> | undefined;
-  const findOnce: FindOrphanedVolumes = (pool) => (orphaned ??= findOrphanedVolumes?.(pool) ?? Promise.resolve([]));
+  let orphaned: Promise<ListHead[]> | undefined;
+  const findOnce: FindOrphanedVolumes = (pool) => (orphaned ??= help?.findOrphanedVolumes(pool) ?? Promise.resolve([]));
   while ((volume.status?.phase ?? 'Pending') === 'Pending' || volume.status?.awaitsRecovery) {
-    const status = { id: volume.status?.id ?? newId(system), epoch: 0, ...(await nextStep(store, volume, findOnce)) };
+    const id =
+      volume.status?.id ??
+      asVolumeId(help?.agents ? await newDatasetId(help.agents, volume.metadata.uid) : newId(system));
+    const status = { id, epoch: 0, ...(await nextStep(store, volume, findOnce)) };
     if (sameContent(status, volume.status)) break;
     volume = await store.replaceStatus(ErasureVolume, { ...volume, status });
     if (status.phase === 'Ready')

@@ -4,34 +4,33 @@ import { DEFERRED_TERM_MS } from '../crds/engine-lease.js';
 import type { Blob, Member, VolumeStatus } from '../crds/volume.js';
 import { largestBlockBytes, type PoolClient } from '../pool/client.js';
 import { surveyPool } from '../pool/health/survey.js';
-import { LiveLists } from '../pool/live-lists.js';
+import { LiveLists } from '../pool/lists/live-lists.js';
 import { encodeEntry } from '../protocol/journal-methods.js';
-import { isInFlight, type LiveList } from '../protocol/live-list.js';
 import { newRun } from '../protocol/stripe.js';
 import { ensure, Lru } from '../system/collections.js';
-import { Fault, isFault } from '../system/fault.js';
+import { Fault, ignoring, isFault } from '../system/fault.js';
 import type { MemberId, VolumeId } from '../system/ids.js';
 import { DeviceState } from './device-state.js';
 import { Engine, sketchOf } from './engine.js';
 import { Journal } from './journal/journal.js';
 import { MemberCaller } from './journal/members.js';
 import { Membership, membersOf } from './journal/membership.js';
-import { decodeRecord, rootRecord } from './journal/records.js';
+import { decodeRecord, rootOf, rootRecord } from './journal/records.js';
 import { recoverTail } from './journal/recover-tail.js';
 import { replay } from './journal/replay.js';
-import type { Replica, Tail } from './journal/replica.js';
-import { readManifest } from './map/manifest.js';
+import type { Replica } from './journal/replica.js';
 import { PageMap } from './map/page-map.js';
-import { TableReader } from './map/table.js';
 import { MemoryBudget, MemoryShare } from './memory-budget.js';
+import { loadIndex, manifestAt } from './metadata/load-index.js';
+import { SWEPT } from './metadata/sweep.js';
 import type { Meter, StartKind } from './meter.js';
 import type { EngineLease } from './ownership/engine-lease.js';
 import { Ownership, type TakeOptions, type Tenure } from './ownership/ownership.js';
 import type { Parts } from './parts.js';
 import { BlobReader } from './read/blob-reader.js';
 import { RunContext } from './run-context.js';
+import { isLaterRoot } from './space/last-root.js';
 import { LiveSet } from './space/live-set.js';
-import { pinsOf } from './space/pins.js';
 import { TUNING, type Tuning } from './tuning.js';
 import type { LocalFiles } from './write/local-files.js';
 import { SegmentMemory } from './write/segment.js';
@@ -134,10 +133,11 @@ async function buildEngine(
   const records = tail.entries.map(decodeRecord);
   const root = rootOf(tail);
   const blobs = new BlobReader(agents);
-  const { nextSegment, tables, segments, snapshots, pinned, sizeBytes } = await loadCheckpoint(start, blobs, root);
+  const manifest = await manifestAt(blobs, root);
+  const [nextSegment, sizeBytes] = [manifest?.nextSegment ?? 1, Math.max(start.sizeBytes, manifest?.volume.size ?? 0)];
 
   const blockBytes = largestBlockBytes(client.pool);
-  const liveSet = new LiveSet(tenure.id, run, code.k, pinned);
+  const liveSet = new LiveSet(tenure.id, run, code.k);
   const stripeWriter = new StripeWriter(context, agents, liveSet, Math.min(blockBytes, 1 << 20));
   const journal = new Journal(context, caller, tail);
   const parts: Parts = {
@@ -148,13 +148,22 @@ async function buildEngine(
     stripeWriter,
     liveSet,
     journal,
-    map: new PageMap(new TableReader(blobs, budget.mapCache ?? new Lru(tuning.mapCacheBytes)), tables),
+    map: new PageMap(),
+    mapCache: budget.mapCache ?? new Lru(tuning.mapCacheBytes),
+    blobs,
     local,
-    sealedSegments: new Map(segments),
+    sealedSegments: new Map(),
     memory: new SegmentMemory(code, blockBytes, () => share.segmentBytes),
   };
   const replayed = replay(parts, nextSegment, records, (await local?.readWrites()) ?? []);
   const writeBuffer = new WriteBuffer(parts, replayed.nextSegment);
+  const swept = records.flatMap(({ type, data }) =>
+    type === 'swept' ? SWEPT.decode(data, 'a record of the journal') : [],
+  );
+  const source = { agents, root, manifest, swept, newestList: () => newestList(client, tenure.id) };
+  parts.map.index = await loadIndex(parts, writeBuffer, source);
+  // A salvage may have gone back behind changes that some agent has had, and that no later change would undo.
+  if (options.salvage) await parts.map.index.listEverything().catch(ignoring('Unavailable', 'Damaged'));
 
   const membership = new Membership(parts, client, ownership, leaseMs);
   const replicas = new Map<MemberId, Replica>();
@@ -178,36 +187,16 @@ async function buildEngine(
   // Without this check, each run on a full pool would accept some writes, and so use up more of the reserve.
   await stripeWriter.checkRoom();
   await writeBuffer.sealReplayed(replayed.unsealed);
-  return new Engine(
-    { ...parts, client, ownership, membership, writeBuffer },
-    { root, nextSegment, snapshots },
-    { leaseMs, origin, keepsSnapshots },
-  );
-}
-
-/** Reads the manifest at `root`, and those of its snapshots. With no root the volume is empty. */
-async function loadCheckpoint(start: RunStart, blobs: BlobReader, root?: Blob) {
-  const { client, tenure } = start;
-  const manifest = root && (await readManifest(blobs, root));
-  const { nextSegment = 1, tables = [], segments = [], volume } = manifest ?? {};
-  // A clone starts from another volume's manifest, whose snapshots are not its own.
-  const snapshots = volume?.id === tenure.id ? (manifest?.snapshots ?? []) : [];
-  let listed: Promise<LiveList | undefined> | undefined;
-  const keptWith = async (checkpoint: Blob) => {
-    const list = await (listed ??= newestList(client, tenure.id));
-    return isInFlight(list, checkpoint) ? undefined : list?.live;
-  };
-  const { k } = client.agents.view.placement.code;
-  const pinned = await pinsOf({ blobs, volumeId: tenure.id, k, log: client.system.log, keptWith }, snapshots);
-  return { nextSegment, tables, segments, snapshots, pinned, sizeBytes: Math.max(start.sizeBytes, volume?.size ?? 0) };
+  return new Engine({ ...parts, client, ownership, membership, writeBuffer }, nextSegment, {
+    leaseMs,
+    origin,
+    keepsSnapshots,
+  });
 }
 
 /** Asks the agents, and so needs no API server. */
 const newestList = async ({ agents }: PoolClient, volumeId: VolumeId) =>
   (await surveyPool(agents, new LiveLists(), [], false)).lists.get(volumeId);
-
-const rootOf = ({ entries }: Tail): Blob | undefined =>
-  entries.map(decodeRecord).findLast((record) => record.type === 'root')?.blob;
 
 /** The journal's entries to start from, and the members that stay. With no `sets`, a new journal must be made. */
 async function findTail(
@@ -224,7 +213,8 @@ async function findTail(
   const list = await newestList(client, caller.volume);
   if (!list && !found)
     throw new Fault('Unavailable', `no node within reach knows a checkpoint of volume ${context.name}`);
-  const orderOf = (blob?: Blob) =>
-    blob?.owner === caller.volume ? blob.run + blob.seq.toString(16).padStart(8, '0') : '';
-  return { tail: found && orderOf(rootOf(found)) >= orderOf(list?.root) ? found : onlyRoot(list?.root), sets: [] };
+  return {
+    tail: found && !isLaterRoot(caller.volume, list?.root, rootOf(found)) ? found : onlyRoot(list?.root),
+    sets: [],
+  };
 }

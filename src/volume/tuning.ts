@@ -1,5 +1,6 @@
 // The sizes and times at which an engine seals, checkpoints, merges and compacts. None is part of a stored format, so
 // the simulation shrinks them to reach with a small volume what a large one does.
+import { LIMITS, type Limits } from './metadata/limits.js';
 
 export interface Tuning {
   /** An open segment is sealed at this age, unless it is a trickle. That is flushed to the journal at this age instead. */
@@ -12,6 +13,8 @@ export interface Tuning {
   readonly maxRecentExtents: number;
   /** A change is checkpointed at this age. */
   readonly checkpointAfterMs: number;
+  /** For format 2. The next four are for format 1. */
+  readonly metadata: Limits;
   /** A merge of more extents runs in the background, and not as a step of a checkpoint. */
   readonly inlineMergeExtents: number;
   /** A map this small is cheaper to rewrite than to keep in levels. */
@@ -35,6 +38,7 @@ export const TUNING: Tuning = {
   maxTailBytes: 40 << 20,
   maxRecentExtents: 131_072,
   checkpointAfterMs: 30_000,
+  metadata: LIMITS,
   inlineMergeExtents: 131_072,
   smallMapExtents: 16_384,
   mergeStepExtents: 8192,

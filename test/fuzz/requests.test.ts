@@ -13,7 +13,12 @@ import { FACTOR, spoiltValue, TIMEOUT_MS } from './mutation.js';
 async function overhear(pool) {
   const heard = new Map();
   pool.onFrame = (_, address, { method: name, params }, body) => {
-    if (name) ensure(heard, name, () => []).push({ address, params: structuredClone(params), body: Buffer.from(body) });
+    if (name)
+      ensure(heard, name, () => []).push({
+        address,
+        params: JSON.parse(JSON.stringify(params)),
+        body: Buffer.from(body),
+      });
   };
   const engine = await pool.open('v');
   await commit(engine, 0, 1);
@@ -34,7 +39,15 @@ const fuzz = (seed) =>
     const { random, user } = pool;
     const heard = await overhear(pool);
     expect([...heard.keys()]).toEqual(
-      expect.arrayContaining(['write', 'read', 'holds', 'publish', 'journal.append', 'journal.replace']),
+      expect.arrayContaining([
+        'write',
+        'read',
+        'holds',
+        'lists.push',
+        'lists.pull',
+        'journal.append',
+        'journal.replace',
+      ]),
     );
     const paths = new Set();
     for (const { system } of pool.agents.values()) {

@@ -1,7 +1,7 @@
 // The invariants that a live list is held to before it is published.
 import { expect, test } from 'vitest';
-import { publish } from '../../src/pool/live-lists.js';
-import { assertWellFormed, tombstone, versionOf } from '../../src/protocol/live-list.js';
+import { publish } from '../../src/pool/lists/publish.js';
+import { liveList, versionOf } from '../../src/protocol/live-list.js';
 
 const [owner, run, laterRun] = ['a', 'b', 'c'].map((digit) => digit.repeat(24));
 const listWith = (bounds) => ({
@@ -12,15 +12,19 @@ const listWith = (bounds) => ({
 });
 
 test('a list may name a stripe that was finished ahead of the watermark', () => {
-  for (const list of [listWith([0, 4, 5, 6]), tombstone(owner)]) expect(() => assertWellFormed(list)).not.toThrow();
+  expect(liveList.parse(listWith([0, 4, 5, 6])).live.has({ run, seq: 5 })).toBe(true);
 });
 
 test.each([
-  ['a range with no end', listWith([0, 2, 3])],
-  ['ranges out of order', listWith([3, 4, 0, 2])],
-  ['ranges that overlap', listWith([0, 3, 2, 4])],
-  ["a later run's watermark", { ...listWith([0, 4]), watermark: { run: laterRun, seq: 0 } }],
-])('a list with %s reaches no agent', async (_, list) => {
+  ['a range with no end', [0, 2, 3]],
+  ['ranges out of order', [3, 4, 0, 2]],
+  ['ranges that overlap', [0, 3, 2, 4]],
+])('a list with %s is refused', (_, bounds) => {
+  expect(liveList.safeParse(listWith(bounds)).success).toBe(false);
+});
+
+test("a list with a later run's watermark reaches no agent", async () => {
+  const list = liveList.parse({ ...listWith([0, 4]), watermark: { run: laterRun, seq: 0 } });
   await expect(publish(undefined, list)).rejects.toThrow('broken invariant');
 });
 

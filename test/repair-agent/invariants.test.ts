@@ -1,5 +1,6 @@
 // A broken invariant stops the agent's work before stored data is harmed, and a tolerated fault leaves a trace.
 import { expect, test } from 'vitest';
+import { wholeChange } from '../../src/pool/lists/live-lists.js';
 import { encodeEntry } from '../../src/protocol/journal-methods.js';
 import { tombstone } from '../../src/protocol/live-list.js';
 import { JournalFile } from '../../src/repair-agent/journal/journal-file.js';
@@ -39,7 +40,9 @@ test('a disk that cannot store a live list is logged with its pool and path, and
   simulate({ sizes: [1, 1, 1] }, async (pool) => {
     const shard = shardOf(pool);
     pool.disk(NODE).failing = /write/;
-    await expect(shard.accept(tombstone(idOf('other')))).rejects.toMatchObject({ code: 'Failed' });
+    await expect(shard.accept({ changes: [wholeChange(tombstone(idOf('other')))], deleted: [] })).rejects.toMatchObject(
+      { code: 'Failed' },
+    );
     const operation = 'writing pool metadata to a disk';
     const fields = `"pool":"${shard.view.placement.poolId}","disk":"/disk"`;
     expect(pool.logs).toContainEqual(expect.stringContaining(`${operation} failed {${fields}`));

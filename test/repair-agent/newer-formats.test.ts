@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import * as z from 'zod';
 import { requestScrub } from '../../src/admin/maintenance.js';
 import { crc32c, crc32cOfAll } from '../../src/codec/checksum.js';
+import { encodeEntry } from '../../src/protocol/journal-methods.js';
 import { RecordFormat } from '../../src/protocol/record-format.js';
 import { bytesAt, commit, simulate } from '../support/simulated-pool.js';
 
@@ -17,6 +18,10 @@ function upgrade(file) {
     const content = new RecordFormat(kind, 9, z.unknown()).encode(value);
     file.resize(0);
     file.write(content, 0);
+  } else if (data.toString('latin1', 20, 26) === 'unilrc') {
+    const record = new RecordFormat('list-changes', 9, z.unknown()).encode({});
+    file.resize(0);
+    file.write(encodeEntry(0, [Buffer.from([record.length, 0, 0, 0]), record]), 0);
   } else {
     data.writeUInt32LE(9, 8);
     if (magic.startsWith('ULRCJRNL')) data.writeUInt32LE(crc32c(data.subarray(0, 78)), 78);
@@ -32,13 +37,14 @@ test.each([
   ['id', /^\/disk\/[^/]+$/],
   ['placement', /\/placement$/],
   ['live list', /\/lists\//],
+  ['log of lists', /\/list-log$/],
   ['catalog', /\/catalog$/],
   ['scrub record', /\/scrub$/],
   ['block', /\/blocks\//],
   ['index', /\/containers\/root$/],
   ['container', /\/containers\/\w{24}$/],
 ])("a disk's %s of a newer format is named and left alone, and the pool goes on", (what, pattern) =>
-  simulate({ maxFormat: what === 'block' ? 1 : 2 }, async (pool) => {
+  simulate({ maxFormat: what === 'block' || what === 'live list' ? 1 : 2 }, async (pool) => {
     await pool.put('file', pool.random.bytes(10_000));
     await pool.sleep(1000);
     const blocks = pool.blocks();
@@ -90,7 +96,7 @@ test.each([
     const sumOf = ({ name, file }) => [name, crc32c(Buffer.concat([contentOf(file).subarray(100)], 1 << 20))];
     const kept = () => filesOf(pool, /\/copy$|\.writes$|\/containers\/\w{24}$/).map(sumOf);
     const before = kept();
-    await expect(pool.open('v')).rejects.toThrow(/format 9, and this release reads up to 1/);
+    await expect(pool.open('v')).rejects.toThrow(/format 9, and this release reads up to [12]/);
     await pool.sleep(600_000);
     expect(kept()).toEqual(before);
   }),

@@ -1,6 +1,7 @@
 // Bugs that the simulation must catch. Each is a list of changes: a file of src, a text in it, and what takes its place.
 const [DURABLE, CHECKPOINTER] = ['system/durable.ts', 'volume/map/checkpointer.ts'];
 const [JOURNAL, MEMBER] = ['volume/journal/journal.ts', 'repair-agent/journal/journal-member.ts'];
+const [PAGED, TABLES] = ['volume/metadata/paged-index.ts', 'volume/map/table-index.ts'];
 const BLOCK_STORE = 'repair-agent/blocks/block-store.ts';
 
 export const BUGS = {
@@ -23,20 +24,49 @@ export const BUGS = {
   'recovery takes the shortest copy of the journal': [
     ['volume/journal/recover-tail.ts', 'b.next - a.next', 'a.next - b.next'],
   ],
-  'stripes are deleted before the checkpoint is committed': [
+  'stripes are deleted before a checkpoint of format 1 is committed': [
     [
-      CHECKPOINTER,
-      'journal.append(rootRecord(root));',
-      'liveSet.commit(this.root, [root, ...blobsOf(manifest)]); journal.append(rootRecord(root));',
+      TABLES,
+      'const root = await steps.commit(',
+      'liveSet.keepOnly(liveSet.stripesOf(blobsOf(manifest)));\n const root = await steps.commit(',
+    ],
+  ],
+  'stripes are deleted before a checkpoint of format 2 is committed': [
+    [
+      PAGED,
+      'const root = await steps.commit(',
+      'liveSet.drop(this.stripesNamed(released));\n const root = await steps.commit(',
     ],
   ],
   'a checkpoint does not wait for its segments': [
-    [CHECKPOINTER, 'await this.writeBuffer.sealedBelow(nextSegment);', ''],
+    [CHECKPOINTER, 'this.writeBuffer.sealedBelow(nextSegment)', 'undefined'],
   ],
-  "a snapshot's stripes are not kept": [['volume/space/live-set.ts', '[this.kept, this.pinned]', '[this.kept]']],
-  'compaction overwrites newer writes': [
-    ['volume/space/compactor.ts', 'changed.within(moved.page, endOf(moved))', '[]'],
+  "a snapshot's stripes are not kept": [[TABLES, 'this.kept.union(this.pinned)', 'this.kept']],
+  'compaction overwrites newer writes': [[TABLES, 'changed.within(moved.page, endOf(moved))', '[]']],
+  "a merge drops a snapshot's extents": [
+    ['volume/metadata/dated-extents.ts', ' && !rules.isPinned(extent.birth, death)) continue;', ') continue;'],
   ],
+  "compaction leaves out a snapshot's pages": [
+    ['volume/metadata/stored-map.ts', ' || this.snapshots.isPinned(own.birth, death)) seen', ') seen'],
+  ],
+  'a clone does not read its origin': [
+    ['volume/metadata/origin.ts', 'if (origin) left.push(', 'if (false) left.push('],
+  ],
+  "a deleted volume keeps none of its snapshots' segments": [
+    ['volume/space/deletion.ts', '=> isSeen(number)', '=> false'],
+  ],
+  'a migration copies the oldest table last': [['volume/metadata/migration.ts', 'tables.toReversed()', 'tables']],
+  'a migration frees what earlier snapshots need': [[PAGED, '.minus(stored.pinned)', '']],
+  'a successor frees the segments in its journal': [
+    ['volume/metadata/load-index.ts', '[...sealedSegments.values()].map(({ blob }) => blob)', '[]'],
+  ],
+  "a successor keeps its predecessor's last stripes": [
+    [PAGED, 'droppedFrom: { run: liveSet.run, seq: liveSet.nextSeq },', ''],
+  ],
+  'an agent takes a change whose predecessor it has missed': [
+    ['pool/lists/live-lists.ts', "since > (last?.list.version ?? '')) return false;", 'false) return false;'],
+  ],
+  'gossip leaves out the tombstones': [['pool/lists/live-lists.ts', 'this.delete(deleted);', '']],
   'a stripe is acknowledged with any blocks missing': [
     ['pool/stripes/write.ts', 'if (mayAcknowledge(placement, set, [...faults.keys()]))', ''],
   ],

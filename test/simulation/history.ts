@@ -32,11 +32,12 @@ async function strike(world, table, node) {
 
 function workUnderWay({ tenant, client, nowMs, repairedAtMs }) {
   const { checkpointer, parts } = tenant.engine;
+  const { index } = parts.map;
   const signs = {
     repair: nowMs - repairedAtMs < 20,
     rebalancing: client.agents.view.placement.moves.length > 0,
-    compaction: parts.map.trackers.size > 0 || checkpointer.emptied.size > 0,
-    'a merge': checkpointer.merging.length > 0,
+    compaction: parts.map.trackers.size > 0 || index.hasEmptied,
+    'a merge': index.merging?.length > 0 || index.isTidied,
     'snapshot deletion': checkpointer.snapshots.some(({ name }) => !tenant.snapshots.resources.has(name)),
   };
   return Object.keys(signs).filter((work) => signs[work]);
@@ -171,7 +172,11 @@ async function round(world) {
 }
 
 function countMapShapes(world) {
-  const { tables } = world.tenant.engine.parts.map;
+  const { tables = [], metadata, earlier, start } = world.tenant.engine.parts.map.index;
+  if (metadata?.state.mapLevels.filter(({ records }) => records > 0).length > 1) world.count('maps of several levels');
+  if (metadata?.nodes.root) world.count('trees with stored nodes');
+  if (earlier?.snapshots.length > 0) world.count('snapshots kept through a migration');
+  if (start?.origin) world.count('clones that read through their origin');
   if (tables.length > 2) world.count('maps of three or more tables');
   if (tables.some(({ parts }) => parts.length > 1)) world.count('tables of several parts');
   if (tables.some(({ parts }) => parts.some(({ extents }) => extents > 512))) world.count('parts of several blocks');

@@ -63,7 +63,9 @@ export class Load {
       this.onWrite(offset, length, model);
       const writing = action === 'write' ? device.write(offset, data) : device.zero(offset, length);
       const refusal = await writing.catch((error) => (isFault(error, 'NoSpace') ? error : Promise.reject(error)));
-      if (refusal) model.refuse(offset, length);
+      const [first, end] = [Math.floor(offset / 4096), Math.ceil((offset + length) / 4096)];
+      const found = refusal && (await device.read(first * 4096, (end - first) * 4096));
+      if (process.alive && found) model.refuse(first, found);
       else if (process.alive) acknowledge();
       world.count(refusal ? 'writes refused for space' : 'writes');
     }

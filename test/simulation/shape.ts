@@ -2,6 +2,7 @@
 import { dimensionsOf } from '../../src/codec/shape.js';
 import { LIMITS } from '../../src/repair-agent/containers/limits.js';
 import { sum } from '../../src/system/collections.js';
+import { LIMITS as METADATA } from '../../src/volume/metadata/limits.js';
 import { TUNING } from '../../src/volume/tuning.js';
 import { specFor } from '../support/pools.js';
 
@@ -28,6 +29,11 @@ const THRESHOLDS = {
   maxTailBytes: [256 << 10, 1 << 20],
   maxRecentExtents: [16, 256],
   checkpointAfterMs: [3000, 10_000],
+  metadata: [
+    { partRecords: 8, entryRecords: 2, levelRatio: 2, mergeParts: 2, pendingCounts: 4, manifestChangeBytes: 64 },
+    { partRecords: 32, entryRecords: 4, levelRatio: 3, mergeParts: 16, pendingCounts: 64, manifestChangeBytes: 512 },
+    { ...METADATA, partRecords: 400, entryRecords: 32, manifestChangeBytes: 1024 },
+  ],
   inlineMergeExtents: [1, 8, 40],
   smallMapExtents: [0, 4, 32],
   mergeStepExtents: [3, 16, 200],

@@ -34,12 +34,12 @@ export class World extends SimulatedPool {
 
   hosts = () => [...new Set([API_HOST, 'client', this.tenant.host, this.controller.host, ...this.agents.keys()])];
 
-  onFrame = (from, _, { method, params }) => {
-    if (method === 'publish' && from === this.tenant?.engine?.process && dropsRoot(params.list, this.tenant.engine))
+  onFrame = (from, _, { method, params }, body) => {
+    if (from === this.tenant?.engine?.process && dropsRoot({ method, params }, body, this.tenant.engine))
       this.fail(new Error('a live list drops the last committed checkpoint'));
     const isRepair = params?.pace === 'repair';
     if (isRepair) this.repairedAtMs = this.nowMs;
-    for (const trap of this.traps) trap(from, isRepair ? 'repair' : method);
+    for (const trap of this.traps) trap(from, isRepair ? 'repair' : method === 'lists.push' ? 'publish' : method);
   };
 
   /** Resolves at one of the next few such messages of a process, or of any, or else when the time is up. */

@@ -28,10 +28,12 @@ export class DiskModel {
     return () => pages.forEach((page) => this.pending.delete(page));
   }
 
-  /** Takes back a write that is in flight, and that was refused. */
-  refuse(offset, length) {
-    for (let page = Math.floor(offset / PAGE); page * PAGE < offset + length; page++) {
-      this.pending.get(page).copy(this.page(page));
+  /** Ends a write that was refused. As on any disk, each of its pages may be old or new: `actual` has them as read since. */
+  refuse(firstPage, actual) {
+    for (let page = firstPage; (page - firstPage) * PAGE < actual.length; page++) {
+      const content = actual.subarray((page - firstPage) * PAGE, (page - firstPage + 1) * PAGE);
+      assert.ok(content.equals(this.page(page)) || content.equals(this.pending.get(page)), `page ${page} is torn`);
+      content.copy(this.page(page));
       this.pending.delete(page);
     }
   }

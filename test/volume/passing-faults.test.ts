@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { createSnapshot } from '../../src/admin/snapshots.js';
 import { update } from '../../src/crds/store.js';
 import { ErasureSnapshot, ErasureVolume } from '../../src/crds/volume.js';
+import { decodeParcel } from '../../src/protocol/list-changes.js';
 import { range } from '../../src/system/collections.js';
 import { bytesAt, commit, simulate } from '../support/simulated-pool.js';
 
@@ -64,10 +65,10 @@ test('a live list never leaves out a journal member that is about to be made', (
     // Each member's id is a stamp, and a list with a later stamp drops any that it does not name.
     const replicaOf = journal.replicaOf.bind(journal);
     journal.replicaOf = (member, isNew) => (stamped.add(member.id), replicaOf(member, isNew));
-    pool.onFrame = (_, __, { method, params, fault }) => {
+    pool.onFrame = (_, __, { method, fault }, body) => {
       if (fault?.code === 'Deleted') dropped.push(fault);
-      if (method === 'publish')
-        for (const id of stamped) if (id < params.list.version && !params.list.journal.includes(id)) dropped.push(id);
+      for (const { head } of method === 'lists.push' ? decodeParcel(body).changes : [])
+        for (const id of stamped) if (id < head.version && !head.journal.includes(id)) dropped.push(id);
     };
     // The API server answers slowly, and lists go on being published.
     const { get } = pool.store;

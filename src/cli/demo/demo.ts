@@ -127,8 +127,8 @@ class Demo {
 
   private async loseNode(client: PoolClient, { parts, checkpointer }: Engine, writer: SteadyWriter): Promise<Disk> {
     const { placement } = client.agents.view;
-    const [first] = parts.sealedSegments.values();
-    const lost = placement.diskAt(setOf(placement, first?.blob ?? must(checkpointer.root)), 0);
+    const first = await parts.map.index.blobOf(1);
+    const lost = placement.diskAt(setOf(placement, first ?? must(checkpointer.root)), 0);
     const before = await this.awaitNoMissingBlocks(client, () => true);
     this.step(`Losing node ${lost.node} and its disk, while the volume is being written`);
     await this.local.processes.kill([lost.node]);

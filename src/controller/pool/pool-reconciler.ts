@@ -15,7 +15,7 @@ import type { Outcome } from '../../kube/work-queue.js';
 import { expectedListOf } from '../../objects/lifecycle.js';
 import { Agents } from '../../pool/agents.js';
 import { surveyPool, type PoolSurvey } from '../../pool/health/survey.js';
-import { LiveLists } from '../../pool/live-lists.js';
+import { LiveLists } from '../../pool/lists/live-lists.js';
 import { PlacementView } from '../../pool/placement-view.js';
 import { verify, type Refusal } from '../../scheduler/verify.js';
 import { timestamp } from '../../system/clock.js';

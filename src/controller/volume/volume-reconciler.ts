@@ -15,8 +15,8 @@ import {
 import { DONE, type Outcome, type WorkQueue } from '../../kube/work-queue.js';
 import type { Agents } from '../../pool/agents.js';
 import type { PoolSurvey } from '../../pool/health/survey.js';
-import type { LiveLists } from '../../pool/live-lists.js';
-import { isTombstone, type LiveList } from '../../protocol/live-list.js';
+import type { LiveLists } from '../../pool/lists/live-lists.js';
+import { isTombstone, type ListHead } from '../../protocol/live-list.js';
 import { ensure, groupBy } from '../../system/collections.js';
 import { Fault, ignoring } from '../../system/fault.js';
 import { asId, type MemberId, type SnapshotId } from '../../system/ids.js';
@@ -65,7 +65,7 @@ export class VolumeReconciler {
   /** The obstacle that each volume's status explains, and the version of the resource that has that status. */
   private readonly explained = new Map<string, { obstacle: string; resourceVersion?: string }>();
   /** By pool: the volumes that its last survey found and that have no resource. Dropped when either side changes. */
-  private readonly orphaned = new Map<string, LiveList[]>();
+  private readonly orphaned = new Map<string, ListHead[]>();
   /** Dropped when a snapshot changes. */
   private snapshotsByVolume?: Map<string, SnapshotResource[]>;
   private readonly stopping = new AbortController();
@@ -231,7 +231,7 @@ export class VolumeReconciler {
   private async provision(volume: VolumeResource): Promise<void> {
     const { cluster } = this.cache;
     let obstacle = this.obstacleTo(volume);
-    const { metadata } = await provision(cluster, volume, async (pool) => {
+    const findOrphaned = async (pool: Pool) => {
       const disks = this.disksOf(pool.metadata.name);
       if (!disks) throw new Fault('Unavailable', unplaced(pool));
       return findOrphanedVolumes(cluster.store, disks).catch((error: unknown) => {
@@ -239,7 +239,9 @@ export class VolumeReconciler {
         obstacle = undefined;
         throw error;
       });
-    });
+    };
+    const help = { findOrphanedVolumes: findOrphaned, agents: this.agentsOf(volume.spec.pool) };
+    const { metadata } = await provision(cluster, volume, help);
     if (obstacle === undefined) this.explained.delete(metadata.name);
     else this.explained.set(metadata.name, { obstacle, resourceVersion: metadata.resourceVersion });
   }
@@ -253,7 +255,7 @@ export class VolumeReconciler {
     return agents && { agents, nodes: () => [...this.cache.agents.items.values()], known: this.listsOf(pool) };
   }
 
-  private orphanedIn(pool: string): LiveList[] {
+  private orphanedIn(pool: string): ListHead[] {
     return ensure(this.orphaned, pool, () =>
       orphanedAmong(this.listsOf(pool)?.all() ?? [], this.cache.volumes.items.values()),
     );
@@ -309,6 +311,7 @@ export class VolumeReconciler {
     const engine = await openVolume(cluster, name, { ...taking, signal: this.stopping.signal });
     try {
       await engine.reconcileSnapshots(await cluster.store.list(ErasureSnapshot));
+      await engine.freeSpace(timing.abandonMs / 12);
     } finally {
       await engine.release();
     }

@@ -88,8 +88,9 @@ export class EngineHost {
     let formatting = false;
     if (action === 'formatted') await device.flush();
     if (action !== 'describe') {
+      const isEmpty = action === 'mount' && (await parts.map.isEmpty());
       await parts.ownership.change((status) => {
-        formatting = action === 'mount' && (!!status.formatting || parts.map.isEmpty);
+        formatting = action === 'mount' && (!!status.formatting || isEmpty);
         return { ...status, formatting: formatting || undefined };
       });
     }

@@ -1,13 +1,15 @@
 // Missing blocks that agents cannot report by themselves, found by asking the disks about particular stripes.
 import { stateOf } from '../../protocol/live-list.js';
 import type { Survey } from '../../protocol/pool-methods.js';
+import { StripeSet } from '../../protocol/stripe-set.js';
 import { setOf, type StripeId } from '../../protocol/stripe.js';
 import type { Placement } from '../../scheduler/placement.js';
 import { sleep } from '../../system/clock.js';
 import { at, groupBy, range, unique } from '../../system/collections.js';
 import { mapLimited } from '../../system/limits.js';
 import type { Agents } from '../agents.js';
-import { sampleNewestList, type LiveLists } from '../live-lists.js';
+import { sampleNewestList } from '../lists/fetch.js';
+import type { LiveLists } from '../lists/live-lists.js';
 import { locate, findMissingBlocks } from '../stripes/locate.js';
 
 /** A stripe that is being written has gaps for a moment, so a stripe with gaps is checked again after each delay. */
@@ -75,7 +77,8 @@ export async function findUnlisted(
   }
   // A stripe also has gaps while it is being deleted.
   const datasetIds = unique(found.filter(hasGaps).map(({ stripe }) => stripe.owner));
-  const newest = await mapLimited(datasetIds, 16, (datasetId) => sampleNewestList(agents, datasetId));
+  const asked = StripeSet.of(found.map(({ stripe: { run, seq } }) => ({ run, start: seq, end: seq + 1 })));
+  const newest = await mapLimited(datasetIds, 16, (datasetId) => sampleNewestList(agents, datasetId, asked));
   return found.filter(({ stripe }) => stateOf(newest[datasetIds.indexOf(stripe.owner)], stripe) !== 'dead');
 }
 

@@ -1,6 +1,6 @@
 // Judges a pool's health from the agents' answers to a survey. No I/O.
 import { PAGE_BYTES } from '../../codec/checksum.js';
-import { liveStripesPerSet, isInFlight, type LiveList } from '../../protocol/live-list.js';
+import { isInFlight } from '../../protocol/live-list.js';
 import type { Survey } from '../../protocol/pool-methods.js';
 import { setOf, stripeKey } from '../../protocol/stripe.js';
 import {
@@ -14,6 +14,7 @@ import {
 import type { Placement } from '../../scheduler/placement.js';
 import { at, byName, ensure, groupBy, range, sum, unique } from '../../system/collections.js';
 import type { DatasetId, DiskId } from '../../system/ids.js';
+import type { LiveLists } from '../lists/live-lists.js';
 import type { StripeGaps } from './hidden-gaps.js';
 import type { JournalHealth } from './journal-health.js';
 
@@ -128,13 +129,13 @@ function worstMargin(
 
 export function judgeHealth(
   placement: Placement,
-  lists: readonly LiveList[],
+  lists: LiveLists,
   answers: ReadonlyMap<string, Survey>,
   evidence: Evidence,
 ): Health {
   const { journals, unlisted } = evidence;
   const replies = [...answers.values()];
-  const stripes = liveStripesPerSet(placement, lists);
+  const stripes = lists.stripesPerSet(placement);
   const disks = new Map(replies.flatMap((reply) => reply.disks).map((disk) => [disk.id, disk]));
   const sets = range(placement.sets.length);
   const out = sets.map((set) => placement.slotsWhere(set, ({ id }) => !disks.has(id)));
@@ -144,10 +145,9 @@ export function judgeHealth(
     journals.every(({ isReadable }) => isReadable);
 
   // A stripe in flight spends margin, but is never counted as lost: nothing shows that it was acknowledged.
-  const listOf = new Map(lists.map((list) => [list.owner, list]));
   const inFlight = unlisted.map(({ stripe, absent, leaving }) => {
     const set = setOf(placement, stripe);
-    const isCounted = !isInFlight(listOf.get(stripe.owner), stripe);
+    const isCounted = !isInFlight(lists.get(stripe.owner), stripe);
     return { set, owner: stripe.owner, slots: [...at(out, set), ...absent].sort(), absent, leaving, isCounted };
   });
   const moving = [
@@ -160,7 +160,8 @@ export function judgeHealth(
     sum(inFlight.map(({ slots, isCounted }) => (isCounted ? 0 : slots.length)));
   const missingJournalCopies = sum(journals.map(({ missing }) => missing.length));
 
-  const affected = affectedBy(placement, missingBlocks > 0 ? lists : [], [...known, ...possible]);
+  const affected =
+    missingBlocks > 0 ? affectedBy(placement, lists, [...known, ...possible]) : new Map<DatasetId, Harm>();
   for (const { owner, slots } of inFlight) if (slots.length > 0) ensure(affected, owner, () => 'Degraded' as const);
   for (const { id, missing, isReadable } of journals)
     if (missing.length > 0) affected.set(id, isReadable ? (affected.get(id) ?? 'Degraded') : 'Unavailable');
@@ -210,18 +211,14 @@ function writability(placement: Placement, disks: ReadonlyMap<DiskId, Survey['di
   return { writable, full: isSafe && !writable };
 }
 
-function affectedBy(
-  placement: Placement,
-  lists: readonly LiveList[],
-  patterns: readonly Pattern[],
-): Map<DatasetId, Harm> {
+function affectedBy(placement: Placement, lists: LiveLists, patterns: readonly Pattern[]): Map<DatasetId, Harm> {
   const affected = new Map<DatasetId, Harm>();
   const harms = patterns
     .filter(({ slots }) => slots.length > 0)
     .map(({ set, slots, owner }) => ({ set, owner, isLost: !placement.code.canRecover(slots) }));
   const byDataset = groupBy(harms, ({ owner }) => owner);
-  for (const list of lists) {
-    const counts = liveStripesPerSet(placement, [list]);
+  for (const list of lists.all()) {
+    const counts = lists.stripesPerSetOf(placement, list);
     const own = [
       ...(byDataset.get(list.owner) ?? []),
       ...(byDataset.get(undefined) ?? []).filter(({ set }) => at(counts, set) > 0),

@@ -8,7 +8,7 @@ import type { StorageNode } from '../../crds/node.js';
 import { totalOf, type RepairCounters } from '../../crds/pool-status.js';
 import type { VolumeResource } from '../../crds/volume.js';
 import { isDropped } from '../../protocol/live-list.js';
-import { PUBLISH, SURVEY, type Survey } from '../../protocol/pool-methods.js';
+import { SURVEY, type Survey } from '../../protocol/pool-methods.js';
 import type { Placement } from '../../scheduler/placement.js';
 import { groupBy, unique } from '../../system/collections.js';
 import { AGENT_AWAY, ignoring } from '../../system/fault.js';
@@ -16,7 +16,9 @@ import type { DatasetId, DiskId } from '../../system/ids.js';
 import { mapLimited } from '../../system/limits.js';
 import { tolerating, type System } from '../../system/system.js';
 import type { Agents } from '../agents.js';
-import type { LiveLists } from '../live-lists.js';
+import { learnFrom } from '../lists/fetch.js';
+import type { LiveLists } from '../lists/live-lists.js';
+import { passOn } from '../lists/publish.js';
 import { findUnlisted, findUnmoved } from './hidden-gaps.js';
 import { judgeJournals, type JournalHealth } from './journal-health.js';
 import { judgeHealth, type Health } from './pool-health.js';
@@ -91,7 +93,7 @@ export async function surveyPool(
     [...replies.values()].flatMap(({ disks }) => disks.flatMap(({ id, strays }) => (strays ? [] : [id]))),
   );
   return {
-    ...judgeHealth(placement, lists.all(), replies, { journals, unlisted, unmoved }),
+    ...judgeHealth(placement, lists, replies, { journals, unlisted, unmoved }),
     journals,
     repair,
     placement,
@@ -124,24 +126,16 @@ function withCurrentJournals(
  */
 async function shareLists(agents: Agents, lists: LiveLists, replies: ReadonlyMap<string, Survey>): Promise<void> {
   const groups = [...groupBy(replies.keys(), (node) => replies.get(node)?.digest).values()];
-  const versionsOf = async (members: string[]) => {
+  const summaryOf = async (members: string[]) => {
     for (const node of members.slice(0, 3)) {
-      const versions = await lists
-        .learnFrom(agents, node)
-        .catch(tolerating(agents.system, 'fetching live lists', ...AGENT_AWAY));
-      if (versions) return { members, versions };
+      const summary = await learnFrom(lists, agents, node).catch(
+        tolerating(agents.system, 'fetching live lists', ...AGENT_AWAY),
+      );
+      if (summary) return [{ members, summary }];
     }
-    return undefined;
+    return [];
   };
   if (groups.length === 1 && [...replies.values()][0]?.digest === lists.digest) return;
-  const known = await mapLimited(groups, 1, versionsOf);
-  const behind = known.flatMap((group) => {
-    const newer = lists.all().filter(({ owner, version }) => group && version > (group.versions[owner] ?? ''));
-    return group && newer.length > 0 ? group.members.map((node) => ({ node, newer })) : [];
-  });
-  await mapLimited(behind, 64, ({ node, newer }) =>
-    mapLimited(newer, 8, (list) => agents.call(node, PUBLISH, { list })).catch(
-      tolerating(agents.system, 'passing on live lists', ...AGENT_AWAY),
-    ),
-  );
+  const known = (await mapLimited(groups, 1, summaryOf)).flat();
+  await mapLimited(known, 8, ({ members, summary }) => passOn(agents, lists, members, summary));
 }

@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path';
 import { PAGE_BYTES, pageChecksums } from '../../codec/checksum.js';
 import type { Layout } from '../../codec/layout.js';
 import type { Span } from '../../pool/stripes/block-requests.js';
-import type { StripeRange } from '../../protocol/live-list.js';
+import type { StripeRange } from '../../protocol/stripe-set.js';
 import type { BlockInfo } from '../../protocol/pool-methods.js';
 import { bytesIn } from '../../protocol/stripe.js';
 import { Lru } from '../../system/collections.js';

@@ -1,7 +1,7 @@
 // What a BlockStore needs from a place that keeps blocks. block-files.ts is that of format 1, and contained-blocks.ts
 // that of format 2.
 import type { Span } from '../../pool/stripes/block-requests.js';
-import type { StripeRange } from '../../protocol/live-list.js';
+import type { StripeRange } from '../../protocol/stripe-set.js';
 import type { BlockInfo } from '../../protocol/pool-methods.js';
 import type { StripeId } from '../../protocol/stripe.js';
 import type { DatasetId, RunId } from '../../system/ids.js';

@@ -9,7 +9,7 @@
 import { PAGE_BYTES, pageChecksums } from '../../codec/checksum.js';
 import type { Layout } from '../../codec/layout.js';
 import type { Span } from '../../pool/stripes/block-requests.js';
-import type { StripeRange } from '../../protocol/live-list.js';
+import type { StripeRange } from '../../protocol/stripe-set.js';
 import type { BlockInfo } from '../../protocol/pool-methods.js';
 import { digestOf } from '../../protocol/stripe.js';
 import { assert } from '../../system/assert.js';

@@ -1,7 +1,7 @@
 // Format 2's home for blocks: one pool's share of its disk's container store.
 import type { Layout } from '../../codec/layout.js';
 import type { Span } from '../../pool/stripes/block-requests.js';
-import type { StripeRange } from '../../protocol/live-list.js';
+import type { StripeRange } from '../../protocol/stripe-set.js';
 import type { BlockInfo } from '../../protocol/pool-methods.js';
 import { bytesIn } from '../../protocol/stripe.js';
 import type { DatasetId, PoolId, RunId } from '../../system/ids.js';

@@ -117,6 +117,11 @@ export class DataDisk {
     return this.diskPath.queue.unlessStalled(work);
   }
 
+  /** For a caller that writes anew whatever a failed call has touched, and so needs no guard against late syncs. */
+  filesRewrittenOnFailure(): Files {
+    return queuedFiles(this.system, this.diskPath.queue, { trustsLateSyncs: false });
+  }
+
   poolPath(poolId: PoolId): string {
     return join(this.path, 'pools', poolId);
   }
@@ -203,9 +208,9 @@ export class DataDisk {
   }
 
   private useContainers(): void {
-    const { system, queue, containerLimits: limits } = this.diskPath;
+    const { system, containerLimits: limits } = this.diskPath;
     const directory = join(this.path, 'containers');
-    const files = containerFiles(queuedFiles(system, queue, { trustsLateSyncs: false }), {
+    const files = containerFiles(this.filesRewrittenOnFailure(), {
       expectPresent: () => this.expectPresent(),
       makeDirectory: () => makeDirectories(this.files, this.path, directory),
     });

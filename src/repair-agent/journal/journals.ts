@@ -9,7 +9,7 @@
 import { join } from 'node:path';
 import { id } from '../../crds/kind.js';
 import { memberId } from '../../crds/volume.js';
-import type { LiveLists } from '../../pool/live-lists.js';
+import type { LiveLists } from '../../pool/lists/live-lists.js';
 import type { MemberCall } from '../../protocol/journal-methods.js';
 import { isClosed, isDropped } from '../../protocol/live-list.js';
 import type { JournalCopy } from '../../protocol/pool-methods.js';

@@ -1,181 +1,123 @@
-// The changes to a list store, as blocks of the disk's container store. They share its syncs, and can rebuild the tree.
+// One disk's copy of a pool's live lists in format 2: a file of parcels, to which each batch of changes adds one.
 //
-// Each entry names the one before it, so a lost one is noticed. Now and then the whole tree is copied into the log,
-// between an entry that opens the copy and one that closes it, and all earlier entries go.
-import * as z from 'zod';
-import { PAGE_BYTES, pagesIn } from '../../codec/checksum.js';
-import { listChanges, type ListChanges } from '../../protocol/list-changes.js';
-import { RecordFormat } from '../../protocol/record-format.js';
-import { assert } from '../../system/assert.js';
-import { ignoring } from '../../system/fault.js';
-import { allFinished } from '../../system/limits.js';
-import type { System } from '../../system/system.js';
-import { keysUnder, type PagedTree } from '../../system/tree/paged-tree.js';
-import type { ContainerStore } from '../containers/container-store.js';
-import type { ListTree, WalkCursor } from './list-tree.js';
-import { NUMBER_DIGITS, packed, TABLE, unpacked } from './tables.js';
+// Whatever prefix of the file can be read is an earlier state of the lists, which is safe to hold and which gossip brings
+// up to date. The file is written anew once it has doubled.
+import type { LiveLists } from '../../pool/lists/live-lists.js';
+import { encodeEntry, ENTRY_HEAD_BYTES, lengthOf, splitEntries } from '../../protocol/journal-methods.js';
+import { decodeParcel, encodeParcel } from '../../protocol/list-changes.js';
+import type { ListSummary } from '../../protocol/pool-methods.js';
+import { sleep } from '../../system/clock.js';
+import { replaceFile, writeAndSync } from '../../system/durable.js';
+import { Fault, ignoring } from '../../system/fault.js';
+import type { Files } from '../../system/files.js';
+import { Semaphore } from '../../system/limits.js';
+import type { DataDisk } from '../disk/data-disk.js';
 
-const KEYS_AT_ONCE = 256;
-/** Stands in for `grownBytes` once an entry is lost, which makes a copy due. */
-const BROKEN = 2 ** 47;
+/** From the start of one sync to the next, however many volumes there are. */
+const SPACING_MS = 100;
+/** A small file is left to grow by this much. */
+const SLACK_BYTES = 64 << 10;
 
-const logEntry = listChanges.extend({
-  id: z.string().regex(/^[0-9a-f]{16}$/),
-  previous: z.string(),
-  opensCopy: z.boolean().optional(),
-  closesCopy: z.boolean().optional(),
-});
-type LogEntry = z.infer<typeof logEntry>;
-const ENTRY = new RecordFormat('list-log', 2, logEntry);
-
-interface State {
-  /** The number of the next entry, and the id of the last. */
-  readonly next: number;
-  readonly lastId: string;
-  /** The entry that opens the last whole copy. */
-  readonly firstNeeded: number;
-  /** The log's size when that copy was closed, and what has been added since. */
-  readonly copyBytes: number;
-  readonly grownBytes: number;
+/** What the file has, where this process has written all of it. */
+interface Written {
+  readonly entries: number;
+  readonly bytes: number;
+  /** The length at which the file is to be written anew. */
+  readonly limitBytes: number;
+  readonly versions: ListSummary['versions'];
+  readonly tombstoneAdditions: number;
 }
 
-/** An entry has a page of header. */
-const storedBytes = (data: Buffer) => PAGE_BYTES + data.length;
+/** An agent's disks write the same lists anew at about the same time, so they share the work of encoding them. */
+const lastEncoded = new WeakMap<LiveLists, { digest: string; entry: WeakRef<Buffer> }>();
+
+function wholeEntryOf(lists: LiveLists): Buffer {
+  const [last, { digest }] = [lastEncoded.get(lists), lists];
+  const entry = (last?.digest === digest && last.entry.deref()) || encodeEntry(0, [encodeParcel(lists.everything())]);
+  lastEncoded.set(lists, { digest, entry: new WeakRef(entry) });
+  return entry;
+}
+
+/** Adds the file's lists to `lists`. False if there is no file. */
+export async function readListLog(disk: DataDisk, path: string, lists: LiveLists): Promise<boolean> {
+  const content = await disk.files.read(path).catch(ignoring('NotFound'));
+  if (!content) return false;
+  const entries = splitEntries(content, 0);
+  for (const entry of entries) lists.take(decodeParcel(entry.subarray(ENTRY_HEAD_BYTES)));
+  if (lengthOf(entries) < content.length)
+    disk.system.log.warn({ path }, 'the live lists end early; other nodes will send the rest');
+  return true;
+}
 
 export class ListLog {
-  /** The copy under way: the log's state before it, and how far it has read the tree. */
-  private copy: { readonly before: State; readonly cursor: WalkCursor } | undefined;
-  private mayHaveObsolete = true;
+  private readonly oneAtATime = new Semaphore(1);
+  private readonly files: Files;
+  private waiting?: Promise<void>;
+  private savedAtMs = -Infinity;
+  private savedDigest?: string;
+  /** Undefined at a start and after a failure, when the cache may show entries that the disk lacks. */
+  private written?: Written;
 
-  private constructor(
-    private readonly system: System,
-    private readonly blocks: ContainerStore,
-    private readonly prefix: string,
-    private readonly tree: PagedTree,
-    private state: State,
-  ) {}
-
-  /** The keys of its blocks start with `prefix`. */
-  static async load(system: System, blocks: ContainerStore, prefix: string, tree: PagedTree): Promise<ListLog> {
-    const value = (await tree.get(TABLE.log)) ?? packed(0, 0, 0, 0);
-    return new ListLog(system, blocks, prefix, tree, {
-      next: unpacked(value, 0),
-      firstNeeded: unpacked(value, 1),
-      copyBytes: unpacked(value, 2),
-      grownBytes: unpacked(value, 3),
-      lastId: value.slice(4 * NUMBER_DIGITS),
-    });
+  constructor(
+    private readonly disk: DataDisk,
+    private readonly path: string,
+    private readonly lists: LiveLists,
+  ) {
+    this.files = disk.filesRewrittenOnFailure();
   }
 
-  /** An entry is lost, so until the next copy a replay would pass over new heads. */
-  get isBroken(): boolean {
-    return this.state.grownBytes >= BROKEN;
+  /** Resolves once the disk has the lists as they are at the call, or later ones. */
+  save(): Promise<void> {
+    if (this.lists.digest === this.savedDigest) return Promise.resolve();
+    return (this.waiting ??= this.oneAtATime.run(() => this.saveBatch()));
   }
 
-  isCopyDue(leastBytes: number): boolean {
-    return this.state.grownBytes > Math.max(leastBytes, this.state.copyBytes);
+  private async saveBatch(): Promise<void> {
+    const { disk, lists } = this;
+    const { clock } = disk.system;
+    await sleep(clock, Math.max(0, this.savedAtMs + SPACING_MS - clock.now()));
+    this.waiting = undefined;
+    if (lists.digest === this.savedDigest) return;
+    this.savedAtMs = clock.now();
+    disk.expectWritable();
+    const { written } = this;
+    this.written = undefined;
+    if (!written) return this.rewrite();
+    if (written.bytes < written.limitBytes) return this.append(written);
+    // A disk with no room for a second copy may still have room for a change.
+    const isRewritten = await this.rewrite().then(() => true, ignoring('NoSpace'));
+    if (!isRewritten) await this.append({ ...written, limitBytes: 2 * written.bytes });
   }
 
-  /** Applies the entries that the tree lacks. Heads after a lost entry are left to gossip, unless a whole copy follows. */
-  async replay(lists: ListTree, skipsUnreadable: boolean): Promise<void> {
-    const { end, trusted, isWhole } = await this.replayFreed(lists, skipsUnreadable);
-    for await (const { number, entry } of this.entriesFrom(trusted.from, skipsUnreadable))
-      if (number < trusted.to) await lists.advance(entry?.heads ?? []);
-    if (!isWhole) this.system.log.warn({}, 'changes to live lists are lost on this disk; other disks will send them');
-    this.save(isWhole ? end : { ...end, grownBytes: BROKEN });
+  /** What the file will have once the lists, as they are now, are in it. */
+  private held() {
+    const { lists } = this;
+    const versions = Object.fromEntries(lists.all().map(({ owner, version }) => [owner, version]));
+    return { digest: lists.digest, versions, tombstoneAdditions: lists.tombstones.additions };
   }
 
-  /** Makes the changes durable, and then applies them. */
-  async append(changes: ListChanges, lists: ListTree): Promise<void> {
-    await this.write(changes);
-    await lists.free(changes.freed);
-    await lists.advance(changes.heads);
-    // Only now: the tree may be committed while they are applied, and a replay must then start with this entry.
-    this.save({});
+  private async rewrite(): Promise<void> {
+    const [{ digest, ...held }, entry] = [this.held(), wholeEntryOf(this.lists)];
+    await this.disk.expectPresent();
+    await replaceFile(this.files, this.path, [entry]);
+    this.savedDigest = digest;
+    this.written = { ...held, entries: 1, bytes: entry.length, limitBytes: 2 * entry.length + SLACK_BYTES };
   }
 
-  /** Adds the next page of a copy. */
-  async copyPage(lists: ListTree): Promise<void> {
-    const before = this.copy?.before ?? this.state;
-    const { freed, heads, next: cursor } = await lists.walk(this.copy?.cursor);
-    const isLast = !cursor;
-    await this.write({ freed, heads, opensCopy: !this.copy, closesCopy: isLast });
-    this.copy = cursor && { before, cursor };
-    this.mayHaveObsolete ||= isLast;
-    const copyBytes = this.state.grownBytes - before.grownBytes;
-    this.save(isLast ? { firstNeeded: before.next, copyBytes, grownBytes: 0 } : {});
-  }
-
-  /** Removes some entries from before the last whole copy. Returns whether it looked for any. */
-  async trim(): Promise<boolean> {
-    if (!this.mayHaveObsolete) return false;
-    const range = { from: this.prefix, to: this.prefix + packed(this.state.firstNeeded) };
-    const keys = await this.blocks.list(range, KEYS_AT_ONCE);
-    assert(
-      keys.every((key) => key.length === range.to.length),
-      "no block's key starts as the log's do",
-    );
-    await allFinished(keys.map((key) => this.blocks.remove(key)));
-    this.mayHaveObsolete = keys.length > 0;
-    return true;
-  }
-
-  /** Also finds the log's end, and the entries whose heads have all their freed stripes. */
-  private async replayFreed(lists: ListTree, skipsUnreadable: boolean) {
-    let { next, lastId, grownBytes } = this.state;
-    const trusted = { from: next, to: next };
-    let begun = Math.max(next, unpacked((await this.tree.get(TABLE.logBegun)) ?? packed(0)));
-    let isWhole = true;
-    let opened: number | undefined;
-    for await (const { number, entry, bytes } of this.entriesFrom(next, skipsUnreadable)) {
-      if (number !== next || entry?.previous !== lastId) [isWhole, opened] = [false, undefined];
-      if (entry?.opensCopy) opened = number;
-      if (entry?.closesCopy && opened !== undefined && !isWhole) [isWhole, trusted.from] = [true, opened];
-      if (isWhole) trusted.to = number + 1;
-      [next, lastId, grownBytes] = [number + 1, entry?.id ?? '', grownBytes + bytes];
-      begun = Math.max(begun, next);
-      this.tree.set(TABLE.logBegun, packed(begun));
-      await lists.free(entry?.freed ?? []);
+  private async append({ entries, bytes, limitBytes, versions, tombstoneAdditions }: Written): Promise<void> {
+    const { lists } = this;
+    const { digest, ...held } = this.held();
+    const parcel = { changes: lists.changesSince(versions), deleted: lists.tombstones.addedSince(tombstoneAdditions) };
+    const entry = encodeEntry(entries, [encodeParcel(parcel)]);
+    const file = await this.files.open(this.path, 'update');
+    try {
+      if ((await file.size()) !== bytes) throw new Fault('Unavailable', 'its live lists are not as it left them');
+      const failure = await writeAndSync(file, [entry], bytes);
+      if (failure) throw failure;
+    } finally {
+      await file.close();
     }
-    // If more entries were begun than were found, the tree has part of one that is gone. Its number stays unused, so
-    // that every later replay finds the gap too.
-    return { end: { next: begun, lastId, grownBytes }, trusted, isWhole: isWhole && next === begun };
-  }
-
-  /** If it fails, the next entry takes its number and so replaces it. */
-  private async write(content: Omit<LogEntry, 'id' | 'previous'>): Promise<void> {
-    const { next, lastId, grownBytes } = this.state;
-    const id = this.system.randomBytes(8).toString('hex');
-    const record = ENTRY.encode({ ...content, id, previous: lastId });
-    const data = Buffer.concat([record], pagesIn(record.length) * PAGE_BYTES);
-    await this.blocks.write(this.prefix + packed(next), Buffer.from(packed(record.length), 'hex'), data);
-    this.state = { ...this.state, next: next + 1, lastId: id, grownBytes: grownBytes + storedBytes(data) };
-    this.tree.set(TABLE.logBegun, packed(next + 1));
-  }
-
-  /** A damaged one has no `entry`. */
-  private async *entriesFrom(
-    first: number,
-    skipsUnreadable: boolean,
-  ): AsyncGenerator<{ number: number; entry?: LogEntry; bytes: number }> {
-    for (let keys; (keys = await this.blocks.list(keysUnder(this.prefix, packed(first)), KEYS_AT_ONCE)).length > 0;) {
-      for (const key of keys) {
-        const number = unpacked(key.slice(this.prefix.length));
-        const read = await this.read(key).catch(skipsUnreadable ? ignoring('Damaged', 'Failed') : ignoring('Damaged'));
-        yield { number, bytes: 0, ...read };
-        first = number + 1;
-      }
-    }
-  }
-
-  private async read(key: string): Promise<{ entry: LogEntry; bytes: number }> {
-    const block = await this.blocks.readWhole(key);
-    const record = block.data.subarray(0, unpacked(block.label.toString('hex')));
-    return { entry: ENTRY.decode(record, 'a change to live lists'), bytes: storedBytes(block.data) };
-  }
-
-  private save(change: Partial<State>): void {
-    const { next, firstNeeded, copyBytes, grownBytes, lastId } = (this.state = { ...this.state, ...change });
-    this.tree.set(TABLE.log, packed(next, firstNeeded, copyBytes, grownBytes) + lastId);
+    this.savedDigest = digest;
+    this.written = { ...held, entries: entries + 1, bytes: bytes + entry.length, limitBytes };
   }
 }

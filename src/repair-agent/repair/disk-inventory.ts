@@ -2,7 +2,7 @@
 //
 // A census lists the whole disk: at a start, when its slots change, and after anything that casts doubt on it. From
 // then on only those stripes are looked at again that were written, removed, found damaged or changed in a list.
-import { isInFlight, isTombstone, listsAny, stateOf, type LiveList } from '../../protocol/live-list.js';
+import { isInFlight, isTombstone, stateOf, type LiveList } from '../../protocol/live-list.js';
 import { setOf, type StripeId } from '../../protocol/stripe.js';
 import { sleep } from '../../system/clock.js';
 import { at, ensure, sum } from '../../system/collections.js';
@@ -254,8 +254,7 @@ export class DiskInventory {
     const isLive = (seq: number) => stateOf(list, { owner, run, seq }) === 'live';
     const isFlying = (seq: number) => seq >= flying.start && seq < flying.end && isInFlight(list, { run, seq });
     // A range of a list may reach past its watermark.
-    const isListedAhead = (seq: number) =>
-      isInFlight(list, { run, seq }) && listsAny(list, { run, start: seq, end: seq + 1 });
+    const isListedAhead = (seq: number) => isInFlight(list, { run, seq }) && !!list?.live.has({ run, seq });
     const firstSet = setOf(placement, { owner, run, seq: stretch.start });
     const markAll = (marks: MarkedBlocks, numbers: typeof own, isMarked: (seq: number, isHere: boolean) => boolean) =>
       marks.update(stretch, (mark) => {
@@ -296,7 +295,7 @@ export class DiskInventory {
     if (!list || !this.store.mayHaveFiles) return;
     for (let index = Math.floor(start / STRIPES_PER_BUCKET); index * STRIPES_PER_BUCKET < end; index++) {
       const bucket = { run, start: index * STRIPES_PER_BUCKET, end: (index + 1) * STRIPES_PER_BUCKET };
-      if (isInFlight(list, { run, seq: bucket.end - 1 }) || listsAny(list, bucket)) continue;
+      if (isInFlight(list, { run, seq: bucket.end - 1 }) || list.live.hasAny(bucket)) continue;
       await this.store.prune({ owner, run, index });
     }
     if (isTombstone(list)) await this.store.prune(owner);

@@ -1,6 +1,6 @@
 // What a scan of a node's disks has found, and the next batch of each kind of work.
-import type { LiveLists } from '../../pool/live-lists.js';
-import { liveStripesPerSet, stateOf, type LiveList } from '../../protocol/live-list.js';
+import type { LiveLists } from '../../pool/lists/live-lists.js';
+import { stateOf, type LiveList } from '../../protocol/live-list.js';
 import { setOf } from '../../protocol/stripe.js';
 import type { Placement } from '../../scheduler/placement.js';
 import { at, unique } from '../../system/collections.js';
@@ -51,7 +51,7 @@ export class Findings {
   constructor(
     readonly placement: Placement,
     private readonly slotsAtRisk: readonly number[],
-    private readonly lists: Pick<LiveLists, 'all' | 'get'>,
+    private readonly lists: LiveLists,
   ) {}
 
   add(inventory: DiskInventory, strays: number): void {
@@ -119,7 +119,7 @@ export class Findings {
   /** A slot that has not been counted yet is taken to lack every block. */
   private missingFrom({ missing, uncountedSlots }: DiskInventory): SlotCount[] {
     if (uncountedSlots.length === 0) return missing.slots();
-    const stripes = liveStripesPerSet(this.placement, this.lists.all());
+    const stripes = this.lists.stripesPerSet(this.placement);
     const assumed = uncountedSlots.map((each) => ({ ...each, count: at(stripes, each.set) }));
     const bySlot = new Map([...missing.slots(), ...assumed].map((each) => [`${each.set}/${each.slot}`, each]));
     return [...bySlot.values()].filter(({ count }) => count > 0);

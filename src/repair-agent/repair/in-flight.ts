@@ -1,7 +1,8 @@
 // Tracks in-flight stripes: those at or above their live list's watermark. No list names them, so repair learns of them
 // from the blocks that this node has and from gossip.
-import type { LiveLists } from '../../pool/live-lists.js';
-import { isInFlight, type StripeRange } from '../../protocol/live-list.js';
+import type { LiveLists } from '../../pool/lists/live-lists.js';
+import { isInFlight } from '../../protocol/live-list.js';
+import type { StripeRange } from '../../protocol/stripe-set.js';
 import type { StripeId } from '../../protocol/stripe.js';
 import type { Clock } from '../../system/clock.js';
 import type { DatasetId } from '../../system/ids.js';

@@ -1,7 +1,6 @@
 // Compares what a node's disks hold with what the live lists and the placement say they should, and chooses what to do
 // next. disk-inventory.ts keeps the differences of one disk.
 import { join } from 'node:path';
-import { isTombstone } from '../../protocol/live-list.js';
 import type { Placement } from '../../scheduler/placement.js';
 import { groupBy, unique } from '../../system/collections.js';
 import { syncTree } from '../../system/durable.js';
@@ -81,7 +80,7 @@ export class Inventory {
   private expectations(): Map<DatasetId, Expectation> {
     const { lists, inFlightStripes } = this.shard;
     const lasts = groupBy(inFlightStripes.all(), ({ owner }) => owner);
-    const listed = lists.all().flatMap((list) => (isTombstone(list) ? [] : list.owner));
+    const listed = lists.all().map(({ owner }) => owner);
     return new Map(
       unique([...listed, ...lasts.keys()]).map((id) => [
         id,

@@ -1,7 +1,8 @@
 // The stripes that an inventory must look at again, and which those are when a dataset's live list changes.
-import type { LiveList, StripeRange } from '../../protocol/live-list.js';
-import { at, ensure, unique } from '../../system/collections.js';
-import { entriesById, type DatasetId, type RunId } from '../../system/ids.js';
+import type { LiveList } from '../../protocol/live-list.js';
+import { StripeSet, type StripeRange } from '../../protocol/stripe-set.js';
+import { ensure } from '../../system/collections.js';
+import type { DatasetId } from '../../system/ids.js';
 import { stretchName, type DiskSlots, type Stretch } from './stretches.js';
 
 /** With more ranges in a stretch, one look at all that lies between them is cheaper. */
@@ -63,27 +64,11 @@ export interface Expectation {
 }
 
 /** The stripes that are listed, or known to be in flight, in only one of the two. */
-export function differences(before: Expectation | undefined, after: Expectation): StripeRange[] {
-  const inFlightOf = (each?: Expectation): LiveList['live'] =>
-    Object.fromEntries(each?.inFlight.map(({ run, start, end }) => [run, [start, end]]) ?? []);
-  return [
-    ...(before?.list === after.list ? [] : inOnlyOne(before?.list?.live ?? {}, after.list?.live ?? {})),
-    ...inOnlyOne(inFlightOf(before), inFlightOf(after)),
-  ];
-}
-
-/** The bounds that only one side has are the bounds of the difference. */
-function inOnlyOne(one: LiveList['live'], other: LiveList['live']): StripeRange[] {
-  const runs: RunId[] = unique([one, other].flatMap((each) => entriesById(each).map(([run]) => run)));
-  return runs.flatMap((run) => {
-    const [left = [], right = []] = [one[run], other[run]];
-    const bounds: number[] = [];
-    for (let [i, j] = [0, 0]; i < left.length || j < right.length;) {
-      const [a = Infinity, b = Infinity] = [left[i], right[j]];
-      if (a <= b) i++;
-      if (b <= a) j++;
-      if (a !== b) bounds.push(Math.min(a, b));
-    }
-    return bounds.flatMap((start, index) => (index % 2 === 0 ? { run, start, end: at(bounds, index + 1) } : []));
-  });
+export function* differences(before: Expectation | undefined, after: Expectation): Generator<StripeRange> {
+  const liveIn = (each?: Expectation) => each?.list?.live ?? StripeSet.EMPTY;
+  const inFlightIn = (each?: Expectation) => (each?.inFlight.length ? StripeSet.of(each.inFlight) : StripeSet.EMPTY);
+  for (const setOf of [liveIn, inFlightIn]) {
+    const [one, other] = [setOf(before), setOf(after)];
+    if (one !== other) yield* one.differences(other).ranges();
+  }
 }

@@ -8,61 +8,23 @@
 // Maintenance calls `step` in a loop. Users ask for a pass through the ErasurePool.
 import { scrubRequestOf, type Pool } from '../../crds/pool.js';
 import { bytesOf, millisecondsOf } from '../../crds/units.js';
-import { rangesOf, type LiveList } from '../../protocol/live-list.js';
 import type { ScrubPass } from '../../protocol/pool-methods.js';
 import type { StripeId } from '../../protocol/stripe.js';
 import { timestamp } from '../../system/clock.js';
-import { must, sum } from '../../system/collections.js';
-import type { DatasetId, RunId } from '../../system/ids.js';
+import { must } from '../../system/collections.js';
 import { Throttle } from '../../system/limits.js';
 import { tolerating } from '../../system/system.js';
 import type { ScrubState } from '../pool-files.js';
 import type { PoolShard } from '../pool-shard.js';
 import { GroupChecker, isOwnStripe, type Tally } from './group-check.js';
 import { bytesPerSecondFor, rateNeededBy, type Progress } from './pace.js';
+import { Walk } from './walk.js';
 
 const SAVE_MS = 60_000;
 /** A step ends when it has this many of this node's stripes to check, or has looked at 256 times as many. */
 const STEP_STRIPES = 16;
 
 const nothingFound = (): Tally => ({ checkedBytes: 0, damagedBlocks: 0, inconsistentStripes: 0 });
-
-/**
- * The stripes that a pass has yet to visit, from the live lists at its start. Later stripes are newly written, and wait
- * for the next pass.
- */
-class Walk {
-  readonly totalStripes: number;
-  leftStripes: number;
-  private readonly ranges: { owner: DatasetId; run: RunId; start: number; end: number }[];
-
-  constructor(lists: readonly LiveList[], cursor?: StripeId) {
-    const all = lists.flatMap((list) => [...rangesOf(list)].map((range) => ({ owner: list.owner, ...range })));
-    const keyOf = ({ owner, run }: Omit<StripeId, 'seq'>) => owner + run;
-    const from = cursor ? keyOf(cursor) : '';
-    this.ranges = all
-      .map((range) =>
-        cursor && keyOf(range) === from ? { ...range, start: Math.max(range.start, cursor.seq + 1) } : range,
-      )
-      .filter((range) => keyOf(range) >= from && range.start < range.end)
-      .sort((a, b) => (keyOf(a) === keyOf(b) ? b.start - a.start : keyOf(a) < keyOf(b) ? 1 : -1));
-    this.totalStripes = sum(all.map(({ start, end }) => end - start));
-    this.leftStripes = sum(this.ranges.map(({ start, end }) => end - start));
-  }
-
-  get percent(): number {
-    return Math.floor((100 * (this.totalStripes - this.leftStripes)) / Math.max(1, this.totalStripes));
-  }
-
-  next(): StripeId | undefined {
-    const range = this.ranges.at(-1);
-    if (!range) return undefined;
-    const seq = range.start++;
-    if (range.start === range.end) this.ranges.pop();
-    this.leftStripes--;
-    return { owner: range.owner, run: range.run, seq };
-  }
-}
 
 /** A request that the pool's status already records is over: a node that missed it starts no full-speed pass for it. */
 function isRequested(pool: Pool, last: ScrubState | undefined): boolean {

@@ -81,11 +81,42 @@ export function entriesOf(node: Buffer): Entry[] {
   return entries;
 }
 
+const scratchKey = Buffer.alloc(MAX_KEY_BYTES);
+
+/**
+ * Up to `limit` entries from `key` on, and with `withLastBefore` from the last entry that is not past it. Only those
+ * are decoded.
+ */
+export function entriesFrom(node: Buffer, key: Buffer, limit: number, withLastBefore: boolean): Entry[] {
+  const found = locate(node, key);
+  const first = found.passed - Number(found.isExact || withLastBefore);
+  const entries: Entry[] = [];
+  for (let index = 0, offset = HEAD_BYTES, count = countOf(node); index < count && entries.length < limit; index++) {
+    let length = at(node, offset);
+    const valueStart = offset + ENTRY_HEAD_BYTES + at(node, offset + 1);
+    const end = valueStart + at(node, offset + 2);
+    for (offset += ENTRY_HEAD_BYTES; offset < valueStart; offset++) scratchKey[length++] = node[offset] ?? 0;
+    if (index >= first) entries.push([scratchKey.toString('hex', 0, length), node.toString('hex', valueStart, end)]);
+    offset = end;
+  }
+  return entries;
+}
+
 /** The value of the last entry whose key is at most `key`. It decodes no key, so that nodes can be cached as bytes. */
 export function searchNode(node: Buffer, key: Buffer): { value: string; isExact: boolean } | undefined {
+  const { passed, valueStart, valueEnd, isExact } = locate(node, key);
+  return passed === 0 ? undefined : { value: node.toString('hex', valueStart, valueEnd), isExact };
+}
+
+/** How many entries have a key that is at most `key`, and where the value of the last of them lies. */
+function locate(node: Buffer, key: Buffer) {
   // `matched` is how many bytes `key` has in common with the last entry passed.
-  let [offset, matched, valueStart, isExact] = [HEAD_BYTES, 0, 0, false];
-  for (let left = countOf(node); left > 0 && !isExact; left--) {
+  let offset = HEAD_BYTES;
+  let matched = 0;
+  let valueStart = 0;
+  let isExact = false;
+  let passed = 0;
+  for (const count = countOf(node); passed < count && !isExact; passed++) {
     const shared = at(node, offset);
     const keyEnd = offset + ENTRY_HEAD_BYTES + at(node, offset + 1);
     if (shared < matched) break;
@@ -95,7 +126,8 @@ export function searchNode(node: Buffer, key: Buffer): { value: string; isExact:
       if (next < keyEnd && at(node, next) > (key[matched] ?? -1)) break;
       isExact = next === keyEnd && matched === key.length;
     }
-    [valueStart, offset] = [keyEnd, keyEnd + at(node, offset + 2)];
+    valueStart = keyEnd;
+    offset = keyEnd + at(node, offset + 2);
   }
-  return valueStart === 0 ? undefined : { value: node.toString('hex', valueStart, offset), isExact };
+  return { passed, valueStart, valueEnd: offset, isExact };
 }

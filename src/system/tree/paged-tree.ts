@@ -3,9 +3,8 @@
 // Opening reads nothing, a look-up reads one node of each height, and a commit writes the paths to what changed. A
 // read sees the map as it was at the call. node.ts has a node's bytes, and rewrite.ts makes the next version.
 import { assert } from '../assert.js';
-import { at, firstWhere } from '../collections.js';
 import type { NodeReader, NodeWriter } from './node-store.js';
-import { entriesOf, heightOf, MAX_KEY_BYTES, MAX_VALUE_BYTES, searchNode, type Entry } from './node.js';
+import { entriesFrom, heightOf, MAX_KEY_BYTES, MAX_VALUE_BYTES, searchNode, type Entry } from './node.js';
 import { PendingChanges } from './pending-changes.js';
 import { rewrite, withChanges, type Change } from './rewrite.js';
 
@@ -23,6 +22,12 @@ export function hexOf(number: number, bytes: number): string {
   assert(Number.isInteger(number) && number >= 0 && number < 256 ** bytes, 'a number fits its field');
   return number.toString(16).padStart(2 * bytes, '0');
 }
+
+/** A bound that ends in g becomes one that is longer than any key, and sorts in the same place. */
+const bytesOf = (bound: string) =>
+  Buffer.from(bound.endsWith('g') ? bound.slice(0, -1).padEnd(2 * MAX_KEY_BYTES + 2, 'f') : bound, 'hex');
+
+const PAGE_ENTRIES = 1024;
 
 const isHex = (text: string, maxBytes: number) => text.length <= 2 * maxBytes && /^(?:[0-9a-f]{2})*$/.test(text);
 
@@ -57,6 +62,16 @@ export class PagedTree {
     const stored: Entry[] = [];
     if (this.root !== undefined) await this.reading(this.collect(this.root, range, limit + deletions, stored));
     return withChanges(stored, changes).slice(0, limit);
+  }
+
+  /** All the entries of the range, some at a time. */
+  async *pages({ from, to }: KeyRange): AsyncGenerator<Entry[]> {
+    for (
+      let entries, last;
+      (last = (entries = await this.scan({ from, to }, PAGE_ENTRIES)).at(-1));
+      from = `${last[0]}00`
+    )
+      yield entries;
   }
 
   /** An undefined value deletes the key. */
@@ -100,10 +115,9 @@ export class PagedTree {
 
   private async collect(address: string, range: KeyRange, limit: number, into: Entry[]): Promise<void> {
     const node = await this.nodes.read(address);
-    const entries = entriesOf(node);
-    const firstInRange = firstWhere(entries.length, (index) => at(entries, index)[0] >= range.from);
-    // The child before that one may end within the range.
-    for (const entry of entries.slice(heightOf(node) === 0 ? firstInRange : Math.max(0, firstInRange - 1))) {
+    // Above the leaves, the child before the first in the range may end within it. Each later child has an entry.
+    const entries = entriesFrom(node, bytesOf(range.from), limit - into.length + 1, heightOf(node) > 0);
+    for (const entry of entries) {
       if (entry[0] >= range.to || into.length >= limit) return;
       if (heightOf(node) === 0) into.push(entry);
       else await this.collect(entry[1], range, limit, into);

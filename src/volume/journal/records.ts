@@ -10,7 +10,8 @@ import { parseJson } from '../../system/json.js';
 import { decodeExtents, encodeExtents, EXTENT_BYTES, type Extent } from '../map/extents.js';
 import type { Segment } from '../write/segment.js';
 
-const VERSION = 1;
+/** Only a `swept` record has version 2, so a journal without one is read by the first release too. */
+const VERSION = 2;
 
 const head = z.discriminatedUnion('type', [
   /** Extents of an unsealed segment, starting at index `from`, with their data. */
@@ -19,6 +20,8 @@ const head = z.discriminatedUnion('type', [
   z.object({ type: z.literal('seal'), segment: natural, blob: blob.optional() }),
   /** A checkpoint; with none, the volume is empty. */
   z.object({ type: z.literal('root'), blob: blob.optional() }),
+  /** Its data says what was freed without a checkpoint (metadata/sweep.ts). */
+  z.object({ type: z.literal('swept') }),
 ]);
 
 export type JournalRecord = z.infer<typeof head> & { readonly extents: Extent[]; readonly data: Buffer };
@@ -26,7 +29,7 @@ export type JournalRecord = z.infer<typeof head> & { readonly extents: Extent[];
 function encode(fields: z.infer<typeof head>, extents: readonly Extent[] = [], data?: Buffer): Buffer[] {
   const json = Buffer.from(JSON.stringify(fields));
   const lengths = Buffer.allocUnsafe(8);
-  lengths.writeUInt16LE(VERSION, 0);
+  lengths.writeUInt16LE(fields.type === 'swept' ? 2 : 1, 0);
   lengths.writeUInt16LE(json.length, 2);
   lengths.writeUInt32LE(extents.length, 4);
   const start = Buffer.concat([lengths, json, encodeExtents(extents)]);
@@ -34,6 +37,8 @@ function encode(fields: z.infer<typeof head>, extents: readonly Extent[] = [], d
 }
 
 export const rootRecord = (root?: Blob): Buffer[] => encode({ type: 'root', blob: root });
+
+export const sweptRecord = (swept: Buffer): Buffer[] => encode({ type: 'swept' }, [], swept);
 
 export const sealRecord = ({ number, extents }: Segment, stored?: Blob): Buffer[] =>
   encode({ type: 'seal', segment: number, blob: stored }, extents);
@@ -68,6 +73,10 @@ export function decodeRecord(entry: Buffer): JournalRecord {
     decodeExtents(payload.subarray(extentsOffsetBytes, dataOffsetBytes)),
     payload.subarray(dataOffsetBytes),
   ];
-  if (data.length !== (fields.type === 'fill' ? sum(extents.map(dataBytesOf)) : 0)) throw malformed();
+  const dataBytes = fields.type === 'fill' ? sum(extents.map(dataBytesOf)) : 0;
+  if (data.length !== dataBytes && fields.type !== 'swept') throw malformed();
   return { ...fields, extents, data };
 }
+
+export const rootOf = ({ entries }: { readonly entries: readonly Buffer[] }): Blob | undefined =>
+  entries.map(decodeRecord).findLast((record) => record.type === 'root')?.blob;

@@ -13,6 +13,9 @@ import type { Tail } from './replica.js';
 
 const STRAGGLER_MS = 1000;
 
+/** Most of the members have answered that their copy is gone, so waiting will not help. */
+export class JournalLost extends Fault {}
+
 /**
  * Needs a majority of each set. With `salvage` it takes the best of whatever is left, if anything is, and may
  * then lack flushed writes.
@@ -53,14 +56,15 @@ export async function recoverTail(
       const tail = best && (await fetchCopy(caller, best.member, best).catch(faultOf));
       if (!isFault(tail)) return tail;
     }
-    if (round >= 40 || sets.some((set) => has(set, isLoss))) {
+    const isLost = sets.some((set) => has(set, isLoss));
+    if (round >= 40 || isLost) {
       const faults = members.flatMap((member) => {
         const answer = answers.get(member.id);
         return isFault(answer) ? [`${caller.nodeOf(member) ?? `disk ${member.disk}`} (${answer.message})`] : [];
       });
       const ways =
         'Bring them back. If they are gone for good, --salvage opens the volume without its last minute of writes';
-      throw new Fault(
+      throw new (isLost ? JournalLost : Fault)(
         'Unavailable',
         `most of the journal of volume ${context.name} is out of reach: ${listed(faults, 10)}. ${ways}`,
       );

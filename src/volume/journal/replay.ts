@@ -34,7 +34,7 @@ export function replay(
 ): { nextSegment: number; unsealed: ReplayedSegment[] } {
   const segments = new Map<number, Found>();
   for (const [index, record] of [...journal, ...local].entries()) {
-    if (record.type === 'root' || record.segment < nextSegment) continue;
+    if (!('segment' in record) || record.segment < nextSegment) continue;
     const found = ensure(segments, record.segment, () => ({ extents: [], data: [], journaledExtents: 0 }));
     if (record.type === 'seal') Object.assign(found, { extents: record.extents, seal: record });
     else if (!found.seal) addFill(found, record);
@@ -45,7 +45,7 @@ export function replay(
   for (const [number, { extents, data, journaledExtents, seal }] of [...segments].sort(([a], [b]) => a - b)) {
     const bytes = sum(extents.map(dataBytesOf));
     for (const extent of extents) parts.map.set(extent);
-    if (seal?.blob) parts.sealedSegments.set(number, { blob: seal.blob, pages: bytes / PAGE_BYTES, live: 0 });
+    if (seal?.blob) parts.sealedSegments.set(number, { blob: seal.blob, pages: bytes / PAGE_BYTES });
     if (seal) continue;
     const segment = new Segment(number, parts.memory, { capacityBytes: bytes + (extents.length + 1) * EXTENT_BYTES });
     extents.forEach(({ page, pageCount, address }, index) =>

@@ -1,4 +1,4 @@
-// A checkpoint's manifest: which volume it is, its map's tables, its segments and its snapshots.
+// A checkpoint's manifest in format 1: which volume it is, its map's tables, its segments and its snapshots.
 import { constants } from 'node:buffer';
 import { promisify } from 'node:util';
 import { deflate, deflateSync, inflateSync } from 'node:zlib';
@@ -6,11 +6,13 @@ import * as z from 'zod';
 import { id, natural } from '../../crds/kind.js';
 import { blob, type Blob } from '../../crds/volume.js';
 import { RecordFormat } from '../../protocol/record-format.js';
+import { StripeSet } from '../../protocol/stripe-set.js';
 import { at, chunked, ensure } from '../../system/collections.js';
 import { Fault, messageOf } from '../../system/fault.js';
 import type { RunId, VolumeId } from '../../system/ids.js';
+import { PAGED_MANIFEST, type PagedManifest } from '../metadata/manifest.js';
 import type { BlobReader } from '../read/blob-reader.js';
-import { unite, type StripeRanges } from '../space/stripe-ranges.js';
+import { stripesOf } from '../space/blob-stripes.js';
 import type { Sealed } from '../write/segment.js';
 import { table, type Table } from './table.js';
 
@@ -20,8 +22,13 @@ export interface CountedSegment extends Sealed {
 }
 
 /** A manifest cannot name itself, so a snapshot of this very checkpoint is stored without `checkpoint`. */
-const snapshot = z.object({ id: id.snapshot, name: z.string(), size: natural, checkpoint: blob.optional() });
-export type SnapshotEntry = z.infer<typeof snapshot>;
+export const snapshotEntry = z.object({
+  id: id.snapshot,
+  name: z.string(),
+  size: natural,
+  checkpoint: blob.optional(),
+});
+export type SnapshotEntry = z.infer<typeof snapshotEntry>;
 
 export interface Manifest {
   readonly volume: { id: VolumeId; name: string; size: number };
@@ -47,7 +54,7 @@ const FORMAT = new RecordFormat(
     /** Each is a volume's id and a run. A clone has segments of other volumes. */
     runs: z.array(z.tuple([id.volume, id.run])),
     segments: z.array(z.number()),
-    snapshots: z.array(snapshot),
+    snapshots: z.array(snapshotEntry),
   }),
 );
 
@@ -78,8 +85,18 @@ function inflated(bytes: Buffer): Buffer {
   }
 }
 
+/** A manifest of either format. */
+export async function readCheckpoint(blobs: BlobReader, root: Blob): Promise<Manifest | PagedManifest> {
+  const record = inflated(await blobs.read(root));
+  return FORMAT.wrote(record) ? decodeManifest(record, root) : PAGED_MANIFEST.decode(record, WHAT);
+}
+
 export async function readManifest(blobs: BlobReader, root: Blob): Promise<Manifest> {
-  const { runs, segments: rows, snapshots, ...rest } = FORMAT.decode(inflated(await blobs.read(root)), WHAT);
+  return decodeManifest(inflated(await blobs.read(root)), root);
+}
+
+function decodeManifest(record: Buffer, root: Blob): Manifest {
+  const { runs, segments: rows, snapshots, ...rest } = FORMAT.decode(record, WHAT);
   const segments = chunked(rows, COLUMNS).map((row): [number, CountedSegment] => {
     const isSound = row.length === COLUMNS && row.slice(0, -1).every((each) => Number.isSafeInteger(each) && each >= 0);
     if (!isSound || at(row, 1) >= runs.length) throw new Fault('Damaged', `${WHAT} has a malformed segment`);
@@ -100,9 +117,9 @@ export async function needsOf(
   volumeId: VolumeId,
   k: number,
   checkpoints: readonly Blob[],
-): Promise<StripeRanges> {
-  let needs: StripeRanges = {};
+): Promise<StripeSet> {
+  let needs = StripeSet.EMPTY;
   for (const root of checkpoints)
-    needs = unite(volumeId, k, [root, ...blobsOf(await readManifest(blobs, root))], [needs]);
+    needs = needs.union(stripesOf(volumeId, k, [root, ...blobsOf(await readManifest(blobs, root))]));
   return needs;
 }

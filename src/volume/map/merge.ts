@@ -33,7 +33,11 @@ export function chooseMerge(
 }
 
 /** A table's extents, some at a time. Their order is checked here, where they enter, and relied on from then on. */
-async function* stepsOf(blobs: BlobReader, { parts }: Table, stepExtents: number): AsyncGenerator<Extent[], undefined> {
+export async function* stepsOf(
+  blobs: BlobReader,
+  { parts }: Table,
+  stepExtents: number,
+): AsyncGenerator<Extent[], undefined> {
   let endPage = 0;
   for (const { blob, extents } of parts) {
     for (let done = 0; done < extents; done += stepExtents) {

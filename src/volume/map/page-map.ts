@@ -1,29 +1,33 @@
-// The map from a volume's pages to its segments: recent changes in memory, over sorted tables in the pool. A newer
-// layer hides an older, and memory is bounded whatever the volume's size. The write path and compaction set extents,
-// the read path resolves them, and checkpointer.ts alone turns them into tables.
+// The map from a volume's pages to its segments: recent changes in memory, over an index in the pool. Memory is bounded
+// whatever the volume's size. The write path sets extents, the read path resolves them, and checkpointer.ts alone hands
+// them to the index.
 import { assert } from '../../system/assert.js';
-import { at } from '../../system/collections.js';
+import { must } from '../../system/collections.js';
 import { endOf, ExtentMap, holesIn, type Extent } from './extents.js';
-import type { Table, TableReader } from './table.js';
+import type { Found, VolumeIndex } from './volume-index.js';
 
 export class PageMap {
   recent = new ExtentMap();
   /** Pages that `recent` has been given, overwrites included. */
   recentPages = 0;
-  /** What a checkpoint is turning into a table. */
+  /** What a checkpoint is handing to the index. */
   frozen?: ExtentMap;
+  private current?: VolumeIndex;
   private readonly trackers = new Set<ExtentMap>();
 
-  /** `tables` has the newest first. The array is replaced and never changed, so a lookup under way keeps its view. */
-  constructor(
-    readonly reader: TableReader,
-    public tables: readonly Table[],
-  ) {}
+  get index(): VolumeIndex {
+    return must(this.current, "the map's index");
+  }
 
-  /** Nothing has been written, or all of it was trimmed and merged away. */
-  get isEmpty(): boolean {
+  /** It is set when the run starts, and again if the volume moves to format 2. */
+  set index(index: VolumeIndex) {
+    this.current = index;
+  }
+
+  /** Nothing has been written, or all of it was trimmed and checkpointed. */
+  async isEmpty(): Promise<boolean> {
     const layers = [this.recent, this.frozen].flatMap((layer) => layer?.all() ?? []);
-    return this.tables.length === 0 && layers.every(({ address }) => address === 0);
+    return layers.every(({ address }) => address === 0) && this.index.isEmpty();
   }
 
   set(extent: Extent): void {
@@ -33,7 +37,7 @@ export class PageMap {
   }
 
   freeze(): ExtentMap {
-    assert(!this.frozen, 'frozen changes become a table before others are frozen');
+    assert(!this.frozen, 'frozen changes reach the index before others are frozen');
     const frozen = (this.frozen = this.recent);
     [this.recent, this.recentPages] = [new ExtentMap(), 0];
     return frozen;
@@ -50,33 +54,26 @@ export class PageMap {
     this.trackers.delete(changed);
   }
 
-  /** Puts the result of a merge in the place of the tables that went into it. */
-  replaceTables(merged: readonly Table[], result: Table): void {
-    const index = this.tables.indexOf(at(merged, 0));
-    assert(
-      index >= 0 && merged.every((table, offset) => this.tables[index + offset] === table),
-      'only neighbouring tables are merged, or older pages would hide newer ones',
-    );
-    this.tables = this.tables.toSpliced(index, merged.length, ...(result.extents > 0 ? [result] : []));
-    for (const table of merged) this.reader.forget(table);
-  }
-
-  /** Extents that cover the whole range in order, as it was at the call. Pages that were never written are zeros. */
-  async resolve(startPage: number, endPage: number): Promise<Extent[]> {
-    const found: Extent[] = [];
+  /**
+   * Extents that cover the whole range in order. Each page is as it was at some moment of the call, and those that were
+   * never written are zeros.
+   */
+  async resolve(startPage: number, endPage: number): Promise<Found[]> {
+    let found: Found[] = [];
     let holes: Extent[] = [{ page: startPage, pageCount: endPage - startPage, address: 0 }];
-    const fill = (hole: Extent, extents: readonly Extent[]) => {
-      for (const extent of extents) found.push(extent);
-      return holesIn(extents, hole.page, endOf(hole));
-    };
     for (const layer of [this.recent, this.frozen]) {
-      if (layer) holes = holes.flatMap((hole) => fill(hole, layer.within(hole.page, endOf(hole))));
+      if (!layer?.size) continue;
+      holes = holes.flatMap((hole) => {
+        const extents = layer.within(hole.page, endOf(hole));
+        for (const extent of extents) found.push(extent);
+        return holesIn(extents, hole.page, endOf(hole));
+      });
     }
-    for (const table of this.tables) {
-      const left: Extent[][] = [];
-      for (const hole of holes) left.push(fill(hole, await this.reader.within(table, hole.page, endOf(hole))));
-      holes = left.flat();
-    }
-    return found.concat(holes).sort((a, b) => a.page - b.page);
+    if (holes.length > 0) found = found.concat(await this.index.fill(holes));
+    found.sort(byPage);
+    const zeros = holesIn(found, startPage, endPage);
+    return zeros.length > 0 ? found.concat(zeros).sort(byPage) : found;
   }
 }
+
+const byPage = (a: Extent, b: Extent) => a.page - b.page;

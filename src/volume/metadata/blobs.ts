@@ -1,12 +1,15 @@
 // The blobs that hold a volume's metadata: a cache for reading them, and the list of those that are no longer needed.
 import type { Lru } from '../../system/collections.js';
+import type { Pace } from '../../system/pacer.js';
 
-/** Where blobs are kept. A name is at most 32 bytes in hex, means something to the store alone, and is used once. */
+/** Where blobs are kept. A name is at most 40 bytes in hex, means something to the store alone, and is used once. */
 export interface BlobStore {
   /** Names a blob of this size before its content is known, since a tree's nodes hold each other's addresses. */
   reserve(bytes: number): string;
   /** The blob is durable when this resolves. */
   write(name: string, content: Buffer): Promise<void>;
+  /** Gives up blobs that were reserved, and perhaps written, by a change that has failed. */
+  discard(names: readonly string[]): void;
   /** Returns the very bytes that were written, or throws a Fault. */
   read(name: string, offsetBytes: number, lengthBytes: number): Promise<Buffer>;
 }
@@ -21,19 +24,36 @@ let opened = 0;
 
 export class Blobs {
   /** Two stores may use one name. */
-  private readonly cachePrefix = opened++;
+  private readonly cachePrefix = `m${opened++}/`;
   /** Blobs that the next manifest will not need. They may be deleted only once it is committed. */
   readonly released: string[] = [];
 
   constructor(
     readonly store: BlobStore,
     private readonly cache: PieceCache,
+    readonly pace: Pace = () => undefined,
   ) {}
+
+  /** The blob stays in the cache for a while, since the next checkpoint often reads what this one wrote. */
+  async write(name: string, content: Buffer): Promise<void> {
+    await this.store.write(name, content);
+    this.cache.set(this.cachePrefix + name, Promise.resolve(content), content.length + PIECE_OVERHEAD_BYTES);
+  }
+
+  release(name: string): void {
+    this.released.push(name);
+    this.cache.delete(this.cachePrefix + name);
+  }
+
+  /** It adds nothing to the cache, which a merge would otherwise flush. */
+  read(name: string, offsetBytes: number, lengthBytes: number): Promise<Buffer> {
+    return this.inWritten(name, offsetBytes, lengthBytes) ?? this.store.read(name, offsetBytes, lengthBytes);
+  }
 
   /** A blob must always be cut into the same pieces, since a piece is known by where it starts. */
   piece(name: string, offsetBytes: number, lengthBytes: number): Promise<Buffer> {
-    const key = `${this.cachePrefix}/${name}/${offsetBytes}`;
-    let reading = this.cache.get(key);
+    const key = `${this.cachePrefix}${name}/${offsetBytes}`;
+    let reading = this.inWritten(name, offsetBytes, lengthBytes) ?? this.cache.get(key);
     if (!reading) {
       // A copy, since what was read may be a slice of something larger.
       reading = this.store
@@ -43,5 +63,9 @@ export class Blobs {
       this.cache.set(key, reading, lengthBytes + PIECE_OVERHEAD_BYTES);
     }
     return reading;
+  }
+
+  private inWritten(name: string, offsetBytes: number, lengthBytes: number): Promise<Buffer> | undefined {
+    return this.cache.get(this.cachePrefix + name)?.then((all) => all.subarray(offsetBytes, offsetBytes + lengthBytes));
   }
 }

@@ -15,6 +15,8 @@ export interface DatedExtent extends Extent {
 }
 
 export const UNDATED = 2 ** 32 - 1;
+/** A generation that sees what the volume holds now. */
+export const CURRENT = UNDATED - 1;
 
 export const keyOfPage = (page: number): string => hexOf(page, 6);
 export const pageOfKey = (key: string): number => parseInt(key.slice(0, 12), 16);
@@ -48,6 +50,14 @@ export const DATED_EXTENTS: RecordKind<DatedExtent> = {
   }),
   startOf: ({ page }) => keyOfPage(page),
   endOf: (extent) => keyOfPage(endOf(extent)),
+  endsAfter(key) {
+    const page = pageOfKey(key);
+    return (from, offsetBytes) => from.readUIntLE(offsetBytes, 6) + from.readUInt32LE(offsetBytes + 12) > page;
+  },
+  startsFrom(key) {
+    const page = pageOfKey(key);
+    return (from, offsetBytes) => from.readUIntLE(offsetBytes, 6) >= page;
+  },
   divide: (extent, key) => [piece(extent, extent.page, pageOfKey(key)), piece(extent, pageOfKey(key), endOf(extent))],
   weightOf: ({ pageCount }) => pageCount,
 };
@@ -74,9 +84,16 @@ export function forEachColumn(
         column.push(piece(extent, page, endPage));
       if (index > cursor.next && endOf(at(cursor.extents, cursor.next)) === endPage) cursor.next = index;
     }
-    if (column.length > 0) visit(column.length > 1 ? column.sort((a, b) => b.birth - a.birth) : column);
+    if (column.length > 0) visit(byBirth(column));
     page = endPage;
   }
+}
+
+/** It is nearly always in order already, and a sort would cost more than all the rest of a merge. */
+function byBirth(column: DatedExtent[]): DatedExtent[] {
+  for (let index = 1; index < column.length; index++)
+    if (at(column, index).birth > at(column, index - 1).birth) return column.sort((a, b) => b.birth - a.birth);
+  return column;
 }
 
 /** When the extent at this index of a column died, as far as the column shows. */

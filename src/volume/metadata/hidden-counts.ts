@@ -42,6 +42,8 @@ export const COUNTS: RecordKind<Count> = {
   }),
   startOf: ({ key }) => key,
   endOf: ({ key }) => `${key}00`,
+  endsAfter: (key) => (from, offsetBytes) => `${from.toString('hex', offsetBytes, offsetBytes + KEY_BYTES)}00` > key,
+  startsFrom: (key) => (from, offsetBytes) => from.toString('hex', offsetBytes, offsetBytes + KEY_BYTES) >= key,
   divide: () => must<[Count, Count]>(undefined, 'a key inside a count'),
   weightOf: () => 1,
 };

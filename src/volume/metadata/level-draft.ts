@@ -31,13 +31,15 @@ export const LAST_KEY = 'ff'.repeat(16);
 
 const keyOf = (tag: string, { level, end }: PartRow) => tag + hexOf(level, 1) + end;
 
+export const nameInPartRow = (value: string): string => value.slice(20);
+
 /** The part of the level in which the key belongs. There is none if the level has no records from that key on. */
 export async function partAt<T>({ tree, tag }: Shelf<T>, level: number, key: string): Promise<PartRow | undefined> {
   const prefix = tag + hexOf(level, 1);
   const [row] = await tree.scan(keysUnder(prefix, `${key}00`), 1);
   if (!row) return undefined;
   const [records, weight] = [parseInt(row[1].slice(0, 8), 16), parseInt(row[1].slice(8, 20), 16)];
-  return { level, end: row[0].slice(prefix.length), records, weight, name: row[1].slice(20) };
+  return { level, end: row[0].slice(prefix.length), records, weight, name: nameInPartRow(row[1]) };
 }
 
 export class LevelDraft<T> {
@@ -76,7 +78,7 @@ export class LevelDraft<T> {
     for (const row of this.removed) {
       tree.set(keyOf(tag, row), undefined);
       this.count(row, -1);
-      blobs.released.push(row.name);
+      blobs.release(row.name);
     }
     for (const row of this.added) {
       tree.set(keyOf(tag, row), hexOf(row.records, 4) + hexOf(row.weight, 6) + row.name);
@@ -85,15 +87,16 @@ export class LevelDraft<T> {
   }
 
   discard(): void {
-    this.shelf.blobs.released.push(...this.names);
+    this.shelf.blobs.store.discard(this.names);
   }
 
   private async store(level: number, records: readonly T[], end: string): Promise<void> {
     const { kind, blobs } = this.shelf;
+    await blobs.pace();
     const content = encodePart(kind, records);
     const name = blobs.store.reserve(content.length);
     this.names.push(name);
-    await blobs.store.write(name, content);
+    await blobs.write(name, content);
     this.added.push({
       level,
       end,

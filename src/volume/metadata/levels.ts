@@ -115,6 +115,7 @@ export class Levels<T> {
         to = last ? leastKey(end, kind.endOf(last)) : end;
         const [uppers, lowers] = [cut(kind, upper, to), cut(kind, lower, to)];
         [upper, lower] = [uppers[1], lowers[1]];
+        await blobs.pace();
         merged = merged.concat(combine(uppers[0], lowers[0], level === BOTTOM));
         while (merged.length > 2 * partRecords) merged = await draft.storeFirst(level, merged, partRecords);
       }

@@ -1,13 +1,17 @@
-// All that is needed to open a volume's metadata. Its size does not follow the volume's, or the number of snapshots.
+// A checkpoint's manifest in format 2. Its size does not follow the volume's, or the number of snapshots.
+import { deflateSync } from 'node:zlib';
 import * as z from 'zod';
-import { natural } from '../../crds/kind.js';
+import { id, natural } from '../../crds/kind.js';
+import { blob } from '../../crds/volume.js';
+import { stripeChange } from '../../protocol/list-changes.js';
 import { RecordFormat } from '../../protocol/record-format.js';
 import { emptyLevels, LEVELS } from './levels.js';
 
 const hex = z.string().regex(/^(?:[0-9a-f]{2})*$/);
 const levels = z.array(z.object({ records: natural, weight: natural })).length(LEVELS);
+const totals = z.object({ count: natural, storedPages: natural, neededPages: natural });
 
-const manifest = z.object({
+const metadataState = z.object({
   /** The generation of new writes. */
   generation: natural,
   hasOrigin: z.boolean(),
@@ -16,24 +20,41 @@ const manifest = z.object({
   changes: z.array(z.tuple([hex, hex.nullable()])),
   mapLevels: levels,
   countLevels: levels,
-  segments: z.object({ storedPages: natural, neededPages: natural }),
+  segments: z.object({ own: totals, shared: totals }),
   hidden: z.object({ snapshotPages: natural, garbagePages: natural }),
   reclaimer: z.object({ releases: natural, passAt: hex.optional() }),
 });
-export type Manifest = z.infer<typeof manifest>;
+export type MetadataState = z.infer<typeof metadataState>;
 
-export const MANIFEST = new RecordFormat('checkpoint', 2, manifest);
-
-/** Throws on a manifest that could not be opened, so that it never takes the place of one that can. */
-export const encodeManifest = (value: Manifest): Buffer => MANIFEST.encode(manifest.parse(value));
-
-export const emptyManifest = (hasOrigin: boolean): Manifest => ({
+export const emptyState = (hasOrigin: boolean): MetadataState => ({
   generation: 1,
   hasOrigin,
   changes: [],
   mapLevels: emptyLevels(),
   countLevels: emptyLevels(),
-  segments: { storedPages: 0, neededPages: 0 },
+  segments: { own: { count: 0, storedPages: 0, neededPages: 0 }, shared: { count: 0, storedPages: 0, neededPages: 0 } },
   hidden: { snapshotPages: 0, garbagePages: 0 },
   reclaimer: { releases: 0 },
 });
+
+const manifest = z.object({
+  volume: z.object({ id: id.volume, name: z.string(), size: natural }),
+  /** The metadata covers every segment below this number, and no other. */
+  nextSegment: natural,
+  metadata: metadataState,
+  /** The snapshot that shows through where the volume has no extent. */
+  origin: blob.optional(),
+  /** Where the snapshots from before format 2 are listed, if any are left. */
+  earlierSnapshots: blob.optional(),
+  /** Deleted snapshots whose space has not all been found yet. */
+  beingFreed: z.array(id.snapshot),
+  /** Turns the live list that the agents had acknowledged into one of just what this checkpoint needs, but for itself. */
+  list: stripeChange,
+});
+export type PagedManifest = z.infer<typeof manifest>;
+
+export const PAGED_MANIFEST = new RecordFormat('checkpoint', 2, manifest);
+
+/** Throws on a manifest that could not be opened, so that it never takes the place of one that can. */
+export const encodePagedManifest = (value: PagedManifest): Buffer =>
+  deflateSync(PAGED_MANIFEST.encode(manifest.parse(value)), { level: 1 });

@@ -3,6 +3,8 @@ import { at, firstWhere, range } from '../../system/collections.js';
 import type { KeyRange } from '../../system/tree/paged-tree.js';
 import type { Blobs } from './blobs.js';
 
+type StoredTest = (from: Buffer, offsetBytes: number) => boolean;
+
 /**
  * A record covers a range of keys, which are hex. In a sorted list, two records cover the same range or do not overlap.
  */
@@ -13,6 +15,9 @@ export interface RecordKind<T> {
   startOf(record: T): string;
   /** The first key past it. */
   endOf(record: T): string;
+  /** Tests of stored records, which decode no more than they must: whether one ends after the key, or starts at or after it. */
+  endsAfter(key: string): StoredTest;
+  startsFrom(key: string): StoredTest;
   /** What a record has before a key that lies inside it, and from that key on. */
   divide(record: T, key: string): [T, T];
   /** How much is learnt by merging it. A level that weighs too much is merged though it has few records. */
@@ -30,6 +35,7 @@ const perBlock = <T>(kind: RecordKind<T>) => Math.floor(BLOCK_BYTES / kind.bytes
 
 /** What sorted records have before the key, and from it on. */
 export function cut<T>(kind: RecordKind<T>, records: readonly T[], key: string): [T[], T[]] {
+  if (records.length === 0) return [[], []];
   const across = firstWhere(records.length, (index) => kind.endOf(at(records, index)) > key);
   const after = firstWhere(records.length, (index) => kind.startOf(at(records, index)) >= key);
   const halves = records.slice(across, after).map((record) => kind.divide(record, key));
@@ -49,9 +55,9 @@ export function encodePart<T>(kind: RecordKind<T>, records: readonly T[]): Buffe
   return content;
 }
 
-/** It passes the cache by, which a merge would otherwise flush. */
 export async function readPart<T>(blobs: Blobs, kind: RecordKind<T>, { name, records }: Part): Promise<T[]> {
-  const content = await blobs.store.read(name, 0, records * kind.bytes);
+  const content = await blobs.read(name, 0, records * kind.bytes);
+  await blobs.pace();
   return range(records).map((position) => kind.read(content, position * kind.bytes));
 }
 
@@ -68,22 +74,21 @@ export async function searchPart<T>(
   const step = perBlock(kind);
   const blocks = Math.ceil(part.records / step);
   const recordIn = (bytes: Buffer, position: number) => kind.read(bytes, position * kind.bytes);
-  const search = (bytes: Buffer, passes: (record: T) => boolean) =>
-    firstWhere(bytes.length / kind.bytes, (position) => passes(recordIn(bytes, position)));
+  const search = (bytes: Buffer, passes: StoredTest) =>
+    firstWhere(bytes.length / kind.bytes, (position) => passes(bytes, position * kind.bytes));
+  const endsAfterFrom = kind.endsAfter(from);
 
   const index = await blobs.piece(part.name, part.records * kind.bytes, blocks * kind.bytes);
-  const first = search(index, (record) => kind.endOf(record) > from);
+  const first = search(index, endsAfterFrom);
   if (first < blocks - 1) to = leastKey(to, kind.endOf(recordIn(index, first)));
-  const last = Math.min(
-    blocks - 1,
-    search(index, (record) => kind.startOf(record) >= to),
-  );
+  const isPast = kind.startsFrom(to);
+  const last = Math.min(blocks - 1, search(index, isPast));
   const records: T[] = [];
   for (let block = first; block <= last; block++) {
     const count = Math.min(step, part.records - block * step);
     const bytes = await blobs.piece(part.name, block * step * kind.bytes, count * kind.bytes);
-    const end = search(bytes, (record) => kind.startOf(record) >= to);
-    for (let position = search(bytes, (record) => kind.endOf(record) > from); position < end; position++)
+    const end = search(bytes, isPast);
+    for (let position = search(bytes, endsAfterFrom); position < end; position++)
       records.push(recordIn(bytes, position));
   }
   return { records, to };

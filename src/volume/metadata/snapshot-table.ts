@@ -1,6 +1,6 @@
 // The generations that are kept, each with a label whose meaning is the caller's.
-import { at, firstWhere, range } from '../../system/collections.js';
-import { MAX_VALUE_BYTES } from '../../system/tree/node.js';
+import { at, firstWhere, groupBy, range } from '../../system/collections.js';
+import { MAX_VALUE_BYTES, type Entry } from '../../system/tree/node.js';
 import { hexOf, keysUnder, type PagedTree } from '../../system/tree/paged-tree.js';
 import { TAGS } from './tags.js';
 
@@ -9,6 +9,8 @@ export const MAX_SNAPSHOTS = 1024;
 export const MAX_LABEL_BYTES = 256 * MAX_VALUE_BYTES;
 
 const labelPrefix = (generation: number) => TAGS.snapshotLabel + hexOf(generation, 4);
+
+const labelIn = (rows: readonly Entry[]) => Buffer.from(rows.map(([, text]) => text).join(''), 'hex');
 
 export class SnapshotTable {
   /** Ascending. It is replaced and never changed. */
@@ -36,8 +38,13 @@ export class SnapshotTable {
   }
 
   async labelOf(generation: number): Promise<Buffer> {
-    const rows = await this.tree.scan(keysUnder(labelPrefix(generation)), Infinity);
-    return Buffer.from(rows.map(([, text]) => text).join(''), 'hex');
+    return labelIn(await this.tree.scan(keysUnder(labelPrefix(generation)), Infinity));
+  }
+
+  async labels(): Promise<Map<number, Buffer>> {
+    const rows = this.generations.length > 0 ? await this.tree.scan(keysUnder(TAGS.snapshotLabel), Infinity) : [];
+    const pieces = groupBy(rows, ([key]) => parseInt(key.slice(TAGS.snapshotLabel.length, -2), 16));
+    return new Map([...pieces].map(([generation, own]) => [generation, labelIn(own)]));
   }
 
   /** The generation is later than all others. */

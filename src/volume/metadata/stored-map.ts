@@ -1,6 +1,7 @@
 // The part of a volume's map that is in levels, for the volume and all its snapshots. It reports each page that it hides.
-import { at } from '../../system/collections.js';
+import { at, chunked } from '../../system/collections.js';
 import { mapLimited } from '../../system/limits.js';
+import type { Pace } from '../../system/pacer.js';
 import { endOf, type Extent } from '../map/extents.js';
 import {
   DATED_EXTENTS,
@@ -25,8 +26,14 @@ export interface Move {
   readonly address: number;
 }
 
+/** Past the last page of the largest volume. */
+const END_PAGE = 2 ** 47;
+
 export class StoredMap {
+  /** The segments are not counted yet, so their live pages say nothing of what a merge might find. */
+  isImporting = false;
   private readonly levels: Levels<DatedExtent>;
+  private readonly pace: Pace;
 
   /** The reclaimer hears of a change's deaths only once the change has succeeded. */
   constructor(
@@ -36,7 +43,10 @@ export class StoredMap {
     private readonly hasOrigin: boolean,
     private readonly reclaimer: Reclaimer,
   ) {
-    this.levels = new Levels({ ...shelf, kind: DATED_EXTENTS }, limits, () => reclaimer.livePages);
+    this.pace = shelf.blobs.pace;
+    this.levels = new Levels({ ...shelf, kind: DATED_EXTENTS }, limits, () =>
+      this.isImporting ? Infinity : reclaimer.livePages,
+    );
   }
 
   /** The columns from `startPage` to the `endPage` that is returned, which may be sooner. They are as at the call. */
@@ -47,9 +57,20 @@ export class StoredMap {
     return { columns, endPage: pageOfKey(to) };
   }
 
+  /** Every column in order, some at a time. */
+  async *allColumns(): AsyncGenerator<DatedExtent[][]> {
+    for (let page = 0; page < END_PAGE;) {
+      await this.pace();
+      const { columns, endPage } = await this.columns(page, END_PAGE);
+      yield columns;
+      page = endPage;
+    }
+  }
+
   /** The parts of a stored extent that the volume or a snapshot sees, with their true deaths. */
   async stillSeen(extent: Extent): Promise<DatedExtent[]> {
     const seen: DatedExtent[] = [];
+    await this.pace();
     for (let page = extent.page; page < endOf(extent);) {
       const { columns, endPage } = await this.columns(page, endOf(extent));
       for (const column of columns) {
@@ -74,7 +95,9 @@ export class StoredMap {
     const found = await mapLimited(moves, 16, async ({ extent, address }) =>
       (await this.stillSeen(extent)).map((own) => ({ ...own, address: address + own.page - extent.page })),
     );
+    await this.pace();
     const copies = found.flat().sort((a, b) => a.page - b.page);
+    await this.pace();
     const layers: DatedExtent[][] = [];
     for (const copy of copies) {
       const free = layers.find((layer) => endOf(at(layer, layer.length - 1)) <= copy.page);
@@ -105,7 +128,10 @@ export class StoredMap {
       hasOrigin: this.hasOrigin,
     };
     await change((upper, lower, isBottom) => mergeExtents(upper, lower, isBottom, rules));
-    for (const extent of deaths) this.reclaimer.count(extent);
+    for (const some of chunked(deaths, 1024)) {
+      await this.pace();
+      for (const extent of some) this.reclaimer.count(extent);
+    }
     for (const extent of replaced) this.reclaimer.uncount(extent);
   }
 }

@@ -9,4 +9,5 @@ export const TAGS = {
   snapshotLabel: '05',
   release: '06',
   nodeBlob: '07',
+  byLength: '08',
 } as const;

@@ -25,7 +25,9 @@ const bitmapOf = (room: number, indexes: readonly number[]) =>
     .toString(16)
     .padStart(room / 4, '0');
 const indexesIn = (bitmap: string) =>
-  range(4 * bitmap.length).filter((index) => (BigInt(`0x${bitmap}`) >> BigInt(index)) & 1n);
+  range(4 * bitmap.length).filter(
+    (index) => (parseInt(bitmap.charAt(bitmap.length - 1 - (index >> 2)), 16) >> (index & 3)) & 1,
+  );
 
 /** The nodes of one commit. */
 class NodeBatch implements NodeWriter {
@@ -80,8 +82,13 @@ export class TreeNodes implements NodeReader {
 
   /** Writes the tree's changes as nodes. If it fails, the tree is as it was. */
   async commit(): Promise<void> {
-    const { store, released } = this.blobs;
-    const batch = new NodeBatch(this, (bytes) => store.reserve(bytes));
+    const { blobs } = this;
+    const { store } = blobs;
+    const read = async (address: string) => {
+      await blobs.pace();
+      return this.read(address);
+    };
+    const batch = new NodeBatch({ read }, (bytes) => store.reserve(bytes));
     let next = {
       root: this.root,
       bitmaps: new Map<string, string | undefined>(),
@@ -90,20 +97,20 @@ export class TreeNodes implements NodeReader {
     try {
       await this.tree.commit(batch, async (root) => {
         await allFinished(
-          [...batch.blobs].map(([name, { room, nodes }]) => store.write(name, Buffer.concat(nodes, room * NODE_BYTES))),
+          [...batch.blobs].map(([name, { room, nodes }]) => blobs.write(name, Buffer.concat(nodes, room * NODE_BYTES))),
         );
         const bitmaps = await this.bitmapsAfter(batch);
         next = { root, bitmaps, touched: await this.rowsToMove(batch, bitmaps) };
       });
     } catch (error) {
-      released.push(...batch.blobs.keys());
+      store.discard([...batch.blobs.keys()]);
       throw error;
     }
     this.root = next.root;
     for (const [key, value] of next.touched) this.tree.set(key, value);
     for (const [name, bitmap] of next.bitmaps) {
       this.tree.set(TAGS.nodeBlob + name, bitmap);
-      if (bitmap === undefined) released.push(name);
+      if (bitmap === undefined) blobs.release(name);
     }
     this.ownChangeBytes = this.changeBytes();
   }

@@ -1,55 +1,63 @@
 // A volume's map, segments and snapshots, kept so that work follows what changed. It is the metadata of format 2
-// (docs/format-2.md), which no engine writes yet.
+// (docs/format-2.md), and paged-index.ts joins it to the engine.
 //
-// Only a checkpoint makes anything durable, and only a checkpoint lets a blob go. Look-ups run beside everything else,
-// and the other calls take turns. A call that fails has changed nothing, except for a checkpoint, after whose failure
-// the metadata must be opened again.
+// Only a checkpoint's state, once the caller has committed it, makes anything durable or lets a blob go. Look-ups run
+// beside everything else, and the caller makes the other calls take turns. A call that fails has changed nothing, except
+// for a checkpoint, after whose failure the metadata must be opened again.
 //
-//   recent-writes.ts, stored-map.ts  the map, in memory and in levels; dated-extents.ts has its rules
+//   stored-map.ts                    the map, in levels; dated-extents.ts has its rules
 //   hidden-counts.ts, reclaimer.ts   pages that were overwritten, and how they become free space
 //   levels.ts                        sorted records in levels; level-draft.ts and part.ts store them
 //   tree-nodes.ts                    the tree that lists the parts, segment-table.ts and snapshot-table.ts
+import { PAGE_BYTES } from '../../codec/checksum.js';
 import { assert } from '../../system/assert.js';
-import { groupBy, sum, unique } from '../../system/collections.js';
-import { Fault } from '../../system/fault.js';
-import { mapLimited, Semaphore } from '../../system/limits.js';
-import { endOf, holesIn, MAX_COUNT, segmentOf, type Extent } from '../map/extents.js';
+import { ascending, sum, unique } from '../../system/collections.js';
+import { Fault, faultOf, isFault } from '../../system/fault.js';
+import { mapLimited } from '../../system/limits.js';
+import type { Pace } from '../../system/pacer.js';
+import { keysUnder } from '../../system/tree/paged-tree.js';
+import { clip, endOf, holesIn, segmentOf, type Extent, type ExtentMap } from '../map/extents.js';
 import { Blobs, type BlobStore, type PieceCache } from './blobs.js';
-import { seenIn, UNDATED } from './dated-extents.js';
-import { garbageKey, HiddenCounts } from './hidden-counts.js';
+import { CURRENT, DATED_EXTENTS, seenIn, type DatedExtent } from './dated-extents.js';
+import { HiddenCounts } from './hidden-counts.js';
+import { nameInPartRow } from './level-draft.js';
 import { LIMITS, type Limits } from './limits.js';
-import { emptyManifest, encodeManifest, MANIFEST, type Manifest } from './manifest.js';
-import { RecentWrites } from './recent-writes.js';
+import { emptyState, type MetadataState } from './manifest.js';
 import { Reclaimer } from './reclaimer.js';
-import { SegmentTable, type Segment, type SegmentRow } from './segment-table.js';
+import { SegmentTable, type Segment, type SegmentRow, type Totals } from './segment-table.js';
 import { MAX_LABEL_BYTES, MAX_SNAPSHOTS, SnapshotTable } from './snapshot-table.js';
 import { StoredMap, type Move } from './stored-map.js';
 import { TAGS } from './tags.js';
 import { TreeNodes } from './tree-nodes.js';
 
+/** A checkpoint takes this many steps of reclaiming, which is all of it for a small volume. */
+const RECLAIMING_STEPS = 4;
+const DISCARDED_AT_ONCE = 256;
+
 export interface MetadataOptions {
   readonly store: BlobStore;
   readonly cache: PieceCache;
   readonly limits?: Limits;
+  readonly pace?: Pace;
 }
 
-/** The caller's steps of a checkpoint. */
-export interface CheckpointSteps {
-  /**
-   * Called at the moment that the checkpoint covers. Returns the segments written since the last one, once they are
-   * stored. Each of their pages has been given to `write` once.
-   */
-  seal(): Promise<readonly Segment[]>;
-  /** Makes the manifest durable. After that the released blobs may be deleted, segments among them. */
-  commit(manifest: Buffer, released: readonly string[]): Promise<void>;
+/** What has been written since the last checkpoint. */
+export interface Writes {
+  /** In order, and not overlapping. */
+  readonly extents: readonly Extent[];
+  /** They are stored, and are all that the extents name. */
+  readonly segments: readonly Segment[];
+  /** With a label, the checkpoint is a snapshot, and ends its generation. */
+  readonly label?: Buffer | undefined;
 }
+
+/**
+ * How far upkeep goes. At `leisurely` it finds every hidden page if that costs little for what it might free, and at
+ * `thorough` whatever it costs, which can be to rewrite the whole map.
+ */
+export type Effort = 'routine' | 'leisurely' | 'thorough';
 
 export class VolumeMetadata {
-  private recent = new RecentWrites();
-  /** What a checkpoint is storing. It stays if the checkpoint fails. */
-  private frozen?: RecentWrites | undefined;
-  private readonly oneAtATime = new Semaphore(1);
-  private readonly lookUps = new Set<Promise<unknown>>();
   private readonly limits: Limits;
   private readonly blobs: Blobs;
   private readonly nodes: TreeNodes;
@@ -58,16 +66,18 @@ export class VolumeMetadata {
   private readonly counts: HiddenCounts;
   private readonly reclaimer: Reclaimer;
   private readonly map: StoredMap;
+  /** Leisurely upkeep has begun to merge the whole map, and goes on to its end. */
+  private isMergingAll = false;
 
   /** The parts keep their own fields of `state` up to date. */
   private constructor(
-    { store, cache, limits = LIMITS }: MetadataOptions,
-    private readonly state: Manifest,
+    { store, cache, limits = LIMITS, pace }: MetadataOptions,
+    private readonly state: MetadataState,
   ) {
     this.limits = limits;
-    const blobs = (this.blobs = new Blobs(store, cache));
+    const blobs = (this.blobs = new Blobs(store, cache, pace));
     const { tree } = (this.nodes = new TreeNodes(blobs, state.root));
-    for (const [key, value] of state.changes) tree.set(key, value ?? undefined);
+    for (const [key, value] of state.changes.splice(0)) tree.set(key, value ?? undefined);
     this.snapshotTable = new SnapshotTable(tree);
     this.segments = new SegmentTable(tree, blobs, state.segments);
     this.counts = new HiddenCounts(
@@ -82,12 +92,12 @@ export class VolumeMetadata {
 
   /** A clone has an origin, which shows through where the clone has no extent. */
   static create(options: MetadataOptions, hasOrigin: boolean): VolumeMetadata {
-    return new VolumeMetadata(options, emptyManifest(hasOrigin));
+    return new VolumeMetadata(options, emptyState(hasOrigin));
   }
 
-  static async open(options: MetadataOptions, manifest: Buffer): Promise<VolumeMetadata> {
-    const metadata = new VolumeMetadata(options, MANIFEST.decode(manifest, "the volume's checkpoint"));
-    await metadata.snapshotTable.load();
+  static async open(options: MetadataOptions, state: MetadataState): Promise<VolumeMetadata> {
+    const metadata = new VolumeMetadata(options, structuredClone(state));
+    if (state.generation > 1) await metadata.snapshotTable.load();
     return metadata;
   }
 
@@ -96,37 +106,48 @@ export class VolumeMetadata {
     return this.snapshotTable.generations;
   }
 
-  /** Of the checkpointed segments. Hidden pages are found by upkeep, so the last two lag. */
+  /** Hidden pages are found by upkeep, so the last two lag. */
   get usage(): { storedPages: number; snapshotPages: number; garbagePages: number } {
-    const {
-      segments: { storedPages, neededPages },
-      hidden,
-    } = this.state;
-    return { storedPages, snapshotPages: hidden.snapshotPages, garbagePages: storedPages - neededPages };
+    const { storedPages, neededPages } = this.segments.totals;
+    return { storedPages, snapshotPages: this.state.hidden.snapshotPages, garbagePages: storedPages - neededPages };
   }
 
-  write(extent: Extent): void {
-    assert(
-      extent.pageCount > 0 && extent.pageCount <= MAX_COUNT,
-      'an extent has pages, and their count fits its field',
-    );
-    this.recent.set(extent);
+  /** The stored pages that are not known to be hidden. */
+  get livePages(): number {
+    return this.reclaimer.livePages;
+  }
+
+  /** Of the segments that are not shared. */
+  get ownSegments(): Readonly<Totals> {
+    return this.state.segments.own;
+  }
+
+  /** The blobs that the next checkpoint will let go. */
+  get released(): readonly string[] {
+    return this.blobs.released;
   }
 
   /**
    * The extents of a range in order, in the volume or in a snapshot. Each page is as it was at some moment of the call.
-   * A page with no extent is the origin's, or zeros.
+   * A page with no extent is the origin's, or zeros. It fails if a checkpoint frees what it is reading.
    */
-  resolve(startPage: number, endPage: number, snapshot?: number): Promise<Extent[]> {
-    const lookUp = this.lookUp(startPage, endPage, snapshot);
-    this.lookUps.add(lookUp);
-    return lookUp.finally(() => this.lookUps.delete(lookUp));
+  async resolve(startPage: number, endPage: number, snapshot?: number): Promise<Extent[]> {
+    const found: Extent[] = [];
+    for (let page = startPage; page < endPage;) {
+      const slice = await this.map.columns(page, endPage);
+      for (const column of slice.columns) {
+        const seen = seenIn(column, snapshot ?? CURRENT);
+        if (seen) found.push(seen);
+      }
+      page = slice.endPage;
+    }
+    // Checked last, since merges drop a snapshot's extents from the moment that it is deleted.
+    if (snapshot !== undefined && this.snapshotTable.from(snapshot) !== snapshot)
+      throw new Fault('NotFound', 'the snapshot does not exist');
+    return found;
   }
 
-  /**
-   * There is none for a segment that is not checkpointed yet, or whose pages were moved or overwritten after they
-   * were resolved. The reader then resolves them again.
-   */
+  /** There is none if its pages were moved or overwritten after they were resolved. The reader then resolves them again. */
   segment(number: number): Promise<SegmentRow | undefined> {
     return this.segments.find(number);
   }
@@ -135,42 +156,92 @@ export class VolumeMetadata {
     return this.snapshotTable.labelOf(snapshot);
   }
 
-  checkpoint(steps: CheckpointSteps): Promise<void> {
-    return this.inTurn(() => this.storeRecent(steps));
+  /** By generation, from the oldest. */
+  labels(): Promise<Map<number, Buffer>> {
+    return this.snapshotTable.labels();
   }
 
-  /** A checkpoint that also ends the generation, which it returns. */
-  snapshot(label: Buffer, steps: CheckpointSteps): Promise<number> {
-    return this.inTurn(async () => {
-      if (this.snapshots.length >= MAX_SNAPSHOTS)
-        throw new Fault('Invalid', `a volume can have ${MAX_SNAPSHOTS} snapshots; delete one first`);
-      if (label.length > MAX_LABEL_BYTES)
-        throw new Fault('Invalid', `a snapshot's label has at most ${MAX_LABEL_BYTES} bytes`);
-      const { generation } = this.state;
-      await this.storeRecent(steps, label);
-      return generation;
-    });
+  async hasData(generation = CURRENT): Promise<boolean> {
+    for await (const columns of this.map.allColumns())
+      if (columns.some((column) => seenIn(column, generation)?.address)) return true;
+    return false;
+  }
+
+  /** Reads the whole map, and returns a test of segments' numbers. */
+  async segmentsSeenBy(given: readonly number[]): Promise<(segment: number) => boolean> {
+    const generations = given.toSorted(ascending);
+    const words = new Map<number, number>();
+    for await (const columns of this.map.allColumns()) {
+      for (const column of columns) {
+        for (const segment of segmentsSeenIn(column, generations)) {
+          const word = Math.floor(segment / 30);
+          words.set(word, (words.get(word) ?? 0) | (1 << (segment % 30)));
+        }
+      }
+    }
+    return (segment) => ((words.get(Math.floor(segment / 30)) ?? 0) & (1 << (segment % 30))) !== 0;
+  }
+
+  allSegments(): AsyncGenerator<SegmentRow[]> {
+    return this.segments.all();
+  }
+
+  /** The names of the blobs that hold the metadata itself. */
+  async *ownBlobs(): AsyncGenerator<string[]> {
+    const { tree } = this.nodes;
+    for (const tag of [TAGS.mapPart, TAGS.countPart])
+      for await (const rows of tree.pages(keysUnder(tag))) yield rows.map(([, value]) => nameInPartRow(value));
+    for await (const rows of tree.pages(keysUnder(TAGS.nodeBlob))) yield rows.map(([key]) => key.slice(2));
+  }
+
+  /**
+   * Returns the state to commit, and the blobs that may be deleted once it is. `persist` is given each step that may
+   * fail and be tried again.
+   */
+  async checkpoint(
+    { extents, segments, label }: Writes,
+    persist = (step: () => Promise<unknown>) => step(),
+  ): Promise<{ state: MetadataState; released: string[] }> {
+    const { state, nodes } = this;
+    const mayBeTaken = this.snapshots.length < MAX_SNAPSHOTS && (label?.length ?? 0) <= MAX_LABEL_BYTES;
+    assert(!label || mayBeTaken, 'a snapshot, and its label, are within their limits');
+    this.addSegments(segments, extents);
+    await persist(() => this.map.add(extents, state.generation));
+    if (label) this.snapshotTable.add(state.generation++, label);
+    for (let left = RECLAIMING_STEPS; left > 0; left--)
+      if ((await this.reclaimer.tidy(false).catch(faultOf)) !== true) break;
+    await persist(() => this.counts.storePending());
+    await persist(() => this.storeTreeIfDue());
+    const changes = [...nodes.tree.pending].flatMap(([key, value]): [string, string | null][] =>
+      value === undefined && nodes.root === undefined ? [] : [[key, value ?? null]],
+    );
+    return { state: { ...structuredClone(state), root: nodes.root, changes }, released: this.blobs.released.splice(0) };
   }
 
   /** Upkeep then frees what the snapshot alone held. */
-  deleteSnapshot(snapshot: number): Promise<void> {
-    return this.inTurn(async () => {
-      if (!this.snapshots.includes(snapshot)) return;
-      await this.snapshotTable.remove(snapshot);
-      this.reclaimer.release(snapshot);
-    });
+  async deleteSnapshot(snapshot: number): Promise<void> {
+    if (!this.snapshots.includes(snapshot)) return;
+    await this.snapshotTable.remove(snapshot);
+    this.reclaimer.release(snapshot);
   }
 
-  emptiestSegments(limit: number): Promise<SegmentRow[]> {
-    return this.segments.emptiest(limit);
+  /** So many of the emptiest, and of the shortest. */
+  segmentsToCompact(limit: number): Promise<SegmentRow[]> {
+    return this.segments.toCompact(limit);
   }
 
-  /** What compaction must copy of the extents. Their segments must be checkpointed, and not yet released. */
-  stillSeen(extents: readonly Extent[]): Promise<Extent[]> {
-    return this.inTurn(async () => {
-      for (const number of unique(extents.map(segmentOf)))
-        if (!(await this.segments.find(number))) throw new Fault('NotFound', `segment ${number} is not stored`);
-      return (await mapLimited(extents, 16, (extent) => this.map.stillSeen(extent))).flat();
+  /**
+   * What compaction must copy of the extents. Their segments must be checkpointed, and not yet released. `overwritten`
+   * has writes that the next checkpoint is sure to cover.
+   */
+  async stillSeen(extents: readonly Extent[], overwritten?: ExtentMap): Promise<Extent[]> {
+    for (const number of unique(extents.map(segmentOf)))
+      if (!(await this.segments.find(number))) throw new Fault('NotFound', `segment ${number} is not stored`);
+    const seen = (await mapLimited(extents, 16, (extent) => this.map.stillSeen(extent))).flat();
+    return seen.flatMap((extent) => {
+      if (!overwritten || this.snapshotTable.from(extent.birth) !== undefined) return extent;
+      const left = holesIn(overwritten.within(extent.page, endOf(extent)), extent.page, endOf(extent));
+      return left.map((hole) => clip(extent, hole.page, endOf(hole)));
     });
   }
 
@@ -178,80 +249,71 @@ export class VolumeMetadata {
    * Ends a compaction, for the volume and every snapshot. `moves` has all that `stillSeen` gave for the emptied
    * segments, and leads into the new ones, which are stored.
    */
-  relocate(emptied: readonly number[], moves: readonly Move[], into: readonly Segment[]): Promise<void> {
-    return this.inTurn(async () => {
-      const rows = await this.segments.findAll(unique(emptied));
-      const copies = groupBy(await this.map.move(moves), segmentOf);
-      for (const segment of into)
-        this.segments.add(segment, sum((copies.get(segment.number) ?? []).map(({ pageCount }) => pageCount)));
-      for (const row of rows) if (row) this.segments.setNeeded(row, 0);
-    });
+  async relocate(emptied: readonly number[], moves: readonly Move[], into: readonly Segment[]): Promise<void> {
+    const rows = await this.segments.findAll(unique(emptied));
+    this.addSegments(into, await this.map.move(moves));
+    for (const row of rows) if (row) this.segments.setNeeded(row, 0);
   }
 
-  /**
-   * One step of upkeep. False, with no I/O, if none is due. To be thorough is to find every hidden page, which can
-   * rewrite the whole map.
-   */
-  tidy(isThorough: boolean): Promise<boolean> {
-    return this.inTurn(
-      async () =>
-        (await this.storeTreeIfDue()) ||
-        (await this.counts.tidy(false)) ||
-        (await this.map.tidy(isThorough)) ||
-        (await this.reclaimer.tidy(isThorough)) ||
-        this.counts.tidy(isThorough),
-    );
+  /** Releases segments of which the caller has found that nobody sees a page. */
+  async dropSegments(numbers: readonly number[]): Promise<void> {
+    for (const row of await this.segments.findAll(numbers)) if (row) this.segments.setNeeded(row, 0);
   }
 
-  private inTurn<T>(change: () => Promise<T>): Promise<T> {
-    return this.oneAtATime.run(() => {
-      assert(!this.frozen, 'metadata whose checkpoint failed is not changed again');
-      return change();
-    });
-  }
-
-  private async lookUp(startPage: number, endPage: number, snapshot: number | undefined): Promise<Extent[]> {
-    const found: Extent[] = [];
-    let holes: Extent[] = [{ page: startPage, pageCount: endPage - startPage, address: 0 }];
-    for (const writes of snapshot === undefined ? [this.recent, this.frozen] : []) {
-      holes = holes.flatMap((hole) => {
-        const extents = writes?.extents.within(hole.page, endOf(hole)) ?? [];
-        for (const extent of extents) found.push(extent);
-        return holesIn(extents, hole.page, endOf(hole));
-      });
-    }
-    for (const hole of holes) {
-      for (let page = hole.page; page < endOf(hole);) {
-        const slice = await this.map.columns(page, endOf(hole));
-        for (const column of slice.columns) {
-          const seen = seenIn(column, snapshot ?? UNDATED - 1);
-          if (seen) found.push(seen);
-        }
-        page = slice.endPage;
-      }
-    }
-    // Checked last, since merges drop a snapshot's extents from the moment that it is deleted.
-    if (snapshot !== undefined && this.snapshotTable.from(snapshot) !== snapshot)
-      throw new Fault('NotFound', 'the snapshot does not exist');
-    return found.sort((a, b) => a.page - b.page);
-  }
-
-  private async storeRecent(steps: CheckpointSteps, snapshotLabel?: Buffer): Promise<void> {
-    const { state, nodes, blobs } = this;
-    const frozen = (this.frozen = this.recent);
-    this.recent = new RecentWrites();
-    for (const segment of await steps.seal()) this.segments.add(segment);
-    for (const [segment, pages] of frozen.overwritten) this.counts.add(garbageKey(segment), pages);
-    await this.map.add(frozen.extents.all(), state.generation);
-    if (snapshotLabel) this.snapshotTable.add(state.generation++, snapshotLabel);
-    await this.counts.storePending();
+  async unshare(rows: readonly SegmentRow[]): Promise<void> {
+    for (const row of rows) this.segments.unshare(row);
     await this.storeTreeIfDue();
+  }
 
-    // A look-up that began earlier may be reading a released part.
-    await Promise.allSettled(this.lookUps);
-    const changes = [...nodes.tree.pending].map(([key, value]): [string, string | null] => [key, value ?? null]);
-    await steps.commit(encodeManifest({ ...state, root: nodes.root, changes }), blobs.released.splice(0));
-    this.frozen = undefined;
+  /** For a migration: the extents hide those that were imported before them. Their segments are imported last. */
+  async importExtents(extents: readonly Extent[], merges: boolean): Promise<void> {
+    const { released, store } = this.blobs;
+    this.map.isImporting = true;
+    await this.map.add(extents, this.state.generation);
+    while (
+      merges &&
+      ((await this.storeTreeIfDue()) || (await this.counts.tidy(false)) || (await this.map.tidy(false)))
+    );
+    this.map.isImporting = false;
+    // No checkpoint has named them.
+    if (released.length >= DISCARDED_AT_ONCE) store.discard(released.splice(0));
+  }
+
+  /** Each needs the pages that the imported extents named, hidden or not. */
+  async importSegments(rows: readonly SegmentRow[]): Promise<void> {
+    for (const row of rows) this.segments.add(row);
+    await this.storeTreeIfDue();
+  }
+
+  /** One step of upkeep. False, with no I/O, if none is due. */
+  async tidy(effort: Effort): Promise<boolean> {
+    // Reclaiming writes nothing, and may make the room that the rest lacks.
+    return this.tidyOnce(effort).catch(async (error: unknown) => {
+      if (isFault(error, 'NoSpace') && (await this.reclaimer.tidy(true))) return true;
+      throw error;
+    });
+  }
+
+  private async tidyOnce(effort: Effort): Promise<boolean> {
+    const isThorough = effort === 'thorough';
+    this.isMergingAll = isThorough || (effort === 'leisurely' && (this.isMergingAll || this.isMergingAllWorthwhile));
+    if ((await this.storeTreeIfDue()) || (await this.counts.tidy(false))) return true;
+    if (await this.map.tidy(this.isMergingAll)) return true;
+    this.isMergingAll = false;
+    return (await this.reclaimer.tidy(effort !== 'routine')) || this.counts.tidy(isThorough);
+  }
+
+  /** Whether it would write at most a tenth of what it might free. */
+  private get isMergingAllWorthwhile(): boolean {
+    const { mapLevels } = this.state;
+    const upperPages = sum(mapLevels.slice(0, -1).map(({ weight }) => weight));
+    return upperPages * PAGE_BYTES > 10 * DATED_EXTENTS.bytes * sum(mapLevels.map(({ records }) => records));
+  }
+
+  private addSegments(segments: readonly Segment[], extents: readonly Extent[]): void {
+    const named = new Map<number, number>();
+    for (const extent of extents) named.set(segmentOf(extent), (named.get(segmentOf(extent)) ?? 0) + extent.pageCount);
+    for (const segment of segments) this.segments.add({ ...segment, neededPages: named.get(segment.number) ?? 0 });
   }
 
   private async storeTreeIfDue(): Promise<boolean> {
@@ -259,4 +321,13 @@ export class VolumeMetadata {
     if (isDue) await this.nodes.commit();
     return isDue;
   }
+}
+
+function segmentsSeenIn(column: readonly DatedExtent[], generations: readonly number[]): number[] {
+  // Only the first generation that is not older than an extent need be asked whether it sees it.
+  const isSeen = (extent: DatedExtent) => {
+    const first = generations.find((generation) => generation >= extent.birth);
+    return first !== undefined && seenIn(column, first) === extent;
+  };
+  return column.filter(isSeen).map(segmentOf);
 }

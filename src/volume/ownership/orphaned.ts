@@ -3,9 +3,11 @@ import type { StorageNode } from '../../crds/node.js';
 import type { Store } from '../../crds/store.js';
 import { ErasureVolume, type VolumeResource } from '../../crds/volume.js';
 import type { Agents } from '../../pool/agents.js';
-import { LiveLists } from '../../pool/live-lists.js';
-import { isClosed, isTombstone, labelIn, tombstone, type LiveList } from '../../protocol/live-list.js';
-import { GOSSIP } from '../../protocol/pool-methods.js';
+import { fetchLists } from '../../pool/lists/fetch.js';
+import { LiveLists } from '../../pool/lists/live-lists.js';
+import { isClosed, labelIn, TOMBSTONE_VERSION, type ListHead } from '../../protocol/live-list.js';
+import { GOSSIP, type ListSummary } from '../../protocol/pool-methods.js';
+import { StripeSet } from '../../protocol/stripe-set.js';
 import { chunked, groupBy } from '../../system/collections.js';
 import { AGENT_AWAY, Fault, isFault } from '../../system/fault.js';
 import { listed } from '../../system/format.js';
@@ -22,9 +24,8 @@ export interface Disks {
   readonly known?: LiveLists;
 }
 
-interface Answer {
+interface Answer extends ListSummary {
   readonly node: string;
-  readonly versions: Record<DatasetId, string>;
 }
 
 /** Throws Unavailable unless all zones but one answer, since silence proves nothing. */
@@ -38,7 +39,7 @@ async function askZones(disks: Disks): Promise<Answer[]> {
     const reply = await call()
       .catch((error: unknown) => (isFault(error, 'StaleEpoch') ? call() : Promise.reject(error as Error)))
       .catch(tolerating(agents.system, 'asking an agent for its live lists', ...AGENT_AWAY));
-    return reply ? [{ node, versions: reply.result.versions }] : [];
+    return reply ? [{ node, ...reply.result }] : [];
   };
   const disksByZone = groupBy(placement.loads().keys(), ({ zone }) => zone);
   const answers: Answer[] = [];
@@ -58,46 +59,55 @@ async function askZones(disks: Disks): Promise<Answer[]> {
   return answers;
 }
 
-/** The newest live list of each dataset that is wanted and not wholly deleted. */
+/** The head of the newest live list of each dataset that is wanted and not wholly deleted. */
 export async function listsOnDisks(
   disks: Disks,
   isWanted: (datasetId: DatasetId, version: string) => boolean,
-): Promise<LiveList[]> {
+): Promise<ListHead[]> {
+  const { agents, known } = disks;
   const answers = await askZones(disks);
-  const newest = new Map(entriesById(disks.known?.versions() ?? {}));
-  for (const { versions } of answers)
-    for (const [owner, version] of entriesById(versions))
-      if (version > (newest.get(owner) ?? '')) newest.set(owner, version);
-  const isSought = ([owner, version]: [DatasetId, string]) =>
-    version === newest.get(owner) && version !== tombstone(owner).version && isWanted(owner, version);
+  const newest = new Map<DatasetId, string>();
+  for (const [owner, version] of answers.flatMap(({ versions }) => entriesById(versions)))
+    if (version > (newest.get(owner) ?? '')) newest.set(owner, version);
+  for (const owner of [...newest.keys(), ...(known?.all().map((list) => list.owner) ?? [])]) {
+    const version = known?.get(owner)?.version ?? '';
+    if (version > (newest.get(owner) ?? '')) newest.set(owner, version);
+  }
+  const sought = [...newest].filter(([owner, version]) => version !== TOMBSTONE_VERSION && isWanted(owner, version));
 
   const found = new LiveLists();
-  for (const list of disks.known?.all() ?? []) if (isSought([list.owner, list.version])) found.add(list);
-  for (const { node, versions } of answers) {
-    const sought = Object.fromEntries(entriesById(versions).filter(isSought));
-    for await (const list of found.newerAt(disks.agents, node, sought)) found.add(list);
+  for (const list of sought.flatMap(([owner]) => known?.get(owner) ?? [])) found.add(list);
+  for (const { node, versions, deleted } of answers) {
+    // In format 2, a node that gives no version of a dataset may have its tombstone.
+    const mayBeNews = ([owner, version]: [DatasetId, string]) =>
+      versions[owner] === undefined
+        ? deleted && found.isNews({ owner, version: TOMBSTONE_VERSION })
+        : versions[owner] === version && found.isNews({ owner, version });
+    const owners = sought.filter(mayBeNews).map(([owner]) => owner);
+    for await (const lists of fetchLists(agents, node, owners, StripeSet.EMPTY))
+      for (const list of lists) found.add(list);
   }
-  return found.all().filter((list) => !isTombstone(list));
+  return found.all();
 }
 
 const idsOf = (volumes: Iterable<VolumeResource>) =>
   new Set<DatasetId | undefined>([...volumes].map(({ status }) => status?.id));
 
-export function orphanedAmong(lists: readonly LiveList[], volumes: Iterable<VolumeResource>): LiveList[] {
+export function orphanedAmong(lists: readonly ListHead[], volumes: Iterable<VolumeResource>): ListHead[] {
   const knownIds = idsOf(volumes);
   return lists.filter((list) => labelIn(list) && !knownIds.has(list.owner));
 }
 
-export async function findOrphanedVolumes(store: Store, disks: Disks): Promise<LiveList[]> {
+export async function findOrphanedVolumes(store: Store, disks: Disks): Promise<ListHead[]> {
   const knownIds = idsOf(await store.list(ErasureVolume));
   return (await listsOnDisks(disks, (owner) => !knownIds.has(owner))).filter(labelIn);
 }
 
 /** The volume of that name among these, unless it was deleted. */
-export const namesakeIn = (orphaned: readonly LiveList[], name: string): LiveList | undefined =>
+export const namesakeIn = (orphaned: readonly ListHead[], name: string): ListHead | undefined =>
   orphaned.find((list) => labelIn(list)?.name === name && !isClosed(list));
 
-export const namesakeRefusal = ({ owner }: LiveList): string =>
+export const namesakeRefusal = ({ owner }: ListHead): string =>
   `The disks hold a volume of this name (id ${owner}) that has lost its resource. Run unilrc recover to bring it back.`;
 
 /** For the first owner of a volume: throws if the disks hold an older one of that name, which provisioning can miss. */

@@ -8,16 +8,15 @@
 //
 // A read returns the right bytes or an error. It waits out an outage, and fails only for data that is proved lost.
 import { PAGE_BYTES, pagesIn } from '../../codec/checksum.js';
-import type { Verdict } from '../../pool/stripes/block-requests.js';
-import { UnreadableStripe } from '../../pool/stripes/read.js';
 import { assert } from '../../system/assert.js';
-import { sleep } from '../../system/clock.js';
-import { Fault, faultOf } from '../../system/fault.js';
+import { Fault } from '../../system/fault.js';
 import { mapLimited } from '../../system/limits.js';
 import { endOf, segmentOf, STRIDE_PAGES, type Extent } from '../map/extents.js';
+import type { SegmentSource } from '../map/volume-index.js';
 import type { Parts } from '../parts.js';
 import type { WriteBuffer } from '../write/write-buffer.js';
 import { ReadAhead } from './read-ahead.js';
+import { retrying } from './retrying.js';
 
 /** A range of `length` bytes that is all data or all zeros. */
 export interface Allocation {
@@ -27,6 +26,7 @@ export interface Allocation {
 
 /** One read of a sealed segment, which serves these extents. */
 interface Fetch {
+  readonly source: SegmentSource | undefined;
   readonly startAddress: number;
   endAddress: number;
   readonly extents: Extent[];
@@ -35,11 +35,6 @@ interface Fetch {
 const MAX_WINDOW_PAGES = 32_768;
 /** Pieces of one segment that lie this close together are fetched as one. */
 const GAP_PAGES = 8;
-/**
- * How long a stripe must stay unreadable in the same way before the read fails. Even a stripe that is gone may not be
- * lost: compaction may have moved its pages during the read, or its disk may have been unmounted a moment ago.
- */
-const PROOF_MS: Record<Verdict, number> = { gone: 30_000, unreadable: 600_000, away: Infinity };
 
 export class ReadPath {
   readonly readAhead: ReadAhead;
@@ -48,7 +43,7 @@ export class ReadPath {
     private readonly parts: Parts,
     private readonly writeBuffer: WriteBuffer,
   ) {
-    this.readAhead = new ReadAhead(parts.map.reader.blobs, () => parts.share.requestBytes);
+    this.readAhead = new ReadAhead(parts.blobs, () => parts.share.requestBytes);
   }
 
   async read(offsetBytes: number, lengthBytes: number): Promise<Buffer> {
@@ -61,7 +56,7 @@ export class ReadPath {
 
   /** One attempt, which fails if too many nodes are out of reach. */
   async readPages(startPage: number, endPage: number): Promise<Buffer> {
-    const { map, sealedSegments } = this.parts;
+    const { map } = this.parts;
     const extents = endPage > startPage ? await map.resolve(startPage, endPage) : [];
     const result = Buffer.allocUnsafe((endPage - startPage) * PAGE_BYTES);
     const placeOf = (extent: Extent) =>
@@ -69,24 +64,18 @@ export class ReadPath {
 
     const fetches: Fetch[] = [];
     for (const extent of extents.sort((a, b) => a.address - b.address)) {
-      const [segment, last] = [this.writeBuffer.inMemory(segmentOf(extent)), fetches.at(-1)];
+      const { source } = extent;
+      const [segment, last] = [!source && this.writeBuffer.inMemory(segmentOf(extent)), fetches.at(-1)];
       const endAddress = extent.address + extent.pageCount;
       if (extent.address === 0) placeOf(extent).fill(0);
       else if (segment) segment.dataOf(extent).copy(placeOf(extent));
-      else if (last && extent.address <= last.endAddress + GAP_PAGES) {
+      else if (last && last.source === source && extent.address <= last.endAddress + GAP_PAGES) {
         last.endAddress = endAddress;
         last.extents.push(extent);
-      } else fetches.push({ startAddress: extent.address, endAddress, extents: [extent] });
+      } else fetches.push({ source, startAddress: extent.address, endAddress, extents: [extent] });
     }
 
-    await mapLimited(fetches, 16, async ({ startAddress, endAddress, extents: served }) => {
-      const sealed = sealedSegments.get(Math.floor(startAddress / STRIDE_PAGES));
-      if (!sealed) throw new Fault('Damaged', 'the map names a segment that is gone');
-      const offsetBytes = (startAddress % STRIDE_PAGES) * PAGE_BYTES;
-      await this.readAhead.read(sealed.blob, offsetBytes, (endAddress - startAddress) * PAGE_BYTES, (buffers) => {
-        for (const extent of served) copyFrom(buffers, (extent.address - startAddress) * PAGE_BYTES, placeOf(extent));
-      });
-    });
+    await mapLimited(fetches, 16, (fetch) => this.fetch(fetch, placeOf));
     return result;
   }
 
@@ -115,25 +104,25 @@ export class ReadPath {
     return ranges.slice(0, maxRanges);
   }
 
-  /** Repeats `attempt` through an outage, since an I/O error would abort the filesystem on the device. */
-  async retrying<T>(attempt: () => Promise<T>): Promise<T> {
-    const { signal, system } = this.parts.context;
-    let last: { verdict: Verdict; sinceMs: number } | undefined;
-    for (let failures = 0; ; failures++) {
-      try {
-        const result = await attempt();
-        signal.throwIfAborted();
-        return result;
-      } catch (error) {
-        const fault = faultOf(error);
-        signal.throwIfAborted();
-        if (fault.code === 'Stopped') throw fault;
-        const verdict = fault instanceof UnreadableStripe ? fault.verdict : fault.code === 'Damaged' ? 'gone' : 'away';
-        if (verdict !== last?.verdict) last = { verdict, sinceMs: system.clock.now() };
-        if (system.clock.now() - last.sinceMs >= PROOF_MS[verdict]) throw new Fault('Damaged', fault.message);
-        if (failures === 8) system.log.warn({ error: fault.message }, 'a read is waiting for nodes');
-        await sleep(system.clock, Math.min(verdict === 'gone' ? 8000 : 1000, 25 * 2 ** failures), signal);
-      }
+  retrying<T>(attempt: () => Promise<T>): Promise<T> {
+    return retrying(this.parts.context, 'a read', attempt);
+  }
+
+  private async fetch({ source, startAddress, endAddress, extents }: Fetch, placeOf: (extent: Extent) => Buffer) {
+    const { map, sealedSegments } = this.parts;
+    const number = Math.floor(startAddress / STRIDE_PAGES);
+    try {
+      const blob = source
+        ? await source.blobOf(number)
+        : (sealedSegments.get(number)?.blob ?? (await map.index.blobOf(number)));
+      if (!blob) throw new Fault('Damaged', 'the map names a segment that is gone');
+      const offsetBytes = (startAddress % STRIDE_PAGES) * PAGE_BYTES;
+      await this.readAhead.read(blob, offsetBytes, (endAddress - startAddress) * PAGE_BYTES, (buffers) => {
+        for (const extent of extents) copyFrom(buffers, (extent.address - startAddress) * PAGE_BYTES, placeOf(extent));
+      });
+    } catch (error) {
+      source?.doubt();
+      throw error;
     }
   }
 }

@@ -6,20 +6,18 @@ import { sleep } from '../../system/clock.js';
 import { at, sum } from '../../system/collections.js';
 import { Fault, ignoring } from '../../system/fault.js';
 import type { Checkpointer } from '../map/checkpointer.js';
-import { clip, decodeExtents, endOf, holesIn, STRIDE_PAGES, type Extent, type ExtentMap } from '../map/extents.js';
-import type { CountedSegment } from '../map/manifest.js';
+import { clip, decodeExtents, endOf, STRIDE_PAGES, type Extent } from '../map/extents.js';
+import type { Rewrite, Rewritten, Victim } from '../map/volume-index.js';
 import type { Parts } from '../parts.js';
 import { Segment } from '../write/segment.js';
 import type { Written } from '../write/stripe-writer.js';
-import type { WriteBuffer } from '../write/write-buffer.js';
 import type { Draft } from './live-set.js';
 
 /** Past this many stored pages for each live one, compaction no longer pauses for the volume's own I/O. */
 const URGENT_STORED_PER_LIVE = 1.7;
 const MAX_SHORT_SEGMENTS = 6;
 const ROUND_SEGMENTS = 4;
-
-type Victim = CountedSegment & { readonly number: number };
+const POSTPONED_MS = 60_000;
 
 export class Compactor {
   /** The live set's revision, and the time, when there was last nothing to do. */
@@ -29,7 +27,6 @@ export class Compactor {
 
   constructor(
     private readonly parts: Parts,
-    private readonly writeBuffer: WriteBuffer,
     private readonly checkpointer: Checkpointer,
     private readonly agents: Agents,
   ) {}
@@ -39,7 +36,7 @@ export class Compactor {
     const { liveSet, context, share } = this.parts;
     const now = { revision: liveSet.revision, atMs: context.system.clock.now() };
     if (now.revision === this.idle.revision && now.atMs - this.idle.atMs < 30_000) return false;
-    if (this.choose().victims.length > 0) return share.inTurn((patience) => this.round(patience));
+    if ((await this.choose()).victims.length > 0) return share.inTurn((patience) => this.round(patience));
     this.idle = now;
     return false;
   }
@@ -47,43 +44,28 @@ export class Compactor {
   /** The victims are chosen again, since a checkpoint may have passed during the wait for a turn. */
   private async round(patience: AbortSignal): Promise<boolean> {
     const { map, liveSet, context } = this.parts;
-    const { victims, isUrgent } = this.choose();
+    const { victims, isUrgent } = await this.choose();
     if (victims.length === 0 || context.signal.aborted) return false;
-    const changed = map.startTracking();
+    const work = map.index.beginRewrite(patience);
     const draft = liveSet.openDraft();
     try {
-      await this.rewrite(victims, isUrgent, changed, draft, patience);
+      await this.rewrite(victims, isUrgent, work, draft, patience);
     } finally {
+      liveSet.discard([...draft]);
       liveSet.closeDraft(draft);
-      map.stopTracking(changed);
+      work.end();
     }
     return true;
   }
 
-  /**
-   * The stored and live pages of the segments that compaction could free, and those of them that it may rewrite now.
-   */
-  private takeStock(): { storedPages: number; live: number; candidates: Victim[] } {
-    const { sealedSegments, liveSet, context } = this.parts;
-    const { countedBelow, emptied } = this.checkpointer;
-    const candidates: Victim[] = [];
-    let [storedPages, live] = [0, 0];
-    for (const [number, segment] of sealedSegments) {
-      // Rewriting what a snapshot holds would free nothing.
-      if (emptied.has(number) || !liveSet.mayFree(segment.blob)) continue;
-      if (number < countedBelow && segment.live === 0) continue;
-      // Each block also has a header page.
-      storedPages += liveSet.k * (segment.blob.blockBytes / PAGE_BYTES + 1);
-      live += number < countedBelow ? segment.live : segment.pages;
-      const mayRetry = context.system.clock.now() - (this.postponedAtMs.get(number) ?? -Infinity) > 60_000;
-      if (number < countedBelow && mayRetry) candidates.push({ number, ...segment });
-    }
-    return { storedPages, live, candidates };
-  }
-
-  private choose(): { victims: Victim[]; isUrgent: boolean } {
-    const { stripeWriter, memory, tuning } = this.parts;
-    const { storedPages, live, candidates } = this.takeStock();
+  private async choose(): Promise<{ victims: Victim[]; isUrgent: boolean }> {
+    const { context, map, stripeWriter, memory, tuning } = this.parts;
+    for (const [number, atMs] of this.postponedAtMs)
+      if (context.system.clock.now() - atMs > POSTPONED_MS) this.postponedAtMs.delete(number);
+    const stock = await map.index.takeStock(this.postponedAtMs.size);
+    const { unindexedPages } = this.checkpointer;
+    const [storedPages, live] = [stock.storedPages + unindexedPages, stock.livePages + unindexedPages];
+    const candidates = stock.candidates.filter(({ number }) => !this.postponedAtMs.has(number));
     const capacityPages = memory.capacityBytes / PAGE_BYTES;
     const victims: Victim[] = [];
     let [excessPages, roomPages] = [
@@ -91,7 +73,7 @@ export class Compactor {
       (stripeWriter.isPoolFull ? 1 : ROUND_SEGMENTS) * capacityPages,
     ];
     // Emptied segments are freed only by a checkpoint, so on a full pool the next round waits for one.
-    if (stripeWriter.isPoolFull && this.checkpointer.emptied.size > 0) roomPages = 0;
+    if (stripeWriter.isPoolFull && map.index.hasEmptied) roomPages = 0;
     for (const victim of candidates.sort((a, b) => a.live / a.pages - b.live / b.pages)) {
       if (excessPages <= 0 || victim.live > roomPages || victim.live > 0.9 * victim.pages) break;
       victims.push(victim);
@@ -119,7 +101,7 @@ export class Compactor {
   private async rewrite(
     victims: readonly Victim[],
     isUrgent: boolean,
-    changed: ExtentMap,
+    work: Rewrite,
     draft: Draft,
     patience: AbortSignal,
   ): Promise<void> {
@@ -127,7 +109,8 @@ export class Compactor {
     const { clock, log } = context.system;
     const roundStartMs = clock.now();
     const done: Victim[] = [];
-    const outputs: { segment: Segment; written: Written }[] = [];
+    const outputs: (Rewritten & Written)[] = [];
+    const moves: Rewritten['moves'][number][] = [];
     // The number is a placeholder: `install` gives the segment its real one.
     const newSegment = () => new Segment(1, memory, { capacityBytes: memory.capacityBytes, startsSmall: true });
     let segment = newSegment();
@@ -135,21 +118,20 @@ export class Compactor {
       const written = await stripeWriter
         .writeSegment(draft, segment, 'compaction', patience)
         .finally(() => segment.release());
-      if (written) outputs.push({ segment, written });
+      if (written) outputs.push({ ...written, pages: segment.pages, moves: moves.splice(0) });
       segment = newSegment();
     };
     for (const victim of victims) {
       const startMs = clock.now();
-      const pieces = await this.livePieces(victim).catch(ignoring('Unavailable', 'Damaged'));
+      const pieces = await this.livePieces(victim, work).catch(ignoring('Unavailable', 'Damaged', 'NotFound'));
       if (pieces) done.push(victim);
       else this.postponedAtMs.set(victim.number, clock.now());
       for (const { extent, data } of pieces ?? []) {
         for (let takenPages = 0; takenPages < extent.pageCount;) {
-          takenPages += segment.add(
-            extent.page + takenPages,
-            extent.pageCount - takenPages,
-            data.subarray(takenPages * PAGE_BYTES),
-          ).pageCount;
+          const page = extent.page + takenPages;
+          const added = segment.add(page, extent.pageCount - takenPages, data.subarray(takenPages * PAGE_BYTES));
+          moves.push({ from: clip(extent, page, endOf(added)), toPage: added.address % STRIDE_PAGES });
+          takenPages += added.pageCount;
           if (segment.isFull) await store();
         }
       }
@@ -158,35 +140,32 @@ export class Compactor {
     }
     await store();
     context.signal.throwIfAborted();
-    this.expectAsRedundant(
-      done,
-      outputs.map(({ written }) => written),
-    );
-    // Nothing is awaited from here on: a checkpoint that drops the emptied segments must have their pages' new places.
-    for (const output of outputs) this.install(output.segment, output.written, changed);
-    for (const { number } of done) this.checkpointer.emptied.add(number);
+    this.expectAsRedundant(done, outputs);
+    await work.install(done, outputs, draft);
 
     const durationMs = clock.now() - roundStartMs;
-    const rewrittenBytes = sum(outputs.map((output) => output.segment.pages)) * PAGE_BYTES;
+    const rewrittenBytes = sum(outputs.map((output) => output.pages)) * PAGE_BYTES;
     const emptiedBytes = sum(done.map(({ pages }) => pages)) * PAGE_BYTES;
     const sizes = { segments: done.length, emptiedBytes, rewrittenBytes };
     log.debug({ ...sizes, durationMs: Math.round(durationMs) }, 'segments were compacted');
     context.meter?.compacted(context.name, rewrittenBytes, durationMs);
   }
 
-  /** The parts of a segment that the map still points to. */
-  private async livePieces({ number, blob, pages }: Victim): Promise<{ extent: Extent; data: Buffer }[]> {
-    const { map } = this.parts;
-    const live: Extent[] = [];
-    for (const written of decodeExtents(await map.reader.blobs.read(blob, pages * PAGE_BYTES))) {
-      const shift = number * STRIDE_PAGES + (written.address % STRIDE_PAGES) - written.page;
-      for (const extent of await map.resolve(written.page, endOf(written)))
-        if (extent.address > 0 && extent.address === extent.page + shift) live.push(extent);
-    }
+  /** The parts of a segment that are still needed. */
+  private async livePieces(
+    { number, blob, pages }: Victim,
+    work: Rewrite,
+  ): Promise<{ extent: Extent; data: Buffer }[]> {
+    const { blobs } = this.parts;
+    const written = decodeExtents(await blobs.read(blob, pages * PAGE_BYTES));
+    // The addresses of a segment that compaction wrote have a placeholder for its number.
+    const live = await work.liveIn(
+      written.map((each) => ({ ...each, address: number * STRIDE_PAGES + (each.address % STRIDE_PAGES) })),
+    );
     if (live.length === 0) return [];
     const offsetOf = ({ address }: Extent) => (address % STRIDE_PAGES) * PAGE_BYTES;
     const [start, last] = [offsetOf(at(live, 0)), at(live, live.length - 1)];
-    const data = await map.reader.blobs.read(blob, start, offsetOf(last) + last.pageCount * PAGE_BYTES - start);
+    const data = await blobs.read(blob, start, offsetOf(last) + last.pageCount * PAGE_BYTES - start);
     return live.map((extent) => ({ extent, data: data.subarray(offsetOf(extent) - start) }));
   }
 
@@ -202,17 +181,5 @@ export class Compactor {
     if (moreRedundant.length === 0) return;
     for (const { number } of moreRedundant) this.postponedAtMs.set(number, this.parts.context.system.clock.now());
     throw new Fault('Unavailable', 'its new stripes would lack more blocks than the old');
-  }
-
-  /** Points the map at a rewritten segment, except for pages that were written while their old content was copied. */
-  private install({ extents, pages }: Segment, { blob }: Written, changed: ExtentMap): void {
-    const { map, sealedSegments } = this.parts;
-    const number = this.writeBuffer.nextSegment++;
-    sealedSegments.set(number, { blob, pages, live: 0 });
-    for (const extent of extents) {
-      const moved = { ...extent, address: number * STRIDE_PAGES + (extent.address % STRIDE_PAGES) };
-      for (const hole of holesIn(changed.within(moved.page, endOf(moved)), moved.page, endOf(moved)))
-        map.set(clip(moved, hole.page, endOf(hole)));
-    }
   }
 }

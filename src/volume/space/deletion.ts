@@ -4,20 +4,25 @@ import { IDENTITY } from '../../crds/identity.js';
 import { FINALIZER, withoutFinalizer } from '../../crds/kind.js';
 import { update, updateStatus, type Store } from '../../crds/store.js';
 import { ErasureSnapshot, ErasureVolume, isRetired, RETIRED, retiredName, volumeLeaseName } from '../../crds/volume.js';
-import type { VolumeResource, VolumeStatus } from '../../crds/volume.js';
+import type { Blob, VolumeResource, VolumeStatus } from '../../crds/volume.js';
 import type { Agents } from '../../pool/agents.js';
 import type { Cluster } from '../../pool/client.js';
-import { sampleNewestList, LiveLists, publish } from '../../pool/live-lists.js';
-import { closedList, isClosed, type Dependent, type LiveList } from '../../protocol/live-list.js';
+import { sampleNewestHead } from '../../pool/lists/fetch.js';
+import { publish } from '../../pool/lists/publish.js';
+import { closedList, isClosed, type Dependent, type ListHead } from '../../protocol/live-list.js';
+import type { StripeSet } from '../../protocol/stripe-set.js';
 import { ownerEpochOf } from '../../protocol/stripe.js';
 import { must } from '../../system/collections.js';
 import { Fault, ignoring, isFault } from '../../system/fault.js';
 import type { SnapshotId, VolumeId } from '../../system/ids.js';
-import { needsOf, readManifest } from '../map/manifest.js';
+import { needsOf } from '../map/manifest.js';
+import { isGeneration } from '../metadata/snapshot-labels.js';
+import { describeCheckpoint, StoredVolume } from '../metadata/stored-volume.js';
 import { findOrphanedVolumes, listsOnDisks, type Disks } from '../ownership/orphaned.js';
 import { awaitsRecovery, isUnfinished, sizeBytesOf } from '../provision.js';
 import { BlobReader } from '../read/blob-reader.js';
 import { deletedSnapshotsOf, dependentsOf, originsOf, withDeletedSnapshots } from './dependents.js';
+import { lastRootOf } from './last-root.js';
 
 type Identified = VolumeResource & { status: VolumeStatus };
 
@@ -53,8 +58,9 @@ export async function freeDeletedVolume(
           ...volume,
           status: { ...status, epoch: status.epoch + 1, owner: undefined },
         });
-      const hasDependents = await free(store, disks, { ...volume, status }, list);
-      if (hasDependents && isRetired(volume)) return;
+      const freed = await free(store, disks, { ...volume, status: volume.status ?? status }, list);
+      if (freed.hasDependents && isRetired(volume)) return;
+      ({ volume } = freed);
     } else if (!disks && isRetired(volume) && (await dependentsOf(store, status.id)).checkpoints.size > 0) {
       // The pool is missing, but may be in the middle of a recovery, and dependents still need this volume.
       return;
@@ -64,16 +70,15 @@ export async function freeDeletedVolume(
   if (!volume.metadata.deletionTimestamp) await store.remove(ErasureVolume, volume);
 }
 
-/** Throws unless the disks answer. `glanceAtList` alone would not do: it also finds nothing when cut off. */
-async function newestListOf(disks: Disks, id: VolumeId): Promise<LiveList | undefined> {
-  const lists = new LiveLists();
-  const glanced = await sampleNewestList(disks.agents, id);
-  for (const list of [glanced ?? [], await listsOnDisks(disks, (owner) => owner === id)].flat()) lists.add(list);
-  return lists.get(id);
+/** Throws unless the disks answer. `sampleNewestHead` alone would not do: it also finds nothing when cut off. */
+async function newestListOf(disks: Disks, id: VolumeId): Promise<ListHead | undefined> {
+  const glanced = await sampleNewestHead(disks.agents, id);
+  const [listed] = await listsOnDisks(disks, (owner) => owner === id);
+  return (glanced?.version ?? '') > (listed?.version ?? '') ? glanced : listed;
 }
 
 /** False for a resource that is older than its data, or that shares its id with one that is not deleted. */
-async function standsForData(store: Store, volume: Identified, list?: LiveList): Promise<boolean> {
+async function standsForData(store: Store, volume: Identified, list?: ListHead): Promise<boolean> {
   const { id, epoch } = volume.status;
   if (list && isClosed(list)) return true;
   if (list && ownerEpochOf(list.version) > epoch) return false;
@@ -82,8 +87,8 @@ async function standsForData(store: Store, volume: Identified, list?: LiveList):
   );
 }
 
-/** Returns whether anything had to be kept. */
-async function free(store: Store, disks: Disks, volume: Identified, last?: LiveList): Promise<boolean> {
+/** Returns whether anything had to be kept, and the resource as it is now. */
+async function free(store: Store, disks: Disks, volume: Identified, last?: ListHead) {
   const { agents } = disks;
   const { metadata, status } = volume;
   for (const snapshot of await store.list(ErasureSnapshot)) {
@@ -94,20 +99,50 @@ async function free(store: Store, disks: Disks, volume: Identified, last?: LiveL
     });
   }
   const heirs = await dependentsToKeep(store, disks, volume, last);
-  const checkpoints = heirs.map(({ checkpoint }) => checkpoint);
-  const live = await needsOf(new BlobReader(agents), status.id, agents.view.placement.code.k, checkpoints);
+  const kept = await keptFor(store, agents, volume, heirs, last);
+  const { live, root } = kept;
   const label = { name: metadata.name, size: sizeBytesOf(volume), origin: status.origin, heirs };
-  const list = { ...closedList(status.id, live, heirs.length), volume: heirs.length > 0 ? label : undefined };
+  const list = { ...closedList(status.id, live, heirs.length), root, volume: heirs.length > 0 ? label : undefined };
   if (!(await publish(agents, list)))
     throw new Fault('Unavailable', "fewer than half of the pool's nodes can be reached");
   const lease = await store.get(Lease, volumeLeaseName(status.id));
   if (lease) await store.remove(Lease, lease).catch(ignoring('NotFound', 'Conflict'));
   if (heirs.length > 0) await retire(store, volume, heirs.map(({ id }) => id).sort());
-  return heirs.length > 0;
+  return { hasDependents: heirs.length > 0, volume: kept.volume };
+}
+
+/** The stripes that the dependents need, and the root that those of format 2 are read through. It reads their whole map. */
+async function keptFor(
+  store: Store,
+  agents: Agents,
+  given: Identified,
+  heirs: readonly Dependent[],
+  list?: ListHead,
+): Promise<{ live: StripeSet; root?: Blob; volume: VolumeResource }> {
+  const checkpoints = heirs.map(({ checkpoint }) => checkpoint);
+  const generations = checkpoints.filter(isGeneration).map(({ seq }) => seq);
+  const earlier = checkpoints.filter((each) => !isGeneration(each));
+  const live = await needsOf(new BlobReader(agents), given.status.id, agents.view.placement.code.k, earlier);
+  if (generations.length === 0) return { live, volume: given };
+
+  let volume: VolumeResource = given;
+  if (given.status.journal && !(list && isClosed(list))) {
+    // The swap has all who delete the volume agree on the root. Lists of two roots would free each other's stripes.
+    const last = await lastRootOf(agents, given.metadata.name, given.status, list);
+    volume = await store.replaceStatus(ErasureVolume, {
+      ...given,
+      status: { ...given.status, root: last, journal: undefined },
+    });
+  }
+  const root = list && isClosed(list) ? list.root : volume.status?.root;
+  const stored = root?.owner === given.status.id ? await StoredVolume.open(agents, root) : undefined;
+  if (!stored) throw new Fault('Unavailable', 'no node within reach knows the root that its snapshots are in');
+  const isSeen = await stored.metadata.segmentsSeenBy(generations);
+  return { live: live.union(await stored.stripes(({ number }) => isSeen(number))), root, volume };
 }
 
 /** The checkpoints that resources name, and those on the disks whose snapshot's or clone's resource is missing. */
-async function dependentsToKeep(store: Store, disks: Disks, volume: Identified, list?: LiveList): Promise<Dependent[]> {
+async function dependentsToKeep(store: Store, disks: Disks, volume: Identified, list?: ListHead): Promise<Dependent[]> {
   const { snapshots, checkpoints } = await dependentsOf(store, volume.status.id);
   const resources = new Map(snapshots.map((snapshot) => [snapshot.status?.id, snapshot]));
   // Read after the snapshots, since a deletion is noted before its resource goes.
@@ -136,12 +171,12 @@ async function dependentsToKeep(store: Store, disks: Disks, volume: Identified, 
 }
 
 /** The snapshots whose stripes a volume keeps, as its last checkpoint or its closed list has them. */
-export async function snapshotsOnDisks(agents: Agents, status: VolumeStatus, list?: LiveList): Promise<Dependent[]> {
+export async function snapshotsOnDisks(agents: Agents, status: VolumeStatus, list?: ListHead): Promise<Dependent[]> {
   if (list && isClosed(list)) return list.volume?.heirs ?? [];
   const root = status.journal ? list?.root : (status.root ?? list?.root);
   // A clone starts from another volume's checkpoint.
   if (root?.owner !== status.id) return [];
-  const { snapshots } = await readManifest(new BlobReader(agents), root);
+  const { snapshots } = await describeCheckpoint(agents, root);
   return snapshots.map((each) => ({ ...each, checkpoint: must(each.checkpoint) }));
 }
 

@@ -4,7 +4,7 @@ import { annotated, FINALIZER, GROUP, withoutFinalizer } from '../../crds/kind.j
 import type { Store } from '../../crds/store.js';
 import { ErasureSnapshot, ErasureVolume, retiredName } from '../../crds/volume.js';
 import type { Blob, SnapshotResource, VolumeResource } from '../../crds/volume.js';
-import { labelIn, type LiveList } from '../../protocol/live-list.js';
+import { labelIn, type ListHead } from '../../protocol/live-list.js';
 import { unique } from '../../system/collections.js';
 import { asId, type SnapshotId, type VolumeId } from '../../system/ids.js';
 
@@ -73,5 +73,5 @@ export async function dependentsOf(
 }
 
 /** The snapshots that the volumes of these lists were made from. */
-export const originsOf = (lists: readonly LiveList[]): Set<SnapshotId | undefined> =>
+export const originsOf = (lists: readonly ListHead[]): Set<SnapshotId | undefined> =>
   new Set(lists.map((list) => labelIn(list)?.origin?.snapshot));

@@ -4,10 +4,13 @@
 //
 // This file is a run's account of its stripes, from which its live lists are made. It does no I/O.
 import type { Blob } from '../../crds/volume.js';
-import { versionOf, type LiveList } from '../../protocol/live-list.js';
+import { composed, NO_CHANGE, type ListChange, type StripeChange } from '../../protocol/list-changes.js';
+import { versionOf } from '../../protocol/live-list.js';
+import { StripeSet } from '../../protocol/stripe-set.js';
 import { assert } from '../../system/assert.js';
+import { must } from '../../system/collections.js';
 import type { MemberId, RunId, SnapshotId, VolumeId } from '../../system/ids.js';
-import { includes, unite, type StripeRanges } from './stripe-ranges.js';
+import { stripesOf } from './blob-stripes.js';
 
 /** The blobs of a seal, checkpoint, merge or compaction that is under way. Nothing else names them yet. */
 export type Draft = Blob[];
@@ -19,20 +22,18 @@ export class LiveSet {
   root?: Blob;
   /** The sequence number of the run's next stripe. */
   nextSeq = 0;
-  /** The ids of deleted snapshots that are no longer pinned, though the committed root still lists them. */
+  /** The ids of deleted snapshots whose stripes have been let go, though the committed root still lists them. */
   readonly unpinnedSnapshots = new Set<SnapshotId>();
   private stamps = 0;
   private watermarkSeq = 0;
-  /** The first stripe of each blob that is being written. The watermark does not pass any of them. */
-  private readonly inFlight = new Set<number>();
+  /** Each blob that is being written, as its first stripe and their count. The watermark does not pass any of them. */
+  private readonly inFlight = new Map<number, number>();
   private readonly drafts = new Set<Draft>();
-  /**
-   * What the last committed root needs, and all that was written since, which the journal may name to a successor.
-   * Undefined until the first `commit`.
-   */
-  private kept?: StripeRanges;
-  /** Blobs that are stored, and not yet folded into `kept`. */
-  private added: Blob[] = [];
+  /** What the agents have not acknowledged. In format 1 it is always the whole list. Undefined until the run has begun. */
+  private untold?: StripeChange;
+  /** What has changed since the last list was made. Format 1 has none. */
+  private sinceList?: StripeChange;
+  private isIncremental = false;
   /** Nodes that were down for a stripe that no list has yet, each with the last such stripe's sequence number. */
   private readonly missedBy = new Map<string, number>();
 
@@ -41,13 +42,29 @@ export class LiveSet {
     readonly run: RunId,
     /** Data blocks in a stripe. */
     readonly k: number,
-    /** What the snapshots need. `pin` replaces it, and nothing changes it in place. */
-    public pinned: StripeRanges,
   ) {}
 
   /** Nodes that lack a block of a stripe that is not listed yet. */
   get nodesBehind(): string[] {
     return [...this.missedBy.keys()];
+  }
+
+  get unacknowledged(): StripeChange {
+    return must(this.untold, 'the account of what earlier runs stored');
+  }
+
+  get drafted(): StripeSet {
+    return this.stripesOf([...this.drafts].flat());
+  }
+
+  /** The stripes that are being written, or are in a draft. */
+  get unfinished(): StripeSet {
+    const writing = [...this.inFlight].map(([start, count]) => ({ run: this.run, start, end: start + count }));
+    return StripeSet.of(writing).union(this.drafted);
+  }
+
+  stripesOf(blobs: readonly Blob[]): StripeSet {
+    return stripesOf(this.volumeId, this.k, blobs);
   }
 
   /** A version that is later than every list so far, and earlier than every list to come. */
@@ -62,7 +79,7 @@ export class LiveSet {
     return draft;
   }
 
-  /** By now the map or the sealed segments must name the draft's blobs. The next checkpoint frees any others. */
+  /** By now the index or the sealed segments must name the draft's blobs, or they must have been discarded. */
   closeDraft(draft: Draft): void {
     assert(this.drafts.delete(draft), 'a draft is closed once');
   }
@@ -70,16 +87,16 @@ export class LiveSet {
   beginWrite(seq: number, stripes: number): void {
     assert(seq >= this.nextSeq && stripes > 0, 'no stripe id is used twice');
     this.nextSeq = seq + stripes;
-    this.inFlight.add(seq);
+    this.inFlight.set(seq, stripes);
   }
 
-  /** The blob is stored, except on `downNodes`. */
-  addStored(draft: Draft, blob: Blob, downNodes: readonly string[]): void {
+  /** The blob is stored, except on `downNodes`. With no draft, its writer keeps checkpoints away until it is named. */
+  addStored(draft: Draft | undefined, blob: Blob, downNodes: readonly string[]): void {
     assert(this.inFlight.has(blob.seq), 'the watermark passes a stripe only after it is accounted for');
-    assert(this.drafts.has(draft), 'a stripe is stored into an open draft');
+    assert(!draft || this.drafts.has(draft), 'a stripe is stored into an open draft');
     for (const node of downNodes) this.missedBy.set(node, Math.max(blob.seq, this.missedBy.get(node) ?? 0));
-    draft.push(blob);
-    this.added.push(blob);
+    draft?.push(blob);
+    this.change({ ...NO_CHANGE, added: this.stripesOf([blob]) });
   }
 
   /** Also for a write that failed, which would otherwise hold the watermark back so that nothing could be freed. */
@@ -88,37 +105,64 @@ export class LiveSet {
     this.revision++;
   }
 
-  pin(pinned: StripeRanges): void {
-    this.pinned = pinned;
+  /** Lets blobs go that no root and no journal record has ever named. */
+  discard(blobs: readonly Blob[]): void {
+    const stripes = this.stripesOf(blobs);
+    if (stripes.isEmpty) return;
+    for (const draft of this.drafts) for (const blob of draft.splice(0)) if (!stripes.has(blob)) draft.push(blob);
+    this.drop(stripes);
+  }
+
+  drop(stripes: StripeSet): void {
+    this.change({ ...NO_CHANGE, dropped: stripes });
+  }
+
+  /** For format 1: the list is to have these stripes and those in drafts, and no others. */
+  keepOnly(stripes: StripeSet): void {
+    assert(!this.isIncremental, 'a volume never goes back to format 1');
+    this.untold = { ...NO_CHANGE, added: stripes.union(this.drafted) };
     this.revision++;
   }
 
-  /** Whether the blob's stripe is freed once the map no longer needs it: it is neither inherited nor in a snapshot. */
-  mayFree(blob: Blob): boolean {
-    return blob.owner === this.volumeId && !includes(this.pinned, blob);
+  /** For format 2: from now on, what the agents acknowledge is forgotten here. */
+  goOnFrom(unacknowledged: StripeChange): void {
+    [this.untold, this.sinceList, this.isIncremental] = [unacknowledged, undefined, true];
+    this.revision++;
   }
 
-  /**
-   * The journal has committed `root`. `blobs` is the root, all that it names, and all that the state in memory names.
-   */
-  commit(root: Blob | undefined, blobs: readonly Blob[]): void {
+  /** The journal has committed `root`. */
+  commit(root: Blob | undefined): void {
     const last = this.root;
     assert(!last || (root && (root.run !== last.run || root.seq >= last.seq)), 'the committed root never goes back');
-    this.kept = unite(this.volumeId, this.k, [...blobs, ...[...this.drafts].flat()]);
-    [this.added, this.root] = [[], root];
+    this.root = root;
     this.revision++;
   }
 
-  list(memberIds: MemberId[]): LiveList {
-    const { volumeId, k, root } = this;
-    assert(this.kept, 'what earlier runs stored is accounted for before a list is made');
-    this.kept = unite(volumeId, k, this.added.splice(0), [this.kept]);
-    const watermark = { run: this.run, seq: Math.min(this.nextSeq, ...this.inFlight) };
+  /** One list is out at a time. */
+  list(memberIds: MemberId[]): ListChange {
+    const { volumeId, root, unacknowledged } = this;
+    const watermark = { run: this.run, seq: Math.min(this.nextSeq, ...this.inFlight.keys()) };
     assert(watermark.seq >= this.watermarkSeq, 'the watermark never goes back');
     this.watermarkSeq = watermark.seq;
     for (const [node, seq] of this.missedBy) if (seq < watermark.seq) this.missedBy.delete(node);
-    const live = unite(volumeId, k, [], [this.kept, this.pinned]);
-    assert(root?.owner !== volumeId || includes(live, root), 'a live list keeps the committed root');
-    return { owner: volumeId, version: this.stamp(), watermark, live, journal: memberIds, root };
+    const { since, added, dropped } = unacknowledged;
+    assert(
+      root?.owner !== volumeId || added.has(root) || (since !== undefined && !dropped.has(root)),
+      'a live list keeps the committed root',
+    );
+    const version = this.stamp();
+    if (this.isIncremental) this.sinceList = { ...NO_CHANGE, since: version };
+    return { ...unacknowledged, head: { owner: volumeId, version, watermark, journal: memberIds, root } };
+  }
+
+  /** Half of the nodes have stored the list of that version. */
+  acknowledge(version: string): void {
+    if (this.sinceList?.since === version) this.untold = this.sinceList;
+  }
+
+  private change(change: StripeChange): void {
+    this.untold = composed(this.unacknowledged, change);
+    this.sinceList &&= composed(this.sinceList, change);
+    this.revision++;
   }
 }

@@ -17,9 +17,6 @@ import { isUnfinished } from '../provision.js';
 import { deletedSnapshotsOf, dependentsOf, originsOf } from './dependents.js';
 import type { ListPublisher } from './list-publisher.js';
 
-/** Bounded, since opening a volume reads the manifest of each snapshot. */
-const MAX_SNAPSHOTS = 256;
-
 export class Snapshotter {
   constructor(
     private readonly parts: Parts,
@@ -96,8 +93,9 @@ export class Snapshotter {
     if (formerId !== undefined) return refuseSnapshot(store, asked, formerId);
     const id = asked.status?.id ?? newId(system);
     const entry = () => checkpointer.snapshots.find((each) => each.id === id);
-    if (!entry() && checkpointer.snapshots.length >= MAX_SNAPSHOTS) {
-      const message = `A volume has at most ${MAX_SNAPSHOTS} snapshots, counting deleted ones that clones still need.`;
+    const { maxSnapshots } = this.parts.map.index;
+    if (!entry() && checkpointer.snapshots.length >= maxSnapshots) {
+      const message = `A volume has at most ${maxSnapshots} snapshots, counting deleted ones that clones still need.`;
       await store.replaceStatus(ErasureSnapshot, { ...asked, status: { phase: 'Failed', message } });
       return;
     }

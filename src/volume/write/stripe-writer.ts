@@ -2,12 +2,12 @@
 import type { Blob } from '../../crds/volume.js';
 import type { Agents } from '../../pool/agents.js';
 import { blockBytesFor, writeStripe } from '../../pool/stripes/write.js';
-import { ROOM } from '../../protocol/pool-methods.js';
+import { ROOM, type Purpose } from '../../protocol/pool-methods.js';
 import { setOf, stripesIn } from '../../protocol/stripe.js';
 import { mayLeaveOut } from '../../scheduler/margin.js';
 import { sleep } from '../../system/clock.js';
 import { range } from '../../system/collections.js';
-import { AGENT_AWAY, isFault } from '../../system/fault.js';
+import { AGENT_AWAY, ignoring, isFault } from '../../system/fault.js';
 import { mapLimited } from '../../system/limits.js';
 import { tolerating } from '../../system/system.js';
 import type { RunContext } from '../run-context.js';
@@ -26,13 +26,21 @@ interface UserWrites {
 }
 
 /** Where a stripe's content comes from, which decides how far into a full disk's reserve it may go. */
-type Source = UserWrites | 'compaction' | 'checkpoint';
+type Source = UserWrites | 'compaction' | 'merge' | 'checkpoint';
 
 /**
  * The share of a disk's reserve that each kind of stripe must leave free. When one kind has used up its part, the later
- * steps of freeing space still fit: a compaction, the writes that a trim is queued behind, and last the checkpoint.
+ * steps of freeing space still fit: a compaction, the writes that a trim is queued behind, the merges that find what it freed, and last the checkpoint.
  */
-const RESERVE_LEFT = { writes: 1 / 4, compaction: 3 / 16, writesBeforeFreeing: 1 / 8, checkpoint: 1 / 16 };
+const RESERVE_LEFT = {
+  writes: 1 / 4,
+  compaction: 3 / 16,
+  writesBeforeFreeing: 1 / 8,
+  merge: 3 / 32,
+  checkpoint: 1 / 16,
+};
+
+type Shape = Pick<Blob, 'bytes' | 'blockBytes'>;
 
 const RETRY_FULL_MS = 2000;
 
@@ -70,19 +78,29 @@ export class StripeWriter {
     const { n, k } = this.agents.view.placement.code;
     const blockBytes = blockBytesFor(bytes, k);
     const stripe = memory.fill(0, bytes, k * blockBytes).subarray(0, n * blockBytes);
-    return this.store(draft, { bytes, blockBytes }, 1, () => stripe, source, patience);
+    return this.store(draft, { bytes, blockBytes }, () => stripe, source, patience);
   }
 
   /** Stores a part of a table, or a manifest, in as many stripes as it takes. */
-  async write(draft: Draft, data: Buffer): Promise<Blob> {
-    const { n, k } = this.agents.view.placement.code;
-    const stripeBytes = k * this.blockBytes;
-    const stripeAt = (index: number) => {
-      const part = data.subarray(index * stripeBytes, (index + 1) * stripeBytes);
-      return Buffer.concat([part], n * blockBytesFor(part.length, k));
-    };
+  async write(draft: Draft | undefined, data: Buffer): Promise<Blob> {
     const shape = { bytes: data.length, blockBytes: this.blockBytes };
-    return (await this.store(draft, shape, stripesIn(data.length, this.blockBytes, k), stripeAt, 'checkpoint')).blob;
+    return (await this.store(draft, shape, (index) => this.stripeOf(data, index), 'checkpoint')).blob;
+  }
+
+  /** Chooses the stripes of a blob whose content is not known yet. They must be written, or given to `endWrite`. */
+  reserve(bytes: number): Blob {
+    return this.begin({ bytes, blockBytes: this.blockBytes });
+  }
+
+  /** It waits for nodes, but fails on a full pool. */
+  async writeReserved(
+    draft: Draft | undefined,
+    blob: Blob,
+    data: Buffer,
+    source: 'merge' | 'checkpoint',
+    patience = this.context.signal,
+  ): Promise<void> {
+    await this.attempt(draft, blob, (index) => this.stripeOf(data, index), source, patience);
   }
 
   /** Asks the disks for their free space. The pool is full if some stripe set cannot do without its full disks. */
@@ -112,47 +130,79 @@ export class StripeWriter {
 
   /** Data that was accepted before the pool filled up goes into the reserve. Each attempt takes new stripe ids. */
   private async store(
-    draft: Draft,
-    shape: Pick<Blob, 'bytes' | 'blockBytes'>,
-    stripes: number,
+    draft: Draft | undefined,
+    shape: Shape,
     stripeAt: (index: number) => Buffer,
     source: Source,
     patience = this.context.signal,
   ): Promise<Written> {
-    const { agents, liveSet } = this;
-    const { volumeId, run } = liveSet;
     const { signal, system } = this.context;
     for (;;) {
       signal.throwIfAborted();
-      const seq = this.chooseSeq();
-      liveSet.beginWrite(seq, stripes);
-      const purpose = this.isPoolFull || typeof source === 'string' ? 'upkeep' : 'data';
-      const reserveLeft = this.reserveLeftBy(source);
-      const options = { patienceMs: Infinity, hurried: true, signal: patience, purpose, reserveLeft } as const;
-      try {
-        const missing: string[] = [];
-        for (const index of range(stripes)) {
-          const stripe = { owner: volumeId, run, seq: seq + index };
-          const slots = await writeStripe(system.clock, agents, stripe, stripeAt(index), options);
-          const { placement } = agents.view;
-          missing.push(...slots.map((slot) => placement.diskAt(setOf(placement, stripe), slot).node));
-        }
-        const blob = { owner: volumeId, run, seq, ...shape };
-        const downNodes = missing.filter((node) => agents.seemsDown(node));
-        liveSet.addStored(draft, blob, downNodes);
-        return { blob, missing };
-      } catch (error) {
-        if (!isFault(error, 'NoSpace')) throw error;
-        this.isPoolFull = true;
-      } finally {
-        liveSet.endWrite(seq);
-      }
-      if (purpose !== 'upkeep') continue;
-      this.refusedAtMs = system.clock.now();
-      this.context.changes.notify();
+      const usesReserve = this.purposeOf(source) === 'upkeep';
+      const written = await this.attempt(draft, this.begin(shape), stripeAt, source, patience).catch(
+        ignoring('NoSpace'),
+      );
+      if (written) return written;
+      if (!usesReserve) continue;
       patience.throwIfAborted();
       await sleep(system.clock, RETRY_FULL_MS, signal);
     }
+  }
+
+  private begin(shape: Shape): Blob {
+    const { volumeId, run, k } = this.liveSet;
+    const seq = this.chooseSeq();
+    this.liveSet.beginWrite(seq, stripesIn(shape.bytes, shape.blockBytes, k));
+    return { owner: volumeId, run, seq, ...shape };
+  }
+
+  private async attempt(
+    draft: Draft | undefined,
+    blob: Blob,
+    stripeAt: (index: number) => Buffer,
+    source: Source,
+    signal: AbortSignal,
+  ): Promise<Written> {
+    const { agents, liveSet, context } = this;
+    const { clock } = context.system;
+    const purpose = this.purposeOf(source);
+    const options = { patienceMs: Infinity, hurried: true, signal, purpose, reserveLeft: this.reserveLeftBy(source) };
+    try {
+      context.signal.throwIfAborted();
+      const missing: string[] = [];
+      for (const index of range(stripesIn(blob.bytes, blob.blockBytes, liveSet.k))) {
+        const stripe = { owner: blob.owner, run: blob.run, seq: blob.seq + index };
+        const slots = await writeStripe(clock, agents, stripe, stripeAt(index), options);
+        const { placement } = agents.view;
+        missing.push(...slots.map((slot) => placement.diskAt(setOf(placement, stripe), slot).node));
+      }
+      liveSet.addStored(
+        draft,
+        blob,
+        missing.filter((node) => agents.seemsDown(node)),
+      );
+      return { blob, missing };
+    } catch (error) {
+      if (isFault(error, 'NoSpace')) this.isPoolFull = true;
+      if (isFault(error, 'NoSpace') && purpose === 'upkeep') {
+        this.refusedAtMs = clock.now();
+        context.changes.notify();
+      }
+      throw error;
+    } finally {
+      liveSet.endWrite(blob.seq);
+    }
+  }
+
+  private stripeOf(data: Buffer, index: number): Buffer {
+    const { n, k } = this.agents.view.placement.code;
+    const part = data.subarray(index * k * this.blockBytes, (index + 1) * k * this.blockBytes);
+    return Buffer.concat([part], n * blockBytesFor(part.length, k));
+  }
+
+  private purposeOf(source: Source): Purpose {
+    return this.isPoolFull || typeof source === 'string' ? 'upkeep' : 'data';
   }
 
   private reserveLeftBy(source: Source): number {

@@ -179,7 +179,7 @@ export class WriteBuffer {
       await this.sealedBelow(segment.number);
       // Nothing is awaited from here to the shift: a flush must find the segment unsealed, or its seal in the journal.
       assert(this.unsealed[0]?.segment === segment, 'segments are sealed in the order of their numbers');
-      if (blob) sealedSegments.set(segment.number, { blob, pages: segment.pages, live: 0 });
+      if (blob) sealedSegments.set(segment.number, { blob, pages: segment.pages });
       journal.append(sealRecord(segment, blob));
       this.unsealed.shift();
       context.changes.notify();

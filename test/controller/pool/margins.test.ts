@@ -98,7 +98,7 @@ test('flushed stripes that a zone missed, and that no list has, keep the pool fr
   simulate({ sizes: [1, 1, 1] }, async (pool) => {
     const { device, process } = await pool.open('v');
     await pool.sleep(1000);
-    pool.onFrame = (from, _, { method }) => (from === process && method === 'publish' ? 'drop' : undefined);
+    pool.onFrame = (from, _, { method }) => (from === process && method === 'lists.push' ? 'drop' : undefined);
     pool.cutPower('z0-n0');
     const content = pool.random.bytes(1 << 20);
     await device.write(0, content);

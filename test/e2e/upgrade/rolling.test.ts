@@ -1,8 +1,8 @@
 // The released processes beside today's, in one local pool. It builds the release from git history.
 import { once } from 'node:events';
-import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { beforeAll, expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { storedBlocks } from '../../../bench/stored-blocks.js';
 import { LocalPoolDirectory } from '../../../src/local/directory.js';
 import { Processes } from '../../../src/local/processes.js';
@@ -13,18 +13,9 @@ import { poolYaml } from '../../support/pools.js';
 import { eventually, expectSameBytes, scratch } from '../../support/scratch.js';
 import { seeded } from '../../support/seeded.js';
 
-const RELEASE = 'f6f6249';
-const RELEASE_ROOT = join(ROOT, 'build', RELEASE);
+const RELEASE_ROOT = (await succeed(join(ROOT, 'test/e2e/upgrade/release.sh'), [])).trim();
 const RELEASED_MAIN = join(RELEASE_ROOT, 'dist/cli/main.js');
 const VOLUME_BYTES = 16 << 20;
-
-beforeAll(async () => {
-  if (existsSync(RELEASED_MAIN)) return;
-  mkdirSync(RELEASE_ROOT, { recursive: true });
-  await succeed('git', ['archive', '--output', `${RELEASE_ROOT}.tar`, RELEASE], { cwd: ROOT });
-  await succeed('tar', ['-xf', `${RELEASE_ROOT}.tar`, '-C', RELEASE_ROOT]);
-  await succeed(process.execPath, [join(RELEASE_ROOT, 'scripts/setup.js')]);
-});
 
 /** The command line of one version. The processes that it starts are of that version too. */
 function commandsOf(main, dir) {
@@ -135,6 +126,12 @@ test.each(['controller first', 'agents first'])('a rolling upgrade loses nothing
   await current.local('start', 'zone-3-node-1');
 
   await disk.stop('SIGTERM');
+  disk = await current.serve('v');
+  await writeAndCheck();
+  // The volume has moved to format 2, which the released commands refuse by name.
+  await current.ok('snapshot', 'create', 'after', '--volume', 'v');
+  await disk.stop('SIGTERM');
+  await expect(released.serve('v')).rejects.toThrow('has format 2, and this release reads up to 1');
   disk = await current.serve('v');
   await writeAndCheck();
   await current.ok('scrub', '--wait');

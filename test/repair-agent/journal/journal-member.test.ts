@@ -2,9 +2,10 @@
 import { readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { LiveLists } from '../../../src/pool/live-lists.js';
+import { LiveLists } from '../../../src/pool/lists/live-lists.js';
 import { encodeEntry } from '../../../src/protocol/journal-methods.js';
 import { versionOf } from '../../../src/protocol/live-list.js';
+import { StripeSet } from '../../../src/protocol/stripe-set.js';
 import { DataDisk } from '../../../src/repair-agent/disk/data-disk.js';
 import { Journals } from '../../../src/repair-agent/journal/journals.js';
 import { range } from '../../../src/system/collections.js';
@@ -45,7 +46,13 @@ async function member() {
   };
   await as(FIRST).create(2);
   const publish = (run, count, journal) => {
-    lists.add({ owner: volume, version: versionOf(run, count), watermark: { run, seq: 0 }, live: {}, journal });
+    lists.add({
+      owner: volume,
+      version: versionOf(run, count),
+      watermark: { run, seq: 0 },
+      live: StripeSet.EMPTY,
+      journal,
+    });
     return journals.sweep();
   };
   return { as, restart, publish, copy: join(root, 'pools', POOL_ID, 'journals', volume, MEMBER, 'copy') };

@@ -1,6 +1,8 @@
 // A disk's inventory against a count of every block, and what keeping it up to date costs.
 import { expect, test } from 'vitest';
-import { rangesOf, stateOf, tombstone, versionOf } from '../../../src/protocol/live-list.js';
+import { LiveLists } from '../../../src/pool/lists/live-lists.js';
+import { stateOf, tombstone, versionOf } from '../../../src/protocol/live-list.js';
+import { stripeSet } from '../../../src/protocol/stripe-set.js';
 import { setOf } from '../../../src/protocol/stripe.js';
 import { blockName, bucketName, bucketOf } from '../../../src/repair-agent/blocks/block-home.js';
 import { DiskInventory, MAX_FINDINGS } from '../../../src/repair-agent/repair/disk-inventory.js';
@@ -64,7 +66,12 @@ class Rig {
   }
 
   publish(watermark, live) {
-    this.list = { owner: OWNER, version: versionOf(watermark.run, this.versions++), watermark, live };
+    this.list = {
+      owner: OWNER,
+      version: versionOf(watermark.run, this.versions++),
+      watermark,
+      live: stripeSet.parse(live),
+    };
   }
 
   async refresh() {
@@ -87,9 +94,15 @@ class Rig {
   }
 
   findings(slotsAtRisk = this.placement.sets.map(() => 0)) {
-    const findings = new Findings(this.placement, slotsAtRisk, { get: () => this.list, all: () => [this.list] });
+    const findings = new Findings(this.placement, slotsAtRisk, this.lists());
     findings.add(this.inventory, 0);
     return findings;
+  }
+
+  lists() {
+    const lists = new LiveLists();
+    if (this.list) lists.add(this.list);
+    return lists;
   }
 
   /** What looking at every block and every listed stripe shows. */
@@ -97,7 +110,7 @@ class Rig {
     const { list, placement } = this;
     const here = [...this.blocks.values()];
     const isIn = (state) => (block) => stateOf(list, block.stripe) === state;
-    const wanted = [...(list ? rangesOf(list) : [])]
+    const wanted = [...(list?.live.ranges() ?? [])]
       .flatMap(({ run, start, end }) => range(end - start).map((index) => ({ owner: OWNER, run, seq: start + index })))
       .flatMap((stripe) => this.ownSlots(stripe).map((slot) => ({ stripe, slot })));
     const isLeaving = ({ stripe, slot, damaged }) => !damaged && placement.source(setOf(placement, stripe), slot);

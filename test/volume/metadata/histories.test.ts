@@ -41,13 +41,12 @@ class History extends Simulation {
 
   async tidySome() {
     const isThorough = this.random.below(10) === 0;
-    for (let left = this.random.below(this.mostSteps); left > 0 && (await this.volume.metadata.tidy(isThorough));)
-      left--;
+    for (let left = this.random.below(this.mostSteps); left > 0 && (await this.volume.tidy(isThorough));) left--;
   }
 
   async compactSome() {
     const { random, volume } = this;
-    const rows = await volume.metadata.emptiestSegments(12);
+    const rows = await volume.metadata.segmentsToCompact(12);
     const numbers = random.sample(rows, Math.min(rows.length, 3)).map(({ number }) => number);
     // A segment that is not known to have garbage has extents whose deaths no merge has found.
     const other = await volume.metadata.segment(random.below(volume.nextSegment));

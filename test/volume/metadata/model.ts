@@ -5,8 +5,10 @@
 import assert from 'node:assert/strict';
 import { Lru, range } from '../../../src/system/collections.js';
 import { Fault } from '../../../src/system/fault.js';
+import { Semaphore } from '../../../src/system/limits.js';
 import { hexOf } from '../../../src/system/tree/paged-tree.js';
-import { segmentOf, STRIDE_PAGES } from '../../../src/volume/map/extents.js';
+import { ExtentMap, segmentOf, STRIDE_PAGES } from '../../../src/volume/map/extents.js';
+import { PageMap } from '../../../src/volume/map/page-map.js';
 import { VolumeMetadata } from '../../../src/volume/metadata/volume-metadata.js';
 
 /** What a clone shows where it has no extent. */
@@ -15,6 +17,8 @@ const ORIGIN = -1;
 export class Store {
   blobs = new Map();
   sizes = new Map();
+  /** Freed while a look-up was under way. */
+  justFreed = new Set();
   readBytes = 0;
   writtenBytes = 0;
   /** Awaited before each read and write. */
@@ -33,9 +37,15 @@ export class Store {
     this.blobs.set(name, Buffer.from(content));
   }
 
+  discard(names) {
+    for (const name of names) this.blobs.delete(name);
+  }
+
+  /** A look-up may be overtaken by a checkpoint, so a blob that goes during its read is a failure that may pass. */
   async read(name, offset, length) {
+    assert.ok(offset + length <= this.blobs.get(name)?.length || this.justFreed.has(name), `blob ${name} is gone`);
     await this.before('read');
-    assert.ok(offset + length <= this.blobs.get(name)?.length, `blob ${name} is gone, or too short`);
+    if (!this.blobs.has(name)) throw failure();
     this.readBytes += length;
     return this.blobs.get(name).subarray(offset, offset + length);
   }
@@ -54,12 +64,32 @@ export class ModelVolume {
   unsealed = [];
   /** The first page and the count of each write and trim. */
   changes = [];
+  turns = new Semaphore(1);
+  lookUps = 0;
 
   constructor({ pages, segmentPages = 64, hasOrigin = false, limits, cacheBytes = 1 << 20, cache }) {
     Object.assign(this, { segmentPages, hasOrigin, limits, cacheBytes, cache });
     this.pages = new Int32Array(pages).fill(hasOrigin ? ORIGIN : 0);
-    this.metadata = VolumeMetadata.create(this.options(), hasOrigin);
+    this.use(VolumeMetadata.create(this.options(), hasOrigin));
   }
+
+  use(metadata) {
+    [this.metadata, this.map] = [metadata, new PageMap()];
+  }
+
+  async resolve(start, end, generation) {
+    const { map, metadata } = this;
+    const layers = generation ? [] : [map.frozen, map.recent].map((layer) => layer?.within(start, end) ?? []);
+    this.lookUps++;
+    const stored = await metadata.resolve(start, end, generation).finally(() => {
+      if (--this.lookUps === 0) this.store.justFreed.clear();
+    });
+    const top = new ExtentMap();
+    for (const extent of [...stored, ...layers.flat()]) top.set(extent);
+    return top.all();
+  }
+
+  tidy = (isThorough) => this.turns.run(() => this.metadata.tidy(isThorough ? 'thorough' : 'routine'));
 
   options = () => ({ store: this.store, cache: this.cache ?? new Lru(this.cacheBytes), limits: this.limits });
 
@@ -81,13 +111,13 @@ export class ModelVolume {
     const contents = range(pageCount).map(() => ++this.writes);
     this.pages.set(contents, page);
     this.changes.push([page, pageCount]);
-    this.metadata.write(this.append(this.unsealed.at(-1), page, contents));
+    this.map.set(this.append(this.unsealed.at(-1), page, contents));
   }
 
   trim(page, pageCount) {
     this.pages.fill(0, page, page + pageCount);
     this.changes.push([page, pageCount]);
-    this.metadata.write({ page, pageCount, address: 0 });
+    this.map.set({ page, pageCount, address: 0 });
   }
 
   /** Segments take a blob of one byte, and count as no traffic. */
@@ -97,31 +127,30 @@ export class ModelVolume {
     return { number: segment.number, name: segment.name, pages: segment.contents.length };
   }
 
-  async checkpoint(label) {
-    const { metadata, store } = this;
-    let pages, sealed;
-    const steps = {
-      seal: async () => {
-        pages = this.pages.slice();
-        sealed = this.unsealed.splice(0);
-        return sealed.map((segment) => this.stored(segment));
-      },
-      commit: async (manifest, released) => {
-        await store.before('write');
-        store.writtenBytes += manifest.length;
-        for (const segment of sealed) segment.isCheckpointed = true;
-        if (label) this.snapshots.set(metadata.snapshots.at(-1), { label, pages });
-        for (const name of released) store.blobs.delete(name);
-        assert.equal(new Set(released).size, released.length);
-        const snapshots = [...this.snapshots].filter(([generation]) => metadata.snapshots.includes(generation));
-        this.committed = { manifest, pages, snapshots, names: new Set(store.blobs.keys()) };
-      },
-    };
-    return label ? metadata.snapshot(label, steps) : metadata.checkpoint(steps);
+  /** Returns the generation of the snapshot that a label makes it. */
+  checkpoint(label) {
+    return this.turns.run(async () => {
+      const { map, metadata, store } = this;
+      const [pages, sealed, extents] = [this.pages.slice(), this.unsealed.splice(0), map.freeze().all()];
+      const segments = sealed.map((segment) => this.stored(segment));
+      const { state, released } = await metadata.checkpoint({ extents, segments, label });
+      const manifest = JSON.stringify(state);
+      await store.before('write');
+      map.frozen = undefined;
+      store.writtenBytes += manifest.length;
+      for (const segment of sealed) segment.isCheckpointed = true;
+      if (label) this.snapshots.set(metadata.snapshots.at(-1), { label, pages });
+      store.discard(released);
+      if (this.lookUps > 0) for (const name of released) store.justFreed.add(name);
+      assert.equal(new Set(released).size, released.length);
+      const snapshots = [...this.snapshots].filter(([generation]) => metadata.snapshots.includes(generation));
+      this.committed = { manifest, pages, snapshots, names: new Set(store.blobs.keys()) };
+      return metadata.snapshots.at(-1);
+    });
   }
 
   async deleteSnapshot(generation) {
-    await this.metadata.deleteSnapshot(generation);
+    await this.turns.run(() => this.metadata.deleteSnapshot(generation));
     this.snapshots.delete(generation);
   }
 
@@ -130,23 +159,26 @@ export class ModelVolume {
     const { manifest, pages, snapshots, names } = this.committed;
     for (const name of this.store.blobs.keys()) if (!names.has(name)) this.store.blobs.delete(name);
     [this.pages, this.snapshots, this.unsealed] = [pages.slice(), new Map(snapshots), []];
-    this.metadata = await VolumeMetadata.open(this.options(), manifest);
+    this.use(await VolumeMetadata.open(this.options(), JSON.parse(manifest)));
   }
 
   /** `meanwhile` runs between the copying and the change of the map. */
   async compact(numbers, meanwhile = async () => undefined) {
     const { metadata } = this;
-    const seen = await metadata.stillSeen(numbers.flatMap((number) => this.segments.get(number).extents));
+    const written = numbers.flatMap((number) => this.segments.get(number).extents);
+    const seen = await this.turns.run(() => metadata.stillSeen(written, this.map.recent));
     const target = this.newSegment();
     const moves = seen.map((extent) => ({
       extent,
       address: this.append(target, extent.page, this.contentsOf(extent)).address,
     }));
     await meanwhile();
-    await metadata.relocate(numbers, moves, moves.length > 0 ? [this.stored(target)] : []).catch((error) => {
-      this.store.blobs.delete(target.name);
-      throw error;
-    });
+    await this.turns
+      .run(() => metadata.relocate(numbers, moves, moves.length > 0 ? [this.stored(target)] : []))
+      .catch((error) => {
+        this.store.blobs.delete(target.name);
+        throw error;
+      });
     target.isCheckpointed = true;
   }
 
@@ -161,7 +193,7 @@ export class ModelVolume {
     const pages = generation ? this.snapshots.get(generation).pages : this.pages;
     const [before, writes, changes] = [pages.slice(start, end), this.writes, this.changes.length];
     const found = new Int32Array(end - start).fill(this.hasOrigin ? ORIGIN : 0);
-    const extents = await this.metadata.resolve(start, end, generation);
+    const extents = await this.resolve(start, end, generation);
     for (const extent of extents) found.set(this.contentsOf(extent), extent.page - start);
     const since = generation ? [] : this.changes.slice(changes);
     const wasChanged = (page) => since.some(([first, count]) => page >= first && page < first + count);
@@ -181,7 +213,7 @@ export class ModelVolume {
       if (!this.store.blobs.has((await this.metadata.segment(number))?.name)) missing.add(number);
     }
     if (missing.size === 0) return;
-    for (const extent of await this.metadata.resolve(start, end, generation))
+    for (const extent of await this.resolve(start, end, generation))
       assert.ok(!missing.has(segmentOf(extent)), `segment ${segmentOf(extent)} is needed, and is gone`);
   }
 
@@ -204,7 +236,7 @@ export class ModelVolume {
   async settle(isThorough = true) {
     for (let didWork = true; didWork;) {
       await this.checkpoint();
-      for (didWork = false; await this.metadata.tidy(isThorough);) didWork = true;
+      for (didWork = false; await this.tidy(isThorough);) didWork = true;
     }
   }
 

@@ -17,8 +17,8 @@ const within = (pool, ms, work) =>
   ]);
 
 /** Half of the pool is held by a snapshot alone, and the rest by the volume. */
-const onFullPool = (scenario) =>
-  simulate({ size: '1Gi', sizes: [1, 1, 1] }, async (pool) => {
+const onFullPool = (scenario, maxFormat) =>
+  simulate({ maxFormat, size: '1Gi', sizes: [1, 1, 1] }, async (pool) => {
     for (const { name } of pool.nodes) pool.disk(name).capacityBytes = 8 * MIB;
     const engine = await pool.open('v');
     await engine.device.write(0, pool.random.bytes(3 * MIB));
@@ -55,7 +55,7 @@ test.each([
   }),
 );
 
-test('a deleted snapshot is freed even when there is no room for a checkpoint', () =>
+test.each([1, 2])('a deleted snapshot is freed even when there is no room for a checkpoint, in format %i', (format) =>
   onFullPool(async (pool, engine, content) => {
     await pool.sleep(20_000);
     // Something else takes all but a tenth of the reserve.
@@ -68,6 +68,25 @@ test('a deleted snapshot is freed even when there is no room for a checkpoint', 
     await pool.until(() => pool.storedBytes() < before - 5 * MIB, 60_000);
     await pool.until(() => engine.checkpointer.snapshots.length === 0, 60_000);
     expectSameBytes(await engine.device.read(0, content.length), content);
+  }, format),
+);
+
+test('a successor agrees with what was freed without a checkpoint', () =>
+  onFullPool(async (pool, engine, content) => {
+    await pool.sleep(20_000);
+    const before = pool.storedBytes();
+    for (const { name } of pool.nodes) pool.disk(name).foreignBytes = 8 * MIB - pool.disk(name).usedBytes - 90_000;
+    await deleteSnapshot(pool.user, 's');
+    await pool.until(() => engine.parts.liveSet.unpinnedSnapshots.size > 0, 60_000);
+    engine.process.kill();
+    const successor = await pool.open('v');
+    expect(successor.parts.liveSet.unpinnedSnapshots.size).toBe(1);
+    await pool.until(
+      () => pool.storedBytes() < before - 5 * MIB && successor.checkpointer.snapshots.length === 0,
+      60_000,
+    );
+    await pool.healed();
+    expectSameBytes(await successor.device.read(0, content.length), content);
   }));
 
 test('a trim frees space when the accepted writes have used up their part of the reserve', () =>

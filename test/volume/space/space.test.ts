@@ -19,11 +19,11 @@ test('a trickle of synced writes leaves few stripes', () =>
   }));
 
 test('a table that a merge has replaced leaves the cache', () =>
-  simulate({ sizes: [1, 1, 1] }, async (pool) => {
+  simulate({ maxFormat: 1, sizes: [1, 1, 1] }, async (pool) => {
     const engine = await pool.open('v');
     for (const round of range(40))
       await commit(engine, round % 4, 1 + round).then(() => engine.checkpointer.checkpoint());
-    const { reader, tables } = engine.parts.map;
+    const { reader, tables } = engine.parts.map.index;
     // Each table has one block and an index.
     expect(reader.cache.entries.size).toBe(2 * tables.length);
     expect(await bytesAt(engine, 4)).toEqual([37, 38, 39, 40]);
@@ -47,15 +47,15 @@ test('a 16 TiB volume takes no space for what is unwritten, trimmed, or written 
     expectSameBytes(await device.read(end - MIB, MIB), Buffer.alloc(MIB));
   }));
 
-test('a map of many levels and parts reads right, and recovery reads none of it', () =>
-  simulate({ size: '1Ti', sizes: [1, 1, 1], blockSize: '1Mi' }, async (pool) => {
+test('a map of many tables and parts reads right, and recovery reads none of it', () =>
+  simulate({ maxFormat: 1, size: '1Ti', sizes: [1, 1, 1], blockSize: '1Mi' }, async (pool) => {
     const engine = await pool.open('v');
     const { map, writeBuffer } = engine.parts;
     const expected = new Map();
     // Entries of zeros fill the upper tables without data; one large extent keeps them from reaching the bottom.
     await engine.device.write(0, Buffer.alloc(16 * MIB, 1));
     await engine.checkpointer.checkpoint();
-    engine.checkpointer.merging = [...map.tables];
+    map.index.merging = [...map.index.tables];
     for (let round = 0; round < 5; round++) {
       for (let count = 0; count < 70_000 >> (2 * round); count++)
         map.set({ page: 4096 + pool.random.below(2 ** 27), pageCount: 1, address: 0 });
@@ -66,7 +66,7 @@ test('a map of many levels and parts reads right, and recovery reads none of it'
       }
       await engine.checkpointer.checkpoint();
     }
-    expect(map.tables.some(({ parts }) => parts.length > 1)).toBe(true);
+    expect(map.index.tables.some(({ parts }) => parts.length > 1)).toBe(true);
     await writeBuffer.flush();
     engine.process.kill();
     const calls = [];
@@ -76,7 +76,7 @@ test('a map of many levels and parts reads right, and recovery reads none of it'
     const check = async () =>
       expect(await bytesAt(second, 4096)).toEqual(range(4096).map((page) => expected.get(page) ?? 1));
     await check();
-    await pool.until(() => second.parts.map.tables.length === 1);
+    await pool.until(() => second.parts.map.index.tables.length === 1);
     await check();
   }));
 
@@ -184,15 +184,15 @@ test('a read goes round agents that cannot reach one another to take sums', () =
   }));
 
 test('a checkpoint during a merge of the middle tables does not lift older pages over them', () =>
-  simulate({ size: '1Gi', sizes: [1, 1, 1] }, async (pool) => {
+  simulate({ maxFormat: 1, size: '1Gi', sizes: [1, 1, 1] }, async (pool) => {
     const engine = await pool.open('v');
     const { checkpointer, parts } = engine;
     await commit(engine, 0, 1);
     await checkpointer.checkpoint();
-    checkpointer.merging = [...parts.map.tables];
+    parts.map.index.merging = [...parts.map.index.tables];
     await commit(engine, 0, 2);
     await checkpointer.checkpoint();
-    checkpointer.merging = parts.map.tables.slice(0, 1);
+    parts.map.index.merging = parts.map.index.tables.slice(0, 1);
     await commit(engine, 1, 3);
     await checkpointer.checkpoint();
     expect(await bytesAt(engine, 2)).toEqual([2, 3]);

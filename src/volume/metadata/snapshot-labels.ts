@@ -1,0 +1,29 @@
+// What a volume's metadata says of each snapshot, and how resources name one.
+import * as z from 'zod';
+import { PAGE_BYTES } from '../../codec/checksum.js';
+import { id, natural } from '../../crds/kind.js';
+import type { Blob } from '../../crds/volume.js';
+import { Fault } from '../../system/fault.js';
+import type { RunId, VolumeId } from '../../system/ids.js';
+import { parseJson } from '../../system/json.js';
+import type { SnapshotEntry } from '../map/manifest.js';
+
+/** The id, the name, the volume's size, the run that took it, and about how many of its pages hold data. */
+const label = z.tuple([id.snapshot, z.string(), natural, id.run, natural]);
+
+/**
+ * A snapshot of format 2 is a generation of its volume, and has no stripe of its own. So its checkpoint has no bytes,
+ * and gives the generation as its `seq`. An earlier release passes such a checkpoint on whole, and fails to read it.
+ */
+export const isGeneration = ({ bytes }: Blob): boolean => bytes === 0;
+
+export const encodeLabel = ({ id: own, name, size }: SnapshotEntry, run: RunId, usedPages: number): Buffer =>
+  Buffer.from(JSON.stringify([own, name, size, run, usedPages]));
+
+export function decodeLabel(owner: VolumeId, generation: number, bytes: Buffer) {
+  const fields = label.safeParse(parseJson(bytes)).data;
+  if (!fields) throw new Fault('Damaged', "a snapshot's label is malformed");
+  const [own, name, size, run, usedPages] = fields;
+  const checkpoint = { owner, run, seq: generation, bytes: 0, blockBytes: PAGE_BYTES };
+  return { snapshot: { id: own, name, size, checkpoint }, usedPages };
+}
