@@ -96,6 +96,7 @@ async function measure(cluster: Cluster): Promise<Report['rows']> {
   const small = new StandInVolume(cluster, 'small', 10);
   for (const volume of [large, small]) await volume.create();
   const stalls = [await stallsDuring(() => age(large, true)), await stallsDuring(() => age(small, false))];
+  for (const volume of [large, small]) await volume.rest();
   const rows: Report['rows'] = [];
   for (const [name, work] of Object.entries(WORK)) {
     const { ours, peer } = await inRounds({ ours: () => costOf(large, work), peer: () => costOf(small, work) });

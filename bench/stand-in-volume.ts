@@ -1,6 +1,6 @@
 // A real engine, in this process, whose volume has real metadata over segments that were never stored.
 import { randomInt } from 'node:crypto';
-import { setImmediate } from 'node:timers/promises';
+import { setImmediate, setTimeout } from 'node:timers/promises';
 import { createVolume } from '../src/admin/volumes.js';
 import { PAGE_BYTES } from '../src/codec/checksum.js';
 import type { Cluster } from '../src/pool/client.js';
@@ -77,6 +77,12 @@ export class StandInVolume {
     );
     do parts.deviceState.admit('write');
     while (await parts.map.index.tidy());
+  }
+
+  /** Waits for the upkeep that an idle volume does. */
+  async rest(): Promise<void> {
+    const { checkpointer, parts } = this.engine;
+    while (!parts.deviceState.isIdle || (await parts.map.index.tidy()) || checkpointer.isDirty) await setTimeout(10);
   }
 
   /** Returns the address of its first page. */

@@ -59,7 +59,7 @@ export const DATED_EXTENTS: RecordKind<DatedExtent> = {
     return (from, offsetBytes) => from.readUIntLE(offsetBytes, 6) >= page;
   },
   divide: (extent, key) => [piece(extent, extent.page, pageOfKey(key)), piece(extent, pageOfKey(key), endOf(extent))],
-  weightOf: ({ pageCount }) => pageCount,
+  weightAt: (from, offsetBytes) => from.readUInt32LE(offsetBytes + 12),
 };
 
 /**

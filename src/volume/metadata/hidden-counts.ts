@@ -45,7 +45,7 @@ export const COUNTS: RecordKind<Count> = {
   endsAfter: (key) => (from, offsetBytes) => `${from.toString('hex', offsetBytes, offsetBytes + KEY_BYTES)}00` > key,
   startsFrom: (key) => (from, offsetBytes) => from.toString('hex', offsetBytes, offsetBytes + KEY_BYTES) >= key,
   divide: () => must<[Count, Count]>(undefined, 'a key inside a count'),
-  weightOf: () => 1,
+  weightAt: () => 1,
 };
 
 const addUp: Combine<Count> = (upper, lower) => {
@@ -87,7 +87,8 @@ export class HiddenCounts {
   }
 
   async storePending(): Promise<void> {
-    await this.levels.add(this.pendingIn({ from: '', to: 'g' }), addUp);
+    const counts = this.pendingIn({ from: '', to: 'g' });
+    await this.levels.add(counts.length, (index) => at(counts, index), addUp);
     this.pending.clear();
   }
 

@@ -1,8 +1,9 @@
 // The new parts of a merge, and the rows that will put them in the place of old ones. Nothing changes until `apply`.
-import { at, sum } from '../../system/collections.js';
+import { at } from '../../system/collections.js';
 import { hexOf, keysUnder, type PagedTree } from '../../system/tree/paged-tree.js';
 import type { Blobs } from './blobs.js';
-import { cut, encodePart, type Part, type RecordKind } from './part.js';
+import { withIndex, type Part, type RecordKind } from './part.js';
+import type { RecordBuffer } from './record-streams.js';
 
 /** A level's parts share out the keys: each has those from the end of the one before it to its own. */
 export interface PartRow extends Part {
@@ -53,23 +54,17 @@ export class LevelDraft<T> {
   ) {}
 
   /** Stores the records as even parts, the last of which has the keys up to `end`. */
-  async storeAll(level: number, records: T[], end: string): Promise<void> {
-    while (records.length > this.partRecords) {
-      records = await this.storeFirst(
-        level,
-        records,
-        Math.ceil(records.length / Math.ceil(records.length / this.partRecords)),
-      );
+  async storeAll(level: number, records: RecordBuffer<T>, end: string): Promise<void> {
+    while (records.count > 0) {
+      const first = records.take(Math.ceil(records.count / Math.ceil(records.count / this.partRecords)));
+      await this.store(level, first.content, records.count > 0 ? first.end : end);
     }
-    if (records.length > 0) await this.store(level, records, end);
   }
 
-  /** Stores about `count` records as a part, and returns the rest. */
-  async storeFirst(level: number, records: readonly T[], count: number): Promise<T[]> {
-    const end = this.shelf.kind.endOf(at(records, count - 1));
-    const [head, rest] = cut(this.shelf.kind, records, end);
-    await this.store(level, head, end);
-    return rest;
+  /** Stores about a part's worth of the first records. */
+  async storeFirst(level: number, records: RecordBuffer<T>): Promise<void> {
+    const { content, end } = records.take(this.partRecords);
+    await this.store(level, content, end);
   }
 
   /** In one step, so that no look-up sees a record in both levels or in neither. */
@@ -90,20 +85,16 @@ export class LevelDraft<T> {
     this.shelf.blobs.store.discard(this.names);
   }
 
-  private async store(level: number, records: readonly T[], end: string): Promise<void> {
+  private async store(level: number, records: Buffer, end: string): Promise<void> {
     const { kind, blobs } = this.shelf;
     await blobs.pace();
-    const content = encodePart(kind, records);
+    let weight = 0;
+    for (let offset = 0; offset < records.length; offset += kind.bytes) weight += kind.weightAt(records, offset);
+    const content = withIndex(kind, records);
     const name = blobs.store.reserve(content.length);
     this.names.push(name);
     await blobs.write(name, content);
-    this.added.push({
-      level,
-      end,
-      name,
-      records: records.length,
-      weight: sum(records.map((each) => kind.weightOf(each))),
-    });
+    this.added.push({ level, end, name, records: records.length / kind.bytes, weight });
   }
 
   private count({ level, records, weight }: PartRow, sign: number): void {

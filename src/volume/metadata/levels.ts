@@ -6,10 +6,13 @@ import { at, leastBy, must, range } from '../../system/collections.js';
 import type { KeyRange } from '../../system/tree/paged-tree.js';
 import { LAST_KEY, LevelDraft, partAt, type LevelSize, type PartRow, type Shelf } from './level-draft.js';
 import type { Limits } from './limits.js';
-import { cut, leastKey, readPart, searchPart } from './part.js';
+import { cut, leastKey, searchPart } from './part.js';
+import { RecordBuffer, RecordCursor } from './record-streams.js';
 
 export const LEVELS = 8;
 const BOTTOM = LEVELS - 1;
+/** A merge takes this many records of each level at a time. */
+const STEP_RECORDS = 512;
 
 export const emptyLevels = (): LevelSize[] => range(LEVELS).map(() => ({ records: 0, weight: 0 }));
 
@@ -46,11 +49,12 @@ export class Levels<T> {
   }
 
   /** Puts sorted records above all others. A few enter a small level, so that they rewrite little. */
-  add(records: T[], combine: Combine<T>): Promise<void> {
-    const most = Math.max(this.limits.entryRecords, this.limits.levelRatio * records.length);
+  add(count: number, recordAt: (index: number) => T, combine: Combine<T>): Promise<void> {
+    const most = Math.max(this.limits.entryRecords, this.limits.levelRatio * count);
     const fitting = range(LEVELS).findLast((level) => this.allowed(level).records <= most) ?? 0;
     const level = Math.min(fitting, ...this.levelsInUse());
-    return this.drafting((draft) => this.mergeInto(draft, level, records, combine, Infinity));
+    const upper = new RecordCursor(this.shelf.kind, count, recordAt);
+    return this.drafting((draft) => this.mergeInto(draft, level, upper, combine, Infinity));
   }
 
   /** The level that is furthest over what it may hold. To be `thorough`, only the bottom may hold anything. */
@@ -65,19 +69,15 @@ export class Levels<T> {
 
   /** Merges one of the level's parts into the level below, or as much of it as one merge may. */
   async mergeDown(level: number, combine: Combine<T>): Promise<void> {
-    const { shelf } = this;
     const part = await this.partToMerge(level);
     await this.drafting(async (draft) => {
       draft.removed.push(part);
-      const left = await this.mergeInto(
-        draft,
-        level + 1,
-        await readPart(shelf.blobs, shelf.kind, part),
-        combine,
-        this.limits.mergeParts,
-      );
+      const upper = await this.cursorOver(part);
+      await this.mergeInto(draft, level + 1, upper, combine, this.limits.mergeParts);
+      const left = new RecordBuffer(this.shelf.kind);
+      while (upper.first) left.add(upper.takeBefore(upper.keyAfter(STEP_RECORDS, part.end)));
+      if (left.count === 0) this.turns[level] = part.end;
       await draft.storeAll(level, left, part.end);
-      if (left.length === 0) this.turns[level] = part.end;
     });
   }
 
@@ -92,37 +92,38 @@ export class Levels<T> {
     }
   }
 
-  /** Returns the records that were not reached within `maxParts`. */
+  /** The records that are not reached within `maxParts` stay in `upper`. */
   private async mergeInto(
     draft: LevelDraft<T>,
     level: number,
-    upper: T[],
+    upper: RecordCursor<T>,
     combine: Combine<T>,
     maxParts: number,
-  ): Promise<T[]> {
+  ): Promise<void> {
     const { kind, blobs } = this.shelf;
     const { partRecords } = this.limits;
-    let [merged, end] = [[] as T[], ''];
-    for (let parts = 0; merged.length > 0 || (upper.length > 0 && parts < maxParts); parts++) {
+    const stepRecords = Math.min(STEP_RECORDS, partRecords);
+    const merged = new RecordBuffer(kind);
+    for (let parts = 0, end = ''; merged.count > 0 || (upper.first && parts < maxParts); parts++) {
       // Records too few for a part of their own join the next part.
-      const part = await partAt(this.shelf, level, merged.length > 0 ? end : kind.startOf(at(upper, 0)));
+      const part = await partAt(this.shelf, level, merged.count > 0 ? end : kind.startOf(must(upper.first)));
       end = part?.end ?? LAST_KEY;
       if (part) draft.removed.push(part);
-      let lower = part ? await readPart(blobs, kind, part) : [];
-      // A part's worth at a time, so that other work is not held up.
-      for (let to = ''; to < end;) {
-        const last = upper[partRecords - 1];
-        to = last ? leastKey(end, kind.endOf(last)) : end;
-        const [uppers, lowers] = [cut(kind, upper, to), cut(kind, lower, to)];
-        [upper, lower] = [uppers[1], lowers[1]];
+      const lower = await this.cursorOver(part);
+      for (let to = ''; to < end; ) {
         await blobs.pace();
-        merged = merged.concat(combine(uppers[0], lowers[0], level === BOTTOM));
-        while (merged.length > 2 * partRecords) merged = await draft.storeFirst(level, merged, partRecords);
+        to = [upper, lower].map((cursor) => cursor.keyAfter(stepRecords, end)).reduce(leastKey, end);
+        merged.add(combine(upper.takeBefore(to), lower.takeBefore(to), level === BOTTOM));
+        while (merged.count > 2 * partRecords) await draft.storeFirst(level, merged);
       }
       const isLast = end === LAST_KEY || parts + 1 >= maxParts;
-      if (isLast || merged.length >= partRecords / 4) await draft.storeAll(level, merged.splice(0), end);
+      if (isLast || merged.count >= partRecords / 4) await draft.storeAll(level, merged, end);
     }
-    return upper;
+  }
+
+  private async cursorOver(part: PartRow | undefined): Promise<RecordCursor<T>> {
+    const { kind, blobs } = this.shelf;
+    return RecordCursor.over(kind, part ? await blobs.read(part.name, 0, part.records * kind.bytes) : Buffer.alloc(0));
   }
 
   private async drafting(change: (draft: LevelDraft<T>) => Promise<unknown>): Promise<void> {

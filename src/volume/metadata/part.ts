@@ -21,7 +21,7 @@ export interface RecordKind<T> {
   /** What a record has before a key that lies inside it, and from that key on. */
   divide(record: T, key: string): [T, T];
   /** How much is learnt by merging it. A level that weighs too much is merged though it has few records. */
-  weightOf(record: T): number;
+  weightAt(from: Buffer, offsetBytes: number): number;
 }
 
 export interface Part {
@@ -45,20 +45,11 @@ export function cut<T>(kind: RecordKind<T>, records: readonly T[], key: string):
   ];
 }
 
-export function encodePart<T>(kind: RecordKind<T>, records: readonly T[]): Buffer {
-  const step = perBlock(kind);
-  const index = range(Math.ceil(records.length / step)).map((block) =>
-    at(records, Math.min(records.length, (block + 1) * step) - 1),
-  );
-  const content = Buffer.alloc((records.length + index.length) * kind.bytes);
-  records.concat(index).forEach((record, position) => kind.write(content, position * kind.bytes, record));
-  return content;
-}
-
-export async function readPart<T>(blobs: Blobs, kind: RecordKind<T>, { name, records }: Part): Promise<T[]> {
-  const content = await blobs.read(name, 0, records * kind.bytes);
-  await blobs.pace();
-  return range(records).map((position) => kind.read(content, position * kind.bytes));
+/** Adds the index to a part's records. */
+export function withIndex<T>(kind: RecordKind<T>, records: Buffer): Buffer {
+  const blockBytes = perBlock(kind) * kind.bytes;
+  const ends = range(Math.ceil(records.length / blockBytes)).map((block) => Math.min(records.length, (block + 1) * blockBytes));
+  return Buffer.concat([records, ...ends.map((end) => records.subarray(end - kind.bytes, end))]);
 }
 
 /**

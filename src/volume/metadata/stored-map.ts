@@ -86,8 +86,8 @@ export class StoredMap {
 
   /** The extents are in order, do not overlap, and are of the latest generation. */
   add(extents: readonly Extent[], generation: number): Promise<void> {
-    const records = extents.map((extent) => dated(extent, generation));
-    return this.merging((combine) => this.levels.add(records, combine));
+    const recordAt = (index: number) => dated(at(extents, index), generation);
+    return this.merging((combine) => this.levels.add(extents.length, recordAt, combine));
   }
 
   /** A copy enters above what hid its original, so it carries its death. Returns the copies that somebody sees. */
@@ -106,7 +106,7 @@ export class StoredMap {
     }
     const records: DatedExtent[] = [];
     forEachColumn(layers, (column) => records.push(...column));
-    await this.merging((combine) => this.levels.add(records, combine));
+    await this.merging((combine) => this.levels.add(records.length, (index) => at(records, index), combine));
     for (const copy of copies) if (copy.death !== UNDATED) this.reclaimer.count(copy);
     return copies;
   }

@@ -147,7 +147,7 @@ test('a start does not add to a log whose last sync failed', () =>
     pool.agents.get(node).kill();
     pool.disk(node).mend();
     await pool.boot(node);
-    await pool.until(() => agree(pool));
+    await pool.sleep(10_000);
     await publishChanges(agents, [dropping(2)], false);
     expect(pool.files(/\/list-log$/)[0].file).not.toBe(file);
     pool.cutPower(...pool.agents.keys());

@@ -165,7 +165,7 @@ export class ModelVolume {
   /** `meanwhile` runs between the copying and the change of the map. */
   async compact(numbers, meanwhile = async () => undefined) {
     const { metadata } = this;
-    const written = numbers.flatMap((number) => this.segments.get(number).extents);
+    const written = [...new Set(numbers)].flatMap((number) => this.segments.get(number).extents);
     const seen = await this.turns.run(() => metadata.stillSeen(written, this.map.recent));
     const target = this.newSegment();
     const moves = seen.map((extent) => ({
