@@ -94,7 +94,7 @@ export class MemoryShare {
   }
 
   /**
-   * A compaction takes the memory of two whole stripes, which a small share lacks, so only a few run at once. One must
+   * A compaction takes the memory of three whole stripes, which a small share lacks, so only a few run at once. One must
    * stop waiting for nodes or for room when its signal fires: the next in turn may be the one that makes room.
    */
   inTurn<T>(work: (patience: AbortSignal) => Promise<T>): Promise<T> {

@@ -1,5 +1,6 @@
 // The new parts of a merge, and the rows that will put them in the place of old ones. Nothing changes until `apply`.
 import { at } from '../../system/collections.js';
+import { allFinished } from '../../system/limits.js';
 import { hexOf, keysUnder, type PagedTree } from '../../system/tree/paged-tree.js';
 import type { Blobs } from './blobs.js';
 import { withIndex, type Part, type RecordKind } from './part.js';
@@ -27,6 +28,8 @@ export interface Shelf<T> {
   readonly sizes: readonly LevelSize[];
 }
 
+const WRITES_AT_ONCE = 4;
+
 /** Past every record's key. */
 export const LAST_KEY = 'ff'.repeat(16);
 
@@ -47,6 +50,7 @@ export class LevelDraft<T> {
   readonly removed: PartRow[] = [];
   private readonly added: PartRow[] = [];
   private readonly names: string[] = [];
+  private readonly writes: Promise<void>[] = [];
 
   constructor(
     private readonly shelf: Shelf<T>,
@@ -81,7 +85,13 @@ export class LevelDraft<T> {
     }
   }
 
-  discard(): void {
+  /** Resolves once every part is durable. */
+  async stored(): Promise<void> {
+    await allFinished(this.writes);
+  }
+
+  async discard(): Promise<void> {
+    await Promise.allSettled(this.writes);
     this.shelf.blobs.store.discard(this.names);
   }
 
@@ -93,8 +103,11 @@ export class LevelDraft<T> {
     const content = withIndex(kind, records);
     const name = blobs.store.reserve(content.length);
     this.names.push(name);
-    await blobs.write(name, content);
+    const writing = blobs.write(name, content);
+    // Its failure is thrown where it is waited for.
+    writing.catch(() => undefined);
     this.added.push({ level, end, name, records: records.length / kind.bytes, weight });
+    if (this.writes.push(writing) > WRITES_AT_ONCE) await this.writes.shift();
   }
 
   private count({ level, records, weight }: PartRow, sign: number): void {

@@ -128,10 +128,13 @@ export class Levels<T> {
 
   private async drafting(change: (draft: LevelDraft<T>) => Promise<unknown>): Promise<void> {
     const draft = new LevelDraft(this.shelf, this.limits.partRecords);
-    await change(draft).catch((error: unknown) => {
-      draft.discard();
+    try {
+      await change(draft);
+      await draft.stored();
+    } catch (error) {
+      await draft.discard();
       throw error;
-    });
+    }
     draft.apply();
   }
 

@@ -54,7 +54,7 @@ export class PagedCompaction {
     const { metadata, store, parts } = this;
     return {
       // The recent changes are in the checkpoint that frees the segment, so the pages that they hide need no copy.
-      liveIn: (written) => this.inTurn(() => metadata.stillSeen(written, parts.map.recent)),
+      liveIn: (written) => metadata.stillSeen(written, () => (parts.map.frozen ? undefined : parts.map.recent)),
       install: (emptied, outputs, draft) =>
         this.inTurn(async () => {
           const into = outputs.map((output) => segmentRowOf(parts, store, this.writeBuffer.nextSegment++, output));

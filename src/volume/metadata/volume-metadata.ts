@@ -1,7 +1,7 @@
 // A volume's map, segments and snapshots, kept so that work follows what changed. It is the metadata of format 2
 // (docs/format-2.md), and paged-index.ts joins it to the engine.
 //
-// Only a checkpoint's state, once the caller has committed it, makes anything durable or lets a blob go. Look-ups run
+// Only a checkpoint's state, once the caller has committed it, makes anything durable or lets a blob go. Look-ups and `stillSeen` run
 // beside everything else, and the caller makes the other calls take turns. A call that fails has changed nothing, except
 // for a checkpoint, after whose failure the metadata must be opened again.
 //
@@ -205,8 +205,9 @@ export class VolumeMetadata {
     const { state, nodes } = this;
     const mayBeTaken = this.snapshots.length < MAX_SNAPSHOTS && (label?.length ?? 0) <= MAX_LABEL_BYTES;
     assert(!label || mayBeTaken, 'a snapshot, and its label, are within their limits');
-    this.addSegments(segments, extents);
     await persist(() => this.map.add(extents, state.generation));
+    // Only now, or compaction could find a segment whose pages nobody seems to see.
+    this.addSegments(segments, extents);
     if (label) this.snapshotTable.add(state.generation++, label);
     for (let left = RECLAIMING_STEPS; left > 0; left--)
       if ((await this.reclaimer.tidy(false).catch(faultOf)) !== true) break;
@@ -231,13 +232,14 @@ export class VolumeMetadata {
   }
 
   /**
-   * What compaction must copy of the extents. Their segments must be checkpointed, and not yet released. `overwritten`
-   * has writes that the next checkpoint is sure to cover.
+   * What compaction must copy of the extents. Their segments must be checkpointed, and not yet released. `recent` gives
+   * writes that the next checkpoint is sure to cover, and nothing during a checkpoint, whose snapshot would not have them.
    */
-  async stillSeen(extents: readonly Extent[], overwritten?: ExtentMap): Promise<Extent[]> {
+  async stillSeen(extents: readonly Extent[], recent?: () => ExtentMap | undefined): Promise<Extent[]> {
     for (const number of unique(extents.map(segmentOf)))
       if (!(await this.segments.find(number))) throw new Fault('NotFound', `segment ${number} is not stored`);
     const seen = (await mapLimited(extents, 16, (extent) => this.map.stillSeen(extent))).flat();
+    const overwritten = recent?.();
     return seen.flatMap((extent) => {
       if (!overwritten || this.snapshotTable.from(extent.birth) !== undefined) return extent;
       const left = holesIn(overwritten.within(extent.page, endOf(extent)), extent.page, endOf(extent));

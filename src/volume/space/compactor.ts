@@ -4,7 +4,7 @@ import type { Agents } from '../../pool/agents.js';
 import { setOf } from '../../protocol/stripe.js';
 import { sleep } from '../../system/clock.js';
 import { at, sum } from '../../system/collections.js';
-import { Fault, ignoring } from '../../system/fault.js';
+import { Fault, faultOf, ignoring, isFault } from '../../system/fault.js';
 import type { Checkpointer } from '../map/checkpointer.js';
 import { clip, decodeExtents, endOf, STRIDE_PAGES, type Extent } from '../map/extents.js';
 import type { Rewrite, Rewritten, Victim } from '../map/volume-index.js';
@@ -121,9 +121,15 @@ export class Compactor {
       if (written) outputs.push({ ...written, pages: segment.pages, moves: moves.splice(0) });
       segment = newSegment();
     };
-    for (const victim of victims) {
+    const read = (victim?: Victim) => victim && this.livePieces(victim, work).catch(faultOf);
+    let ahead: ReturnType<typeof read>;
+    for (const [index, victim] of victims.entries()) {
       const startMs = clock.now();
-      const pieces = await this.livePieces(victim, work).catch(ignoring('Unavailable', 'Damaged', 'NotFound'));
+      const reading = ahead ?? read(victim);
+      // The next is read meanwhile, unless that would take from the volume's own I/O.
+      ahead = isUrgent || deviceState.isUnused ? read(victims[index + 1]) : undefined;
+      const outcome = await reading;
+      const pieces = isFault(outcome) ? ignoring('Unavailable', 'Damaged', 'NotFound')(outcome) : outcome;
       if (pieces) done.push(victim);
       else this.postponedAtMs.set(victim.number, clock.now());
       for (const { extent, data } of pieces ?? []) {

@@ -44,14 +44,14 @@ class History extends Simulation {
     for (let left = this.random.below(this.mostSteps); left > 0 && (await this.volume.tidy(isThorough));) left--;
   }
 
-  async compactSome() {
+  async compactSome(mayStep = true, checkpoint = undefined) {
     const { random, volume } = this;
     const rows = await volume.metadata.segmentsToCompact(12);
     const numbers = random.sample(rows, Math.min(rows.length, 3)).map(({ number }) => number);
     // A segment that is not known to have garbage has extents whose deaths no merge has found.
     const other = await volume.metadata.segment(random.below(volume.nextSegment));
     if (other && !numbers.includes(other.number)) numbers.push(other.number);
-    await volume.compact(numbers, () => (random.below(2) === 0 ? this.step() : undefined));
+    await volume.compact(numbers, () => (mayStep && random.below(2) === 0 ? this.step() : checkpoint));
   }
 
   async step() {
@@ -76,7 +76,9 @@ class History extends Simulation {
       this.isCheckpointing = true;
       await Promise.race([storing, this.sleep(this.delay(3))]);
       if (random.below(3) === 0) this.writeSome();
-      await storing;
+      // Compaction looks at the map beside a checkpoint.
+      const compacting = random.below(3) === 0 && this.compactSome(false, storing).catch(faultOf);
+      await storing.finally(() => compacting);
       this.isCheckpointing = false;
     }
   }

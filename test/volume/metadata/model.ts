@@ -166,7 +166,7 @@ export class ModelVolume {
   async compact(numbers, meanwhile = async () => undefined) {
     const { metadata } = this;
     const written = [...new Set(numbers)].flatMap((number) => this.segments.get(number).extents);
-    const seen = await this.turns.run(() => metadata.stillSeen(written, this.map.recent));
+    const seen = await metadata.stillSeen(written, () => (this.map.frozen ? undefined : this.map.recent));
     const target = this.newSegment();
     const moves = seen.map((extent) => ({
       extent,
