@@ -61,6 +61,19 @@ test.runIf(process.platform === 'linux')(
   },
 );
 
+test('a crashed volume of format 2 opens with its checkpoint and journal, and so does its snapshot', async () => {
+  const dir = await resume('volume-2');
+  await ok(['volume', 'create', 'clone', '--from', 's', '--local', dir]);
+  for (const [name, bytes] of [
+    ['clone', [1, 1, 0]],
+    ['v', [1, 2, 0]],
+  ]) {
+    await serving([name, '--force', '--socket', join(dir, name), '--local', dir]);
+    const content = await (await NbdClient.open(join(dir, name))).read(0, 3 * 4096);
+    expect(content.equals(Buffer.concat(bytes.map((byte) => Buffer.alloc(4096, byte))))).toBe(true);
+  }
+});
+
 test('disks with a catalog and a scrub record of format 1 are recovered, with nothing else left', async () => {
   const dir = scratch();
   cpSync('test/fixtures/formats/disks-1', dir, { recursive: true });
