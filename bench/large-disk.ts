@@ -45,7 +45,10 @@ async function fill(disk: string, blocks: number): Promise<void> {
 /** large-disk-start.ts says what the figures are. */
 function start(path: string, blocks: number, then: 'prepare' | 'crash' | 'count') {
   dropCaches();
-  const output = execFileSync(process.execPath, [PROGRAM, path, String(blocks), then], { encoding: 'utf8' });
+  // The flag is the one that the chart gives an agent.
+  const output = execFileSync(process.execPath, ['--max-semi-space-size=4', PROGRAM, path, String(blocks), then], {
+    encoding: 'utf8',
+  });
   return JSON.parse(output) as { ms: number; censusSeconds: number; peakMiB: number };
 }
 

@@ -19,7 +19,7 @@ let movedBytes = 0;
 function countBytes(): void {
   const call = Reflect.get(Peer.prototype, 'call');
   Peer.prototype.call = async function (this: Peer, ...args) {
-    movedBytes += lengthOf(args[2]?.body ?? []);
+    movedBytes += lengthOf(args[2].body ?? []);
     const reply = await call.apply(this, args);
     movedBytes += reply.body.length;
     return reply;

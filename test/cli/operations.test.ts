@@ -1,5 +1,5 @@
 // These tests share one pool of real processes, and run in order.
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { storedBlocks } from '../../bench/stored-blocks.js';

@@ -90,7 +90,7 @@ export const BUGS = {
   ],
   'status does not count stripes in flight': [['pool/health/pool-health.ts', '[...known, ...inFlight]', 'known']],
   'a read error is taken for a loss': [
-    ['volume/read/read-path.ts', 'gone: 30_000, unreadable: 600_000', 'gone: 0, unreadable: 0'],
+    ['volume/read/retrying.ts', 'gone: 30_000, unreadable: 600_000', 'gone: 0, unreadable: 0'],
   ],
   'a merge lets an older table win': [
     ['volume/map/merge.ts', 'let cursors = tables.map(', 'let cursors = tables.toReversed().map('],

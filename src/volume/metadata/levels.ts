@@ -110,7 +110,7 @@ export class Levels<T> {
       end = part?.end ?? LAST_KEY;
       if (part) draft.removed.push(part);
       const lower = await this.cursorOver(part);
-      for (let to = ''; to < end; ) {
+      for (let to = ''; to < end;) {
         await blobs.pace();
         to = [upper, lower].map((cursor) => cursor.keyAfter(stepRecords, end)).reduce(leastKey, end);
         merged.add(combine(upper.takeBefore(to), lower.takeBefore(to), level === BOTTOM));

@@ -116,8 +116,7 @@ export class PagedIndex implements VolumeIndex {
     return this.turns.run(async () => {
       this.parts.context.signal.throwIfAborted();
       if (this.hasManyChanges) return true;
-      const isAtLeisure = deviceState.isIdle || this.snapshotsBeingFreed.length > 0;
-      const effort: Effort = stripeWriter.isPoolFull ? 'thorough' : isAtLeisure ? 'leisurely' : 'routine';
+      const effort: Effort = stripeWriter.isPoolFull ? 'thorough' : deviceState.isIdle ? 'leisurely' : 'routine';
       const didWork = await this.metadata.tidy(effort);
       this.isTidied ||= didWork || this.snapshotsBeingFreed.length > 0;
       if (!didWork) this.snapshotsBeingFreed = [];
@@ -169,7 +168,8 @@ export class PagedIndex implements VolumeIndex {
   private async write(snapshots: readonly SnapshotEntry[], steps: CheckpointSteps): Promise<void> {
     const { metadata, store, parts } = this;
     const { context, liveSet, sealedSegments } = parts;
-    const isKept = ({ id }: SnapshotEntry) => snapshots.some((each) => each.id === id);
+    const keptIds = new Set(snapshots.map(({ id }) => id));
+    const isKept = ({ id }: SnapshotEntry) => keptIds.has(id);
     const deleted = this.snapshots.filter((each) => !isKept(each));
     const staying = this.earlier.snapshots.filter(isKept);
     const earlier: PagedStart['earlier'] =

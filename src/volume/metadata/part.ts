@@ -48,7 +48,9 @@ export function cut<T>(kind: RecordKind<T>, records: readonly T[], key: string):
 /** Adds the index to a part's records. */
 export function withIndex<T>(kind: RecordKind<T>, records: Buffer): Buffer {
   const blockBytes = perBlock(kind) * kind.bytes;
-  const ends = range(Math.ceil(records.length / blockBytes)).map((block) => Math.min(records.length, (block + 1) * blockBytes));
+  const ends = range(Math.ceil(records.length / blockBytes)).map((block) =>
+    Math.min(records.length, (block + 1) * blockBytes),
+  );
   return Buffer.concat([records, ...ends.map((end) => records.subarray(end - kind.bytes, end))]);
 }
 

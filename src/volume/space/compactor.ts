@@ -129,7 +129,8 @@ export class Compactor {
       // The next is read meanwhile, unless that would take from the volume's own I/O.
       ahead = isUrgent || deviceState.isUnused ? read(victims[index + 1]) : undefined;
       const outcome = await reading;
-      const pieces = isFault(outcome) ? ignoring('Unavailable', 'Damaged', 'NotFound')(outcome) : outcome;
+      if (isFault(outcome)) ignoring('Unavailable', 'Damaged', 'NotFound')(outcome);
+      const pieces = isFault(outcome) ? undefined : outcome;
       if (pieces) done.push(victim);
       else this.postponedAtMs.set(victim.number, clock.now());
       for (const { extent, data } of pieces ?? []) {
