@@ -226,7 +226,7 @@ test('a call for the live lists that fails never makes a volume come back empty'
     await pool.open('v').then((engine) => commit(engine, 0, 9).then(() => engine.release()));
     await pool.sleep(5000);
     await pool.loseKubernetes();
-    pool.onFrame = ({ host }, _, { method }) => (host === 'user' && method === 'fetchLists' ? 'drop' : undefined);
+    pool.onFrame = ({ host }, _, { method }) => (host === 'user' && method === 'lists.pull' ? 'drop' : undefined);
     await expect(recoverPools(pool.user, { salvage: true })).rejects.toThrow(/stopped answering/);
     pool.onFrame = () => undefined;
     await recover(pool);

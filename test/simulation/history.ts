@@ -268,8 +268,10 @@ async function pastLimits(world) {
   for (let puts = 0; puts < 2; puts++) await archive.act('put');
   await world.sleep(random.pick([1000, 8000]));
   world.upgrade();
-  if (random.below(2) === 0) await tenant.engine.checkpointer.checkpoint();
   await tenant.load.stop();
+  // Otherwise most of a small volume is a trickle, which the engine still has in memory.
+  await tenant.scatter();
+  if (random.below(4) > 0) await tenant.engine.checkpointer.checkpoint();
   await tenant.engine.device.flush().then(tenant.model.flush());
   const restarts = random.below(2) === 0;
   if (restarts) tenant.loseHost();
