@@ -55,7 +55,9 @@ export const BUGS = {
   "a deleted volume keeps none of its snapshots' segments": [
     ['volume/space/deletion.ts', '=> isSeen(number)', '=> false'],
   ],
-  'a migration copies the oldest table last': [['volume/metadata/migration.ts', 'tables.toReversed()', 'tables']],
+  'a migration leaves out the oldest table': [
+    ['volume/metadata/migration.ts', 'tables.toReversed()', 'tables.toReversed().slice(1)'],
+  ],
   'a migration frees what earlier snapshots need': [[PAGED, '.minus(stored.pinned)', '']],
   'a successor frees the segments in its journal': [
     ['volume/metadata/load-index.ts', '[...sealedSegments.values()].map(({ blob }) => blob)', '[]'],

@@ -64,7 +64,7 @@ export class HiddenCounts {
   private readonly pending = new Map<string, number>();
 
   constructor(
-    shelf: Omit<Shelf<Count>, 'kind'>,
+    private readonly shelf: Omit<Shelf<Count>, 'kind'>,
     private readonly limits: Limits,
     /** The sums of the counts: pages that only snapshots see, and pages that nobody does. */
     readonly totals: { snapshotPages: number; garbagePages: number },
@@ -87,6 +87,7 @@ export class HiddenCounts {
   }
 
   async storePending(): Promise<void> {
+    await this.shelf.blobs.pace();
     const counts = this.pendingIn({ from: '', to: 'g' });
     await this.levels.add(counts.length, (index) => at(counts, index), addUp);
     this.pending.clear();
@@ -102,8 +103,8 @@ export class HiddenCounts {
   }
 
   private pendingIn({ from, to }: KeyRange): Count[] {
-    const counts: Count[] = [];
-    for (const [key, pages] of this.pending) if (pages !== 0 && key >= from && key < to) counts.push({ key, pages });
-    return counts.sort((a, b) => (a.key < b.key ? -1 : 1));
+    const keys: string[] = [];
+    for (const [key, pages] of this.pending) if (pages !== 0 && key >= from && key < to) keys.push(key);
+    return keys.sort().map((key) => ({ key, pages: must(this.pending.get(key)) }));
   }
 }

@@ -204,7 +204,12 @@ test('a merge that falls due as the move to format 2 begins takes no table from 
     const engine = await pool.open('v', 'a', { tuning: { ...TUNING, inlineMergeExtents: 0 } });
     const { index } = engine.parts.map;
     index.tidy = async () => false;
-    for (const page of range(4)) await commit(engine, page, 1 + page).then(() => engine.checkpointer.checkpoint());
+    // Each table hides a part of the one before it.
+    for (const page of range(4)) {
+      await engine.device.write(page * 4096, Buffer.alloc(8192, 1 + page));
+      await engine.checkpointer.checkpoint();
+    }
+    expect(index.tables).toHaveLength(4);
     // A checkpoint seems to be under way, so the move waits, and the merge has its chance.
     await engine.checkpointer.exclusively(async () => {
       upgrade(pool);
