@@ -10,7 +10,7 @@ import type { Placement } from '../scheduler/placement.js';
 import { assert } from '../system/assert.js';
 import { at } from '../system/collections.js';
 import { asId, type DatasetId, type MemberId, type RunId, type VolumeId } from '../system/ids.js';
-import { stripePoint, StripeSet, stripeSet } from './stripe-set.js';
+import { isBefore, stripePoint, StripeSet, stripeSet } from './stripe-set.js';
 import { setOf, startOfOwnerEpoch, type StripeId } from './stripe.js';
 
 /** A checkpoint that a snapshot or its clones need. `name` is set for as long as the snapshot exists. */
@@ -106,8 +106,8 @@ export const isTombstone = (list: ListHead): boolean => list.version === TOMBSTO
 export const isDropped = (list: ListHead | undefined, member: MemberId): boolean =>
   !!list && member < list.version && !list.journal?.includes(member);
 
-export function isInFlight(list: ListHead | undefined, { run, seq }: Omit<StripeId, 'owner'>): boolean {
-  return !list || run > list.watermark.run || (run === list.watermark.run && seq >= list.watermark.seq);
+export function isInFlight(list: ListHead | undefined, stripe: Omit<StripeId, 'owner'>): boolean {
+  return !list || !isBefore(stripe, list.watermark);
 }
 
 export function stateOf(list: LiveList | undefined, stripe: StripeId): 'live' | 'dead' | 'inFlight' {

@@ -19,6 +19,9 @@ interface Entry {
 
 export const wholeChange = ({ live, ...head }: LiveList): ListChange => ({ ...NO_CHANGE, head, added: live });
 
+export const versionsOf = (lists: readonly LiveList[]): ListSummary['versions'] =>
+  Object.fromEntries(lists.map(({ owner, version }) => [owner, version]));
+
 /** The newest known live list of each dataset. An older list never replaces a newer one. */
 export class LiveLists {
   readonly tombstones = new Tombstones();
@@ -45,7 +48,6 @@ export class LiveLists {
   }
 
   summary(format: number): ListSummary {
-    const versionsOf = (lists: LiveList[]) => Object.fromEntries(lists.map(({ owner, version }) => [owner, version]));
     if (format < 2) return { versions: versionsOf(this.allWhole()) };
     return { versions: versionsOf(this.all()), deleted: this.tombstones.digests() };
   }

@@ -2,7 +2,7 @@
 //
 // Whatever prefix of the file can be read is an earlier state of the lists, which is safe to hold and which gossip brings
 // up to date. The file is written anew once it has doubled.
-import type { LiveLists } from '../../pool/lists/live-lists.js';
+import { versionsOf, type LiveLists } from '../../pool/lists/live-lists.js';
 import { encodeEntry, ENTRY_HEAD_BYTES, lengthOf, splitEntries } from '../../protocol/journal-methods.js';
 import { decodeParcel, encodeParcel } from '../../protocol/list-changes.js';
 import type { ListSummary } from '../../protocol/pool-methods.js';
@@ -92,8 +92,7 @@ export class ListLog {
   /** What the file will have once the lists, as they are now, are in it. */
   private held() {
     const { lists } = this;
-    const versions = Object.fromEntries(lists.all().map(({ owner, version }) => [owner, version]));
-    return { digest: lists.digest, versions, tombstoneAdditions: lists.tombstones.additions };
+    return { digest: lists.digest, versions: versionsOf(lists.all()), tombstoneAdditions: lists.tombstones.additions };
   }
 
   private async rewrite(): Promise<void> {

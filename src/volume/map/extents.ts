@@ -18,6 +18,15 @@ export const MAX_COUNT = 2 ** 32 - 1;
 export const endOf = ({ page, pageCount }: Extent): number => page + pageCount;
 export const segmentOf = ({ address }: Extent): number => Math.floor(address / STRIDE_PAGES);
 
+/** Adds each extent's pages to its segment's count. */
+export function countPages(extents: readonly Extent[], bySegment = new Map<number, number>()): Map<number, number> {
+  for (const extent of extents) {
+    const segment = segmentOf(extent);
+    bySegment.set(segment, (bySegment.get(segment) ?? 0) + extent.pageCount);
+  }
+  return bySegment;
+}
+
 export function clip(extent: Extent, startPage: number, endPage: number): Extent {
   if (startPage <= extent.page && endPage >= endOf(extent)) return extent;
   const page = Math.max(startPage, extent.page);

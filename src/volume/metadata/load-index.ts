@@ -16,7 +16,7 @@ import { readEarlierSnapshots } from './earlier-snapshots.js';
 import type { PagedManifest } from './manifest.js';
 import { Origin } from './origin.js';
 import { PagedIndex } from './paged-index.js';
-import { decodeLabel, isGeneration } from './snapshot-labels.js';
+import { isGeneration, snapshotsIn } from './snapshot-labels.js';
 import { StripeBlobs } from './stripe-blobs.js';
 import type { Swept } from './sweep.js';
 import { VolumeMetadata } from './volume-metadata.js';
@@ -77,7 +77,7 @@ async function loadPaged(parts: Parts, writeBuffer: WriteBuffer, source: IndexSo
     ...(await readEarlierSnapshots(blobs, manifest?.earlierSnapshots)),
     blob: manifest?.earlierSnapshots,
   };
-  const labelled = [...(await metadata.labels())].map((each) => decodeLabel(liveSet.volumeId, ...each).snapshot);
+  const labelled = snapshotsIn(liveSet.volumeId, await metadata.labels());
 
   const named = [...sealedSegments.values()].map(({ blob }) => blob).concat(manifest && root ? [root] : []);
   liveSet.commit(root);

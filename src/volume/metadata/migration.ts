@@ -6,7 +6,7 @@ import type { Agents } from '../../pool/agents.js';
 import { assert } from '../../system/assert.js';
 import { chunked } from '../../system/collections.js';
 import type { Checkpointer } from '../map/checkpointer.js';
-import { segmentOf } from '../map/extents.js';
+import { countPages } from '../map/extents.js';
 import { stepsOf } from '../map/merge.js';
 import type { TableIndex } from '../map/table-index.js';
 import type { Table } from '../map/table.js';
@@ -44,8 +44,7 @@ export async function migrate(
   const copy = async (tables: readonly Table[], merges: boolean) => {
     for (const table of tables.toReversed()) {
       for await (const extents of stepsOf(blobs, table, tuning.mergeStepExtents)) {
-        for (const extent of extents)
-          named.set(segmentOf(extent), (named.get(segmentOf(extent)) ?? 0) + extent.pageCount);
+        countPages(extents, named);
         await metadata.importExtents(extents, merges);
       }
     }

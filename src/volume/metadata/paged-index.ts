@@ -147,9 +147,7 @@ export class PagedIndex implements VolumeIndex {
     return this.turns.run(async () => {
       if (liveSet.unacknowledged.since === undefined) return;
       let stripes = liveSet.stripesOf([liveSet.root, this.earlier.blob].filter((blob) => !!blob));
-      for await (const names of this.metadata.ownBlobs()) stripes = stripes.union(this.stripesNamed(names));
-      for await (const rows of this.metadata.allSegments())
-        stripes = stripes.union(this.stripesNamed(rows.map(({ name }) => name)));
+      for await (const names of this.metadata.allBlobs()) stripes = stripes.union(this.stripesNamed(names));
       const sets = [this.stripesNamed(this.metadata.released), this.superseded ?? StripeSet.EMPTY, this.earlier.pinned];
       sets.push(liveSet.drafted, this.sealedStripes());
       const all = sets.reduce((one, other) => one.union(other), stripes);

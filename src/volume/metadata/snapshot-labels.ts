@@ -27,3 +27,7 @@ export function decodeLabel(owner: VolumeId, generation: number, bytes: Buffer) 
   const checkpoint = { owner, run, seq: generation, bytes: 0, blockBytes: PAGE_BYTES };
   return { snapshot: { id: own, name, size, checkpoint }, usedPages };
 }
+
+/** `labels` is by generation. */
+export const snapshotsIn = (owner: VolumeId, labels: ReadonlyMap<number, Buffer>): SnapshotEntry[] =>
+  [...labels].map((each) => decodeLabel(owner, ...each).snapshot);

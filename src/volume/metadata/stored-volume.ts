@@ -2,7 +2,7 @@
 // when that needs a view that stands still.
 import type { Blob } from '../../crds/volume.js';
 import type { Agents } from '../../pool/agents.js';
-import { StripeSet } from '../../protocol/stripe-set.js';
+import type { StripeSet } from '../../protocol/stripe-set.js';
 import { Lru } from '../../system/collections.js';
 import { pacer } from '../../system/pacer.js';
 import { readCheckpoint, type SnapshotEntry } from '../map/manifest.js';
@@ -12,7 +12,7 @@ import type { PieceCache } from './blobs.js';
 import { readEarlierSnapshots } from './earlier-snapshots.js';
 import type { PagedManifest } from './manifest.js';
 import type { SegmentRow } from './segment-table.js';
-import { decodeLabel } from './snapshot-labels.js';
+import { snapshotsIn } from './snapshot-labels.js';
 import { StripeBlobs } from './stripe-blobs.js';
 import { VolumeMetadata } from './volume-metadata.js';
 
@@ -42,19 +42,16 @@ export class StoredVolume {
 
   async snapshots(): Promise<SnapshotEntry[]> {
     const earlier = await readEarlierSnapshots(new BlobReader(this.agents), this.manifest.earlierSnapshots);
-    const labels = [...(await this.metadata.labels())];
-    return [...earlier.snapshots, ...labels.map((each) => decodeLabel(this.root.owner, ...each).snapshot)];
+    return [...earlier.snapshots, ...snapshotsIn(this.root.owner, await this.metadata.labels())];
   }
 
   /** The stripes of the manifest, the metadata, and the segments that `isKept` takes. It reads the whole tree. */
-  async stripes(isKept: (segment: SegmentRow) => boolean = () => true): Promise<StripeSet> {
+  async stripes(isKept?: (segment: SegmentRow) => boolean): Promise<StripeSet> {
     const { root, metadata, store } = this;
     const { k } = this.agents.view.placement.code;
-    let stripes = StripeSet.EMPTY;
-    const add = (blobs: Blob[]) => (stripes = stripes.union(stripesOf(root.owner, k, blobs)));
-    add([root]);
-    for await (const names of metadata.ownBlobs()) add(names.map(store.blobOf));
-    for await (const rows of metadata.allSegments()) add(rows.filter(isKept).map(({ name }) => store.blobOf(name)));
+    let stripes = stripesOf(root.owner, k, [root]);
+    for await (const names of metadata.allBlobs(isKept))
+      stripes = stripes.union(stripesOf(root.owner, k, names.map(store.blobOf)));
     return stripes;
   }
 }

@@ -16,7 +16,7 @@ import { Fault, faultOf, isFault } from '../../system/fault.js';
 import { mapLimited } from '../../system/limits.js';
 import type { Pace } from '../../system/pacer.js';
 import { keysUnder } from '../../system/tree/paged-tree.js';
-import { clip, endOf, holesIn, segmentOf, type Extent, type ExtentMap } from '../map/extents.js';
+import { clip, countPages, endOf, holesIn, segmentOf, type Extent, type ExtentMap } from '../map/extents.js';
 import { Blobs, type BlobStore, type PieceCache } from './blobs.js';
 import { CURRENT, DATED_EXTENTS, seenIn, type DatedExtent } from './dated-extents.js';
 import { HiddenCounts } from './hidden-counts.js';
@@ -186,12 +186,13 @@ export class VolumeMetadata {
     return this.segments.all();
   }
 
-  /** The names of the blobs that hold the metadata itself. */
-  async *ownBlobs(): AsyncGenerator<string[]> {
+  /** The names of the blobs that hold the metadata itself, and then of the segments that `isKept` takes. */
+  async *allBlobs(isKept: (segment: SegmentRow) => boolean = () => true): AsyncGenerator<string[]> {
     const { tree } = this.nodes;
     for (const tag of [TAGS.mapPart, TAGS.countPart])
       for await (const rows of tree.pages(keysUnder(tag))) yield rows.map(([, value]) => nameInPartRow(value));
     for await (const rows of tree.pages(keysUnder(TAGS.nodeBlob))) yield rows.map(([key]) => key.slice(2));
+    for await (const rows of this.segments.all()) yield rows.filter(isKept).map(({ name }) => name);
   }
 
   /**
@@ -313,8 +314,7 @@ export class VolumeMetadata {
   }
 
   private addSegments(segments: readonly Segment[], extents: readonly Extent[]): void {
-    const named = new Map<number, number>();
-    for (const extent of extents) named.set(segmentOf(extent), (named.get(segmentOf(extent)) ?? 0) + extent.pageCount);
+    const named = countPages(extents);
     for (const segment of segments) this.segments.add({ ...segment, neededPages: named.get(segment.number) ?? 0 });
   }
 

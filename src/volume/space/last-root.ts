@@ -5,6 +5,7 @@
 import type { Blob, VolumeStatus } from '../../crds/volume.js';
 import type { Agents } from '../../pool/agents.js';
 import type { ListHead } from '../../protocol/live-list.js';
+import { isBefore } from '../../protocol/stripe-set.js';
 import { startOfOwnerEpoch } from '../../protocol/stripe.js';
 import { MemberCaller } from '../journal/members.js';
 import { rootOf } from '../journal/records.js';
@@ -13,8 +14,7 @@ import { RunContext } from '../run-context.js';
 
 /** Whether `root` was stored after `other`. Another volume's root, which a clone starts from, comes before any. */
 export function isLaterRoot(volumeId: string, root: Blob | undefined, other: Blob | undefined): boolean {
-  const orderOf = (blob?: Blob) => (blob?.owner === volumeId ? blob.run + blob.seq.toString(16).padStart(8, '0') : '');
-  return orderOf(root) > orderOf(other);
+  return root?.owner === volumeId && (other?.owner !== volumeId || isBefore(other, root));
 }
 
 /** Fences the journal under the status's epoch, which the caller has raised. A lost journal is salvaged. */
