@@ -80,11 +80,11 @@ const upgrading = (pattern) => async (pool) => {
 };
 
 test.each([
-  ['local state', upgrading(/\/state$/)],
-  ['copies of its journal', upgrading(/\/copy$/)],
-  ['fences', upgrading(/\/fence$/)],
-  ['a journal record', (_, journal) => (journal.append([Buffer.from([9, 0, 0, 0, 0, 0, 0, 0])]), journal.commit())],
-])('a volume with %s of a newer format is not opened, and keeps all that it had', (_, makeNewer) =>
+  ['local state', upgrading(/\/state$/), 1],
+  ['copies of its journal', upgrading(/\/copy$/), 1],
+  ['fences', upgrading(/\/fence$/), 1],
+  ['a journal record', (_, journal) => (journal.append([Buffer.from([9, 0, 0, 0, 0, 0, 0, 0])]), journal.commit()), 2],
+])('a volume with %s of a newer format is not opened, and keeps all that it had', (_, makeNewer, known) =>
   simulate({}, async (pool) => {
     const engine = await pool.open('v');
     await commit(engine, 0, 7);
@@ -96,7 +96,7 @@ test.each([
     const sumOf = ({ name, file }) => [name, crc32c(Buffer.concat([contentOf(file).subarray(100)], 1 << 20))];
     const kept = () => filesOf(pool, /\/copy$|\.writes$|\/containers\/\w{24}$/).map(sumOf);
     const before = kept();
-    await expect(pool.open('v')).rejects.toThrow(/format 9, and this release reads up to [12]/);
+    await expect(pool.open('v')).rejects.toThrow(`format 9, and this release reads up to ${known}`);
     await pool.sleep(600_000);
     expect(kept()).toEqual(before);
   }),
