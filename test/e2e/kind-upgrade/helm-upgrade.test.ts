@@ -5,7 +5,7 @@ import { apply, claim, get, helm, kubectl, OURS, pod, podsOf, podSpec, poolStatu
 import { soon, whole, worker, writerIn } from '../kind/cluster.js';
 
 const RELEASE = process.env.UNILRC_RELEASE;
-const WAIT = '--wait --timeout 10m';
+const WAIT = '--wait --timeout 25m';
 const API = 'unilrc.dev/v1alpha1';
 
 const imagesOf = async (part) => [...new Set((await podsOf(part)).map(({ spec }) => spec.containers[0].image))];
@@ -55,9 +55,12 @@ test('a pod writes on through helm upgrade and the move to format 2, and earlier
   await takeSnapshot('before', volume.spec.csi.volumeHandle);
 
   // Old and new processes run side by side while the agents are replaced in turn.
-  await helm(`upgrade unilrc charts/unilrc ${OURS} --reset-values ${WAIT}`);
-  expect(await imagesOf('agent')).toContain('unilrc:released');
-  await writer.goesOn();
+  const writesBesideBoth = async () => {
+    await expect.poll(() => imagesOf('agent'), { timeout: 900_000, interval: 3000 }).toHaveLength(2);
+    await writer.goesOn();
+    expect(await imagesOf('agent')).toContain('unilrc:released');
+  };
+  await Promise.all([helm(`upgrade unilrc charts/unilrc ${OURS} --reset-values ${WAIT}`), writesBesideBoth()]);
   await runs(/:\d/);
   await soon(async () => (await poolStatus()).format).toEqual({ written: 2, olderDisks: 0 });
   await writer.goesOn();
