@@ -1,6 +1,6 @@
 // Changes to files that a power cut leaves either done or not begun.
 import { dirname, join } from 'node:path';
-import { faultOf, FILE_FAULTS, ignoring, type Fault } from './fault.js';
+import { faultOf, FILE_FAULTS, ignoring, isFault, type Fault } from './fault.js';
 import type { Files, OpenFile } from './files.js';
 
 /** Replaces a file atomically and durably. The caller must keep two writers from sharing a temporary path. */
@@ -50,8 +50,10 @@ export async function makeDirectories(files: Files, root: string, path: string):
 
 /** Makes removals durable in a directory, if there is one, and in those up to `depth` levels below it. */
 export async function syncTree(files: Files, path: string, depth: number): Promise<void> {
-  // A name that cannot be listed is no directory.
-  const names = depth > 0 ? await files.list(path).catch(ignoring(...FILE_FAULTS)) : [];
-  for (const name of names ?? []) await syncTree(files, join(path, name), depth - 1);
+  const unlessFile = (error: unknown) => {
+    if (isFault(error, 'Failed') && error.message.startsWith('ENOTDIR')) return [];
+    throw error;
+  };
+  for (const name of depth > 0 ? await files.list(path).catch(unlessFile) : []) await syncTree(files, join(path, name), depth - 1);
   await files.syncDirectory(path).catch(ignoring('NotFound'));
 }
