@@ -59,6 +59,13 @@ export const DATED_EXTENTS: RecordKind<DatedExtent> = {
     return (from, offsetBytes) => from.readUIntLE(offsetBytes, 6) >= page;
   },
   divide: (extent, key) => [piece(extent, extent.page, pageOfKey(key)), piece(extent, pageOfKey(key), endOf(extent))],
+  within(extents, { from, to }) {
+    if (extents.length === 0) return extents;
+    const [startPage, endPage] = [pageOfKey(from), pageOfKey(to)];
+    return extents
+      .filter(({ page }) => page < endPage)
+      .map((extent) => piece(extent, Math.max(extent.page, startPage), Math.min(endOf(extent), endPage)));
+  },
   weightAt: (from, offsetBytes) => from.readUInt32LE(offsetBytes + 12),
 };
 

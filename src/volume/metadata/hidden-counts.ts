@@ -45,6 +45,7 @@ export const COUNTS: RecordKind<Count> = {
   endsAfter: (key) => (from, offsetBytes) => `${from.toString('hex', offsetBytes, offsetBytes + KEY_BYTES)}00` > key,
   startsFrom: (key) => (from, offsetBytes) => from.toString('hex', offsetBytes, offsetBytes + KEY_BYTES) >= key,
   divide: () => must<[Count, Count]>(undefined, 'a key inside a count'),
+  within: (counts, { to }) => counts.filter(({ key }) => key < to),
   weightAt: () => 1,
 };
 

@@ -6,22 +6,25 @@ import { at, leastBy, must, range } from '../../system/collections.js';
 import type { KeyRange } from '../../system/tree/paged-tree.js';
 import { LAST_KEY, LevelDraft, partAt, type LevelSize, type PartRow, type Shelf } from './level-draft.js';
 import type { Limits } from './limits.js';
-import { cut, leastKey, searchPart } from './part.js';
+import { leastKey, searchPart } from './part.js';
 import { RecordBuffer, RecordCursor } from './record-streams.js';
 
 export const LEVELS = 8;
+const ALL_LEVELS = range(LEVELS);
 const BOTTOM = LEVELS - 1;
 /** A merge takes this many records of each level at a time. */
 const STEP_RECORDS = 512;
 
-export const emptyLevels = (): LevelSize[] => range(LEVELS).map(() => ({ records: 0, weight: 0 }));
+export const emptyLevels = (): LevelSize[] => ALL_LEVELS.map(() => ({ records: 0, weight: 0 }));
 
 /** Makes one sorted list of two that cover the same keys. Nothing lies below the bottom level. */
 export type Combine<T> = (upper: readonly T[], lower: readonly T[], isBottom: boolean) => T[];
 
 export class Levels<T> {
   /** By level, the key at which its next merge starts, so that all its parts take turns. */
-  private readonly turns = range(LEVELS).map(() => '');
+  private readonly turns = ALL_LEVELS.map(() => '');
+  /** By level, the part that was last looked up, so that look-ups in the order of their keys rarely ask the tree. */
+  private lastFound: { readonly from: string; readonly part: PartRow | undefined }[] = [];
 
   constructor(
     private readonly shelf: Shelf<T>,
@@ -38,20 +41,20 @@ export class Levels<T> {
     const { kind, blobs } = this.shelf;
     const found = await Promise.all(
       this.levelsInUse().map(async (level) => {
-        const part = await partAt(this.shelf, level, keys.from);
+        const part = await this.partFor(level, keys.from);
         return part
           ? searchPart(blobs, kind, part, { ...keys, to: leastKey(keys.to, part.end) })
           : { records: [], to: keys.to };
       }),
     );
     const to = found.map((each) => each.to).reduce(leastKey, keys.to);
-    return { layers: found.map(({ records }) => cut(kind, cut(kind, records, keys.from)[1], to)[0]), to };
+    return { layers: found.map(({ records }) => kind.within(records, { from: keys.from, to })), to };
   }
 
   /** Puts sorted records above all others. A few enter a small level, so that they rewrite little. */
   add(count: number, recordAt: (index: number) => T, combine: Combine<T>): Promise<void> {
     const most = Math.max(this.limits.entryRecords, this.limits.levelRatio * count);
-    const fitting = range(LEVELS).findLast((level) => this.allowed(level).records <= most) ?? 0;
+    const fitting = ALL_LEVELS.findLast((level) => this.allowed(level).records <= most) ?? 0;
     const level = Math.min(fitting, ...this.levelsInUse());
     const upper = new RecordCursor(this.shelf.kind, count, recordAt);
     return this.drafting((draft) => this.mergeInto(draft, level, upper, combine, Infinity));
@@ -79,6 +82,16 @@ export class Levels<T> {
       if (left.count === 0) this.turns[level] = part.end;
       await draft.storeAll(level, left, part.end);
     });
+  }
+
+  private async partFor(level: number, key: string): Promise<PartRow | undefined> {
+    const { lastFound } = this;
+    const last = lastFound[level];
+    if (last && last.from <= key && key < (last.part?.end ?? LAST_KEY)) return last.part;
+    const part = await partAt(this.shelf, level, key);
+    // After a merge this is no longer the list in use.
+    lastFound[level] = { from: key, part };
+    return part;
   }
 
   /** The next in turn. A level that is only too heavy passes over its light parts, whose merges would not help. */
@@ -136,10 +149,11 @@ export class Levels<T> {
       throw error;
     }
     draft.apply();
+    this.lastFound = [];
   }
 
   private levelsInUse(): number[] {
-    return range(LEVELS).filter((level) => at(this.shelf.sizes, level).records > 0);
+    return ALL_LEVELS.filter((level) => at(this.shelf.sizes, level).records > 0);
   }
 
   /** A share of the bottom level, so that what has not reached the bottom stays a small share of the whole. */

@@ -20,6 +20,8 @@ export interface RecordKind<T> {
   startsFrom(key: string): StoredTest;
   /** What a record has before a key that lies inside it, and from that key on. */
   divide(record: T, key: string): [T, T];
+  /** What sorted records, none of which ends before the range, have inside it. */
+  within(records: T[], keys: KeyRange): T[];
   /** How much is learnt by merging it. A level that weighs too much is merged though it has few records. */
   weightAt(from: Buffer, offsetBytes: number): number;
 }

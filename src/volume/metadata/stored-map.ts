@@ -92,7 +92,8 @@ export class StoredMap {
 
   /** A copy enters above what hid its original, so it carries its death. Returns the copies that somebody sees. */
   async move(moves: readonly Move[]): Promise<DatedExtent[]> {
-    const found = await mapLimited(moves, 16, async ({ extent, address }) =>
+    const inOrder = moves.toSorted((a, b) => a.extent.page - b.extent.page);
+    const found = await mapLimited(inOrder, 16, async ({ extent, address }) =>
       (await this.stillSeen(extent)).map((own) => ({ ...own, address: address + own.page - extent.page })),
     );
     await this.pace();

@@ -233,13 +233,15 @@ export class VolumeMetadata {
   }
 
   /**
-   * What compaction must copy of the extents. Their segments must be checkpointed, and not yet released. `recent` gives
+   * What compaction must copy of the extents, by address. Their segments must be checkpointed, and not yet released. `recent` gives
    * writes that the next checkpoint is sure to cover, and nothing during a checkpoint, whose snapshot would not have them.
    */
   async stillSeen(extents: readonly Extent[], recent?: () => ExtentMap | undefined): Promise<Extent[]> {
     for (const number of unique(extents.map(segmentOf)))
       if (!(await this.segments.find(number))) throw new Fault('NotFound', `segment ${number} is not stored`);
-    const seen = (await mapLimited(extents, 16, (extent) => this.map.stillSeen(extent))).flat();
+    const inOrder = extents.toSorted((a, b) => a.page - b.page);
+    const seen = (await mapLimited(inOrder, 16, (extent) => this.map.stillSeen(extent))).flat();
+    seen.sort((a, b) => a.address - b.address);
     const overwritten = recent?.();
     return seen.flatMap((extent) => {
       if (!overwritten || this.snapshotTable.from(extent.birth) !== undefined) return extent;
