@@ -4,6 +4,7 @@ import type { Cluster } from '../pool/client.js';
 import { PoolLinks } from '../pool/pool-links.js';
 import { MemoryBudget } from './memory-budget.js';
 import { EngineLease } from './ownership/engine-lease.js';
+import { SnapshotWatch } from './space/snapshot-watch.js';
 
 export interface CommonsOptions {
   readonly node: string;
@@ -16,5 +17,6 @@ export function commonsOf({ system, store: given, network }: Cluster, { node, le
   const store = sharingWatches(system, given);
   const cluster: Cluster = { system, store, network, links: new PoolLinks(system, store, network) };
   const engineLease = new EngineLease(cluster, node, leaseMs);
-  return { cluster, options: { node, leaseMs, mounted: true, engineLease, budget: new MemoryBudget(memoryBytes) } };
+  const [budget, snapshotWatch] = [new MemoryBudget(memoryBytes), new SnapshotWatch(store)];
+  return { cluster, options: { node, leaseMs, mounted: true, engineLease, budget, snapshotWatch } };
 }

@@ -9,7 +9,7 @@
 // host, the command line, the controller and recovery get an Engine from open.ts; provision.ts and requests.ts act on
 // the resources alone. This file is a running volume: the loops beside its I/O, and how it stops.
 import { sameContent } from '../crds/store.js';
-import { ErasureSnapshot, ErasureVolume } from '../crds/volume.js';
+import { ErasureVolume } from '../crds/volume.js';
 import type { SnapshotResource, VolumeResource, VolumeStatus } from '../crds/volume.js';
 import type { PoolClient } from '../pool/client.js';
 import { sleep } from '../system/clock.js';
@@ -28,6 +28,7 @@ import type { Parts } from './parts.js';
 import { sizeBytesOf } from './provision.js';
 import { Compactor } from './space/compactor.js';
 import { ListPublisher } from './space/list-publisher.js';
+import { SnapshotWatch } from './space/snapshot-watch.js';
 import { Snapshotter } from './space/snapshots.js';
 import type { WriteBuffer } from './write/write-buffer.js';
 
@@ -51,6 +52,7 @@ interface EngineOptions {
   readonly leaseMs: number;
   readonly origin?: VolumeStatus['origin'];
   readonly keepsSnapshots?: boolean;
+  readonly snapshotWatch?: SnapshotWatch;
 }
 
 /** What the local files keep of the pool, so that a resumed run can reach the agents without the API server. */
@@ -95,7 +97,7 @@ export class Engine {
     private readonly options: EngineOptions,
   ) {
     const { context, deviceState, writeBuffer, stripeWriter, client, ownership, local } = parts;
-    const { leaseMs, origin } = options;
+    const { leaseMs, origin, snapshotWatch = new SnapshotWatch(client.store) } = options;
     this.checkpointer = new Checkpointer(parts, writeBuffer, nextSegment);
     this.compactor = new Compactor(parts, this.checkpointer, client.agents);
     this.publisher = new ListPublisher(parts, client, origin);
@@ -119,9 +121,9 @@ export class Engine {
     // Probes never wait for the API server: they are how the controller knows that an owner with a stale Lease works.
     context.loop('probing the journal', leaseMs / 3, () => parts.journal.probe().then(() => membership.wake()));
     context.loop('the status', leaseMs / 3, () => this.report());
-    const snapshots = context.loop('snapshots', SNAPSHOTS_MS, () => this.reconcileSnapshots([...watch.items.values()]));
-    const watch = client.store.watch(ErasureSnapshot, () => snapshots.wake());
-    this.restfulLoop('freeing deleted snapshots', 2000, () => this.freeDeletedSnapshots(watch.items.values()));
+    const snapshots = context.loop('snapshots', SNAPSHOTS_MS, () => this.reconcileSnapshots(watch.items));
+    const watch = snapshotWatch.follow(context.name, ownership.tenure.id, () => snapshots.wake());
+    this.restfulLoop('freeing deleted snapshots', 2000, () => this.freeDeletedSnapshots(watch.items));
     const own = client.store.watch(ErasureVolume, () => this.follow(own.items.get(context.name)), context.name);
     this.ended = context.ended.then(async (reason) => {
       const { system } = context;

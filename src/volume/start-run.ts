@@ -31,6 +31,7 @@ import { BlobReader } from './read/blob-reader.js';
 import { RunContext } from './run-context.js';
 import { isLaterRoot } from './space/last-root.js';
 import { LiveSet } from './space/live-set.js';
+import type { SnapshotWatch } from './space/snapshot-watch.js';
 import { TUNING, type Tuning } from './tuning.js';
 import type { LocalFiles } from './write/local-files.js';
 import { SegmentMemory } from './write/segment.js';
@@ -50,9 +51,10 @@ export interface OpenOptions extends TakeOptions {
   readonly keepsSnapshots?: boolean;
   readonly tuning?: Tuning;
   readonly meter?: Meter;
-  /** These two are shared by the volumes of a node's engine. */
+  /** These three are shared by the volumes of a node's engine. */
   readonly engineLease?: EngineLease;
   readonly budget?: MemoryBudget;
+  readonly snapshotWatch?: SnapshotWatch;
 }
 
 /** What a run starts from: taken from the ErasureVolume, or on a resume from the local files. */
@@ -122,7 +124,7 @@ async function buildEngine(
   start: RunStart,
 ): Promise<Engine> {
   const { client, tenure, restarts, local, origin } = start;
-  const { leaseMs, keepsSnapshots, budget = new MemoryBudget() } = options;
+  const { leaseMs, keepsSnapshots, snapshotWatch, budget = new MemoryBudget() } = options;
   const share = new MemoryShare(budget, context.system.clock, options.tuning ?? TUNING, context.signal);
   const { tuning } = share;
   const { agents } = client;
@@ -191,6 +193,7 @@ async function buildEngine(
     leaseMs,
     origin,
     keepsSnapshots,
+    snapshotWatch,
   });
 }
 
