@@ -1,7 +1,7 @@
 // How many of each segment's pages are hidden, by the generations in which they could be seen.
 //
 // A count is a record in levels, whose merges add up those of one key. So a count is taken back by adding its negative.
-import { at, must } from '../../system/collections.js';
+import { at, chunked, must } from '../../system/collections.js';
 import { hexOf, type KeyRange } from '../../system/tree/paged-tree.js';
 import { Levels, type Combine } from './levels.js';
 import type { Shelf } from './level-draft.js';
@@ -88,8 +88,18 @@ export class HiddenCounts {
   }
 
   async storePending(): Promise<void> {
-    await this.shelf.blobs.pace();
-    const counts = this.pendingIn({ from: '', to: 'g' });
+    // A large trim leaves 100,000 of them, which are too many to sort in one turn of the event loop.
+    const { pace } = this.shelf.blobs;
+    const sorted: Count[][] = [];
+    for (const keys of chunked([...this.pending.keys()], Math.ceil(this.limits.pendingCounts / 4))) {
+      await pace();
+      sorted.push(this.countsOf(keys));
+    }
+    while (sorted.length > 1) {
+      await pace();
+      sorted.push(addUp(must(sorted.shift()), must(sorted.shift()), false));
+    }
+    const [counts = []] = sorted;
     await this.levels.add(counts.length, (index) => at(counts, index), addUp);
     this.pending.clear();
   }
@@ -104,8 +114,12 @@ export class HiddenCounts {
   }
 
   private pendingIn({ from, to }: KeyRange): Count[] {
-    const keys: string[] = [];
-    for (const [key, pages] of this.pending) if (pages !== 0 && key >= from && key < to) keys.push(key);
-    return keys.sort().map((key) => ({ key, pages: must(this.pending.get(key)) }));
+    return this.countsOf([...this.pending.keys()].filter((key) => key >= from && key < to));
+  }
+
+  /** The pending counts of these keys that are not 0, in order. */
+  private countsOf(keys: string[]): Count[] {
+    const counts = keys.sort().map((key) => ({ key, pages: must(this.pending.get(key)) }));
+    return counts.filter(({ pages }) => pages !== 0);
   }
 }
