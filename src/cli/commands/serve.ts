@@ -2,7 +2,8 @@
 import { once } from 'node:events';
 import { hostname } from 'node:os';
 import { join, resolve } from 'node:path';
-import { bootId, keepHeapSmall } from '../../daemons/engine-process.js';
+import { bootId } from '../../daemons/boot-id.js';
+import { keepHeapSmall } from '../../daemons/heap.js';
 import { identityCache } from '../../daemons/identity-cache.js';
 import { loggingSystem } from '../../daemons/logging.js';
 import { madePrivate, volumeStateDirectory } from '../../daemons/state-directory.js';
