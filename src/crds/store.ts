@@ -25,6 +25,8 @@ export interface Store {
   remove<T extends Resource>(kind: Kind<T>, resource: T): Promise<void>;
   /** All of the kind, or the one named. */
   watch<T extends Resource>(kind: Kind<T>, onChange: () => void, name?: string): Watch<T>;
+  /** What an open watch has of the kind, at no cost. It may be out of date. */
+  cached?<T extends Resource>(kind: Kind<T>): ReadonlyMap<string, T> | undefined;
 }
 
 /** Equal as JSON, whatever the order of keys. */

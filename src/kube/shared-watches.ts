@@ -9,6 +9,9 @@ interface Shared {
   isFilled: boolean;
 }
 
+const keyOf = <T extends Resource>({ apiVersion, kind, selector }: Kind<T>) =>
+  JSON.stringify([apiVersion, kind, selector]);
+
 /**
  * A caller that joins a watch gets its copy as it is, so `ready` does not say that the copy is newer than the call. One
  * that names a resource is shown only that, and hears only of its changes.
@@ -26,7 +29,7 @@ export function sharingWatches(system: System, store: Store): Store {
   }
 
   function watch<T extends Resource>(kind: Kind<T>, onChange: () => void, name?: string): Watch<T> {
-    const key = JSON.stringify([kind.apiVersion, kind.kind, kind.selector]);
+    const key = keyOf(kind);
     const shared = open.get(key) ?? start(kind);
     open.set(key, shared);
     const { listeners } = shared;
@@ -68,5 +71,7 @@ export function sharingWatches(system: System, store: Store): Store {
     replaceStatus: store.replaceStatus.bind(store),
     remove: store.remove.bind(store),
     watch,
+    cached: <T extends Resource>(kind: Kind<T>) =>
+      open.get(keyOf(kind))?.watch.items as ReadonlyMap<string, T> | undefined,
   };
 }

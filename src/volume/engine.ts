@@ -255,7 +255,7 @@ export class Engine {
     const needless = [...(await this.snapshotter.needlessAmong(absent)), ...index.snapshotsBeingFreed];
     if (needless.some((id) => !this.unpinned.includes(id)) && (await index.unpinSnapshots(needless)))
       this.unpinned = needless;
-    // The next pass is put off: each lists resources, and a snapshot that a clone needs stays absent for good.
+    // The next pass is put off: it may list resources, and a snapshot that has lost its resource stays absent for good.
     return absent.length > 0 ? SNAPSHOTS_MS : undefined;
   }
 

@@ -128,11 +128,12 @@ async function expectCurrent(client: PoolClient, name: string): Promise<void> {
   const { agents, store } = client;
   const list = await sampleNewestHead(agents, (await findVolume(store, name)).status.id);
   // The resource is read after the list, since an owner raises its epoch before it publishes one.
-  const { status } = await findVolume(store, name);
+  const volume = await findVolume(store, name);
+  const { status } = volume;
   if (list?.owner === status.id && ownerEpochOf(list.version) > status.epoch)
     throw new Fault(
       'Conflict',
       `the ErasureVolume ${name} is older than its data, as after a restore of etcd; run unilrc recover`,
     );
-  if (status.epoch === 0) await expectNew(store, client, name);
+  if (status.epoch === 0) await expectNew(store, client, volume);
 }

@@ -1,9 +1,15 @@
 // A node's volumes share one Lease, one connection to each agent and one budget of memory.
 import { expect, test } from 'vitest';
+import { createSnapshot } from '../../src/admin/snapshots.js';
+import { deleteVolume } from '../../src/admin/volumes.js';
 import { COMPONENT, EnginePod, Lease, Node } from '../../src/crds/core.js';
+import { ErasureVolume } from '../../src/crds/volume.js';
 import { range, sum } from '../../src/system/collections.js';
 import { ignoring } from '../../src/system/fault.js';
 import { commonsOf } from '../../src/volume/commons.js';
+import { provision } from '../../src/volume/provision.js';
+import { deleteSnapshot } from '../../src/volume/requests.js';
+import { backUp, lose } from '../support/restores.js';
 import { expectSameBytes } from '../support/scratch.js';
 import { bytesAt, commit, LEASE_MS, simulate } from '../support/simulated-pool.js';
 
@@ -48,6 +54,51 @@ test('idle volumes cost no sync, and twenty no more API writes than one', async 
   expect(writes.map(({ syncs }) => syncs)).toEqual([0, 0]);
   expect(writes[1].api).toBeLessThanOrEqual(writes[0].api + 2);
 });
+
+/** The processes that list every volume from now on. */
+function listersIn(pool) {
+  const hosts = [];
+  pool.store.onCall = ({ host }, verb, kind) => void (verb === 'list' && kind === ErasureVolume && hosts.push(host));
+  return hosts;
+}
+
+const manifestOf = (name) => ({ metadata: { name }, spec: { pool: 'main', size: '4Mi' } });
+
+test('neither the controller nor the engine lists every volume for a new one', () =>
+  onOneNode({ volumes: 1 }, async (pool, [{ process }]) => {
+    const listers = listersIn(pool);
+    await pool.store.create(ErasureVolume, manifestOf('new'));
+    await pool.until(async () => (await pool.status('new'))?.phase === 'Ready');
+    await commit(await pool.open('new', 'a', {}, process), 0, 7);
+    expect(listers).toEqual([]);
+  }));
+
+test.each([false, true])('a lost volume is not served empty under its name, where a stale watch is %s', (isStale) =>
+  onOneNode({ volumes: 2 }, async (pool, [lost, { process }]) => {
+    await commit(lost, 0, 7);
+    await lost.release();
+    pool.controller.kill();
+    await pool.sleep(1000);
+    pool.store.isStale = (_, kind) => isStale && kind === ErasureVolume;
+    await lose(pool.store, await backUp(pool.store, [ErasureVolume], ({ metadata }) => metadata.name === 'v0'));
+    await provision(pool.user, await pool.store.create(ErasureVolume, manifestOf('v0')));
+    await pool.sleep(1000);
+    await expect(pool.open('v0', 'a', {}, process)).rejects.toThrow(/is not served empty/);
+  }),
+);
+
+test('a deleted snapshot that a clone needs costs no lists, and goes with the clone', () =>
+  onOneNode({ volumes: 1 }, async (pool, [engine]) => {
+    await commit(engine, 0, 7);
+    await createSnapshot(pool.user, 's', 'v0');
+    await pool.create('clone', '64Mi', 's');
+    await deleteSnapshot(pool.user, 's');
+    const listers = listersIn(pool);
+    await pool.sleep(120_000);
+    expect([listers, engine.checkpointer.snapshots.length]).toEqual([[], 1]);
+    await deleteVolume(pool.user, 'clone', LEASE_MS);
+    await pool.until(() => engine.checkpointer.snapshots.length === 0);
+  }));
 
 test('they share a connection to each agent, which outlives a volume that stops', () =>
   onOneNode({}, async (pool, [first, ...others]) => {

@@ -22,7 +22,7 @@ import { Fault, ignoring } from '../../system/fault.js';
 import { asId, type MemberId, type SnapshotId } from '../../system/ids.js';
 import { openVolume } from '../../volume/open.js';
 import {
-  findOrphanedVolumes,
+  findOrphanedFor,
   namesakeIn,
   namesakeRefusal,
   orphanedAmong,
@@ -234,7 +234,7 @@ export class VolumeReconciler {
     const findOrphaned = async (pool: Pool) => {
       const disks = this.disksOf(pool.metadata.name);
       if (!disks) throw new Fault('Unavailable', unplaced(pool));
-      return findOrphanedVolumes(cluster.store, disks).catch((error: unknown) => {
+      return findOrphanedFor(volume, cluster.store, disks, this.cache.volumes.items).catch((error: unknown) => {
         // The status will report this failure and not the obstacle, so the volume must be tried again.
         obstacle = undefined;
         throw error;

@@ -98,9 +98,30 @@ export function orphanedAmong(lists: readonly ListHead[], volumes: Iterable<Volu
   return lists.filter((list) => labelIn(list) && !knownIds.has(list.owner));
 }
 
-export async function findOrphanedVolumes(store: Store, disks: Disks): Promise<ListHead[]> {
-  const knownIds = idsOf(await store.list(ErasureVolume));
+async function orphanedBeside(volumes: Iterable<VolumeResource>, disks: Disks): Promise<ListHead[]> {
+  const knownIds = idsOf(volumes);
   return (await listsOnDisks(disks, (owner) => !knownIds.has(owner))).filter(labelIn);
+}
+
+export async function findOrphanedVolumes(store: Store, disks: Disks): Promise<ListHead[]> {
+  return orphanedBeside(await store.list(ErasureVolume), disks);
+}
+
+/**
+ * The orphaned volumes among which to look for a new one's namesake. A cache that has the new volume knows that its
+ * namesake's resource is gone, so it can show that there is none, with no list of every volume.
+ */
+export async function findOrphanedFor(
+  { metadata }: VolumeResource,
+  store: Store,
+  disks: Disks,
+  cached = store.cached?.(ErasureVolume),
+): Promise<ListHead[]> {
+  if (metadata.uid !== undefined && cached?.get(metadata.name)?.metadata.uid === metadata.uid) {
+    const orphaned = await orphanedBeside(cached.values(), disks);
+    if (!namesakeIn(orphaned, metadata.name)) return orphaned;
+  }
+  return findOrphanedVolumes(store, disks);
 }
 
 /** The volume of that name among these, unless it was deleted. */
@@ -111,7 +132,8 @@ export const namesakeRefusal = ({ owner }: ListHead): string =>
   `The disks hold a volume of this name (id ${owner}) that has lost its resource. Run unilrc recover to bring it back.`;
 
 /** For the first owner of a volume: throws if the disks hold an older one of that name, which provisioning can miss. */
-export async function expectNew(store: Store, disks: Disks, name: string): Promise<void> {
-  const namesake = namesakeIn(await findOrphanedVolumes(store, disks), name);
+export async function expectNew(store: Store, disks: Disks, volume: VolumeResource): Promise<void> {
+  const { name } = volume.metadata;
+  const namesake = namesakeIn(await findOrphanedFor(volume, store, disks), name);
   if (namesake) throw new Fault('Unavailable', `volume ${name} is not served empty. ${namesakeRefusal(namesake)}`);
 }

@@ -14,7 +14,7 @@ import { findOrphanedVolumes, listsOnDisks } from '../ownership/orphaned.js';
 import type { Ownership } from '../ownership/ownership.js';
 import type { Parts } from '../parts.js';
 import { isUnfinished } from '../provision.js';
-import { deletedSnapshotsOf, dependentsOf, originsOf } from './dependents.js';
+import { checkpointsNeeded, deletedSnapshotsOf, dependentsOf, originsOf } from './dependents.js';
 import type { ListPublisher } from './list-publisher.js';
 
 export class Snapshotter {
@@ -45,9 +45,13 @@ export class Snapshotter {
   }
 
   /** Of the volume's snapshots with these ids, those that are known to be deleted, and that no clone needs. */
-  async needlessAmong(ids: readonly SnapshotId[]): Promise<SnapshotId[]> {
+  async needlessAmong(absent: readonly SnapshotId[]): Promise<SnapshotId[]> {
     const { client, ownership } = this;
     const { store } = client;
+    // A snapshot that a clone needs stays absent for good, and must not have every resource listed at each pass.
+    const volumes = absent.length > 0 ? store.cached?.(ErasureVolume)?.values() : undefined;
+    const cloned = checkpointsNeeded(ownership.tenure.id, [], volumes ?? []);
+    const ids = absent.filter((id) => !cloned.has(id));
     const find = async () => {
       const deleted = deletedSnapshotsOf(await ownership.confirm()).filter((id) => ids.includes(id));
       if (deleted.length === 0) return [];
