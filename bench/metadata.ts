@@ -3,6 +3,7 @@ import { randomBytes, randomInt } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { PAGE_BYTES } from '../src/codec/checksum.js';
 import { withCluster } from '../src/cli/connect.js';
+import { keepHeapSmall } from '../src/daemons/heap.js';
 import type { Cluster } from '../src/pool/client.js';
 import { lengthOf } from '../src/protocol/journal-methods.js';
 import { Peer } from '../src/wire/peer.js';
@@ -12,6 +13,7 @@ import { StandInVolume } from './stand-in-volume.js';
 
 /** Ageing overwrites this share of the pages at random, over so many checkpoints. */
 const [AGED_SHARE, AGED_CHECKPOINTS] = [1 / 1000, 256];
+const DELETED_SNAPSHOTS = 16;
 
 /** The bodies of all calls to agents, and of their answers. */
 let movedBytes = 0;
@@ -26,18 +28,23 @@ function countBytes(): void {
   };
 }
 
-/**
- * The longest time between two turns of the event loop, by the clock, and less the time for which the thread waited for
- * a core. Twelve agents share the machine with it.
- */
-async function stallsDuring(work: () => Promise<void>): Promise<{ clockMs: number; ownMs: number }> {
-  const waitedMs = () => Number(readFileSync('/proc/thread-self/schedstat', 'utf8').split(' ')[1]) / 1e6;
-  const longest = { clockMs: 0, ownMs: 0 };
-  let last = { atMs: performance.now(), waitedMs: waitedMs() };
+/** `ownMs` leaves out the thread's waits for a core, and `cpuMs` is the time for which it ran. */
+const MEASURES = ['clockMs', 'ownMs', 'cpuMs'] as const;
+type Stalls = Record<(typeof MEASURES)[number], number>;
+
+function threadTimes(): Stalls {
+  const [ranNs = NaN, waitedNs = NaN] = readFileSync('/proc/thread-self/schedstat', 'utf8').split(' ').map(Number);
+  const clockMs = performance.now();
+  return { clockMs, ownMs: clockMs - waitedNs / 1e6, cpuMs: ranNs / 1e6 };
+}
+
+/** The longest time between two turns of the event loop, by each measure. Twelve agents share the machine with it. */
+async function stallsDuring(work: () => Promise<void>): Promise<Stalls> {
+  const longest = { clockMs: 0, ownMs: 0, cpuMs: 0 };
+  let last = threadTimes();
   const timer = setInterval(() => {
-    const now = { atMs: performance.now(), waitedMs: waitedMs() };
-    longest.clockMs = Math.max(longest.clockMs, now.atMs - last.atMs);
-    longest.ownMs = Math.max(longest.ownMs, now.atMs - last.atMs - (now.waitedMs - last.waitedMs));
+    const now = threadTimes();
+    for (const measure of MEASURES) longest[measure] = Math.max(longest[measure], now[measure] - last[measure]);
     last = now;
   }, 1);
   await work().finally(() => clearInterval(timer));
@@ -95,23 +102,27 @@ async function measure(cluster: Cluster): Promise<Report['rows']> {
   const large = new StandInVolume(cluster, 'large', Number(process.env.VOLUME_GIB ?? 10_240));
   const small = new StandInVolume(cluster, 'small', 10);
   for (const volume of [large, small]) await volume.create();
-  const stalls = [await stallsDuring(() => age(large, true)), await stallsDuring(() => age(small, false))];
+  const ageing = [await stallsDuring(() => age(large, true)), await stallsDuring(() => age(small, false))];
   for (const volume of [large, small]) await volume.rest();
   const rows: Report['rows'] = [];
   for (const [name, work] of Object.entries(WORK)) {
     const { ours, peer } = await inRounds({ ours: () => costOf(large, work), peer: () => costOf(small, work) });
     for (const unit of ['ms', 'KiB'] as const) rows.push({ work: `${name}, ${unit}`, ...comparedIn(unit, ours, peer) });
   }
-  const measures = { ownMs: 'longest stall while ageing, ms', clockMs: 'the same with waits for a core, ms' };
-  for (const field of ['ownMs', 'clockMs'] as const) {
-    const [ours = NaN, peer = NaN] = stalls.map((each) => rounded(each[field]));
-    rows.push({ work: measures[field], ours, peer });
+  const deleting = (volume: StandInVolume) => stallsDuring(() => volume.deleteOldestSnapshots(DELETED_SNAPSHOTS));
+  const stalls = { ageing, 'deleting snapshots': [await deleting(large), await deleting(small)] };
+  for (const [phase, sides] of Object.entries(stalls)) {
+    for (const measure of MEASURES) {
+      const [ours = NaN, peer = NaN] = sides.map((each) => rounded(each[measure]));
+      rows.push({ work: `longest stall while ${phase}, ${measure}`, ours, peer });
+    }
   }
   for (const { engine } of [large, small]) await engine.halt();
   return rows;
 }
 
 export async function benchMetadata(): Promise<Report> {
+  keepHeapSmall();
   countBytes();
   const rows = await Rig.run({}, (rig) => withCluster({ local: rig.root, namespace: '', output: 'text' }, measure));
   return { title: "A volume's metadata. The peer is a volume of 10 GiB, aged alike, with no snapshots", rows };

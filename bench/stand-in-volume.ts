@@ -79,6 +79,12 @@ export class StandInVolume {
     while (await parts.map.index.tidy());
   }
 
+  /** With the upkeep that frees what they held. */
+  async deleteOldestSnapshots(count: number): Promise<void> {
+    await this.engine.checkpointer.checkpoint((all) => all.slice(count));
+    await this.rest();
+  }
+
   /** Waits for the upkeep that an idle volume does. */
   async rest(): Promise<void> {
     const { checkpointer, parts } = this.engine;
