@@ -54,6 +54,7 @@ export async function syncTree(files: Files, path: string, depth: number): Promi
     if (isFault(error, 'Failed') && error.message.startsWith('ENOTDIR')) return [];
     throw error;
   };
-  for (const name of depth > 0 ? await files.list(path).catch(unlessFile) : []) await syncTree(files, join(path, name), depth - 1);
+  for (const name of depth > 0 ? await files.list(path).catch(unlessFile) : [])
+    await syncTree(files, join(path, name), depth - 1);
   await files.syncDirectory(path).catch(ignoring('NotFound'));
 }

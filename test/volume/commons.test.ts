@@ -55,6 +55,23 @@ test('idle volumes cost no sync, and twenty no more API writes than one', async 
   expect(writes[1].api).toBeLessThanOrEqual(writes[0].api + 2);
 });
 
+test("a busy volume does not have the agents list an idle one's journal, and a released one's is removed", () =>
+  onOneNode({ volumes: 2 }, async (pool, [busy, idle]) => {
+    await commit(idle, 0, 7);
+    const { id } = await pool.status('v1');
+    // A survey does list every journal.
+    pool.controller.kill();
+    await pool.sleep(60_000);
+    const calls = [];
+    for (const disk of pool.disks.values()) disk.slowMs = (call, path) => (calls.push(`${call} ${path}`), 0);
+    for (const byte of range(10)) await commit(busy, 0, byte).then(() => busy.checkpointer.checkpoint());
+    await pool.sleep(10_000);
+    const listings = (directory) => calls.filter((call) => /^list /.test(call) && call.endsWith(directory)).length;
+    expect([listings('/journals') > 10, listings(`/journals/${id}`)]).toEqual([true, 0]);
+    await idle.release();
+    await pool.until(() => pool.files(new RegExp(`/journals/${id}/`)).length === 0);
+  }));
+
 /** The processes that list every volume from now on. */
 function listersIn(pool) {
   const hosts = [];

@@ -44,6 +44,8 @@ export class Journals {
   private readonly heardAtMs = new Map<string, number>();
   /** By path: since when checks of the copy have failed with read errors. */
   private readonly unreadSinceMs = new Map<string, number>();
+  /** Each volume's members as last listed, so that a sweep does not list a directory for every idle volume. */
+  private readonly listed = new Map<VolumeId, Promise<MemberId[]>>();
   private readonly startMs: number;
   private readonly checks = new Semaphore(4);
   private readonly checking = new Map<string, Promise<unknown>>();
@@ -66,7 +68,10 @@ export class Journals {
   use<T>({ volume: volumeId, member, run }: MemberCall, work: (member: JournalMember) => Promise<T>): Promise<T> {
     return this.withMemberLock(volumeId, member, async (path, open) => {
       if ((this.lists.get(volumeId)?.version.slice(0, run.length) ?? '') > run) throw fenced();
-      const result = await work(open());
+      const opened = open();
+      // A call to a member that has no copy yet may make its directory, even if it fails.
+      const { isChecked } = opened;
+      const result = await work(opened).finally(() => isChecked || this.listed.delete(volumeId));
       this.heardAtMs.set(path, this.system.clock.now());
       return result;
     });
@@ -113,7 +118,7 @@ export class Journals {
   /** Removes the members that have been dropped, and returns how many are left. */
   async sweep(): Promise<number> {
     let left = 0;
-    for (const [volumeId, members] of await this.onDisk()) {
+    for (const [volumeId, members] of await this.asListed()) {
       const dropped = members.filter((member) => this.isDropped(volumeId, member));
       left += members.length - dropped.length;
       for (const path of dropped.map((member) => `${this.root}/${volumeId}/${member}`)) {
@@ -121,6 +126,7 @@ export class Journals {
           .run(path, () => this.forget(path).then(() => this.files.remove(path)))
           .catch(tolerating(this.system, 'removing a journal member', 'Unreachable'));
         for (const each of [this.failed, this.heardAtMs, this.unreadSinceMs]) each.delete(path);
+        this.listed.delete(volumeId);
       }
       const list = this.lists.get(volumeId);
       if (list && isClosed(list))
@@ -132,15 +138,27 @@ export class Journals {
   }
 
   /** The member ids on the disk by volume id, including dropped members that have not been removed yet. */
-  async onDisk(): Promise<Map<VolumeId, MemberId[]>> {
-    const found = new Map<VolumeId, MemberId[]>();
-    for (const volumeId of (await this.files.list(this.root)).filter(isVolumeId))
-      found.set(volumeId, (await this.files.list(join(this.root, volumeId))).filter(isMemberId));
-    return found;
+  onDisk(): Promise<Map<VolumeId, MemberId[]>> {
+    this.listed.clear();
+    return this.asListed();
   }
 
   close(): void {
     for (const path of this.members.keys()) void this.lock.run(path, () => this.forget(path));
+  }
+
+  private async asListed(): Promise<Map<VolumeId, MemberId[]>> {
+    const list = async (volumeId: VolumeId) => (await this.files.list(join(this.root, volumeId))).filter(isMemberId);
+    const found = new Map<VolumeId, MemberId[]>();
+    try {
+      for (const volumeId of (await this.files.list(this.root)).filter(isVolumeId))
+        found.set(volumeId, await ensure(this.listed, volumeId, () => list(volumeId)));
+    } catch (error) {
+      this.listed.clear();
+      throw error;
+    }
+    for (const volumeId of this.listed.keys()) if (!found.has(volumeId)) this.listed.delete(volumeId);
+    return found;
   }
 
   private isUnreadable(path: string): boolean {

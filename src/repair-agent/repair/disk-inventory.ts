@@ -34,6 +34,9 @@ interface Census {
 
 const UNKNOWN: Expectation = { list: undefined, inFlight: [] };
 
+const isAtRest = (before: Expectation | undefined, after: Expectation) =>
+  !!before && before.list === after.list && before.inFlight.length + after.inFlight.length === 0;
+
 export class DiskInventory {
   /** Blocks of live stripes that should be on this disk, and are missing or damaged. */
   readonly missing: MarkedBlocks;
@@ -126,8 +129,11 @@ export class DiskInventory {
     const census = this.census ?? (this.isCensusWanted ? await this.beginCensus(expected) : undefined);
     // While nothing is known, the figures are not used, and changes can take their turn in the census.
     const stale = census && !this.isKnown ? census.stripes : this.changed;
-    for (const id of new Set([...this.judged.keys(), ...expected.keys()]))
-      if (this.isKnown || !census?.datasets.has(id)) await this.expect(id, expectationOf(id), stale);
+    for (const id of new Set([...this.judged.keys(), ...expected.keys()])) {
+      const expectation = expectationOf(id);
+      if (isAtRest(this.judged.get(id), expectation)) continue;
+      if (this.isKnown || !census?.datasets.has(id)) await this.expect(id, expectation, stale);
+    }
     // Stripes that change meanwhile wait for the next call, or steady writes would keep this one from ending.
     for (let left = this.changed.size, next; left > 0 && (next = this.changed.take()); left--)
       await this.examine(next, listOf);
