@@ -150,11 +150,13 @@ export class EngineHost {
 
   private async sweep(): Promise<void> {
     const { cluster, runDir, options } = this.config;
+    const listExports = () => cluster.system.files.list(join(runDir, 'exports'));
+    const inUse = new Set<string | undefined>(await listExports());
     for (const name of await cluster.system.files.list(options.state.directory)) {
-      if (!isResourceName(name)) continue;
+      if (!isResourceName(name) || inUse.has(this.attachments.get(name)?.token)) continue;
       const releaseLeftovers = async () => {
         const tokens = await this.tokensIn(join(options.state.directory, name));
-        const exported = await cluster.system.files.list(join(runDir, 'exports'));
+        const exported = await listExports();
         if (tokens.length > 0 && !tokens.some((token) => exported.includes(token))) await this.releaseLeftovers(name);
       };
       await this.turns.take(name, releaseLeftovers).catch((error: unknown) => {

@@ -89,14 +89,10 @@ export class ListLog {
     if (!isRewritten) await this.append({ ...written, limitBytes: 2 * written.bytes });
   }
 
-  /** What the file will have once the lists, as they are now, are in it. */
-  private held() {
-    const { lists } = this;
-    return { digest: lists.digest, versions: versionsOf(lists.all()), tombstoneAdditions: lists.tombstones.additions };
-  }
-
   private async rewrite(): Promise<void> {
-    const [{ digest, ...held }, entry] = [this.held(), wholeEntryOf(this.lists)];
+    const { lists } = this;
+    const [{ digest }, entry] = [lists, wholeEntryOf(lists)];
+    const held = { versions: versionsOf(lists.all()), tombstoneAdditions: lists.tombstones.additions };
     await this.disk.expectPresent();
     await replaceFile(this.files, this.path, [entry]);
     this.savedDigest = digest;
@@ -105,7 +101,7 @@ export class ListLog {
 
   private async append({ entries, bytes, limitBytes, versions, tombstoneAdditions }: Written): Promise<void> {
     const { lists } = this;
-    const { digest, ...held } = this.held();
+    const [{ digest }, { additions }] = [lists, lists.tombstones];
     const parcel = { changes: lists.changesSince(versions), deleted: lists.tombstones.addedSince(tombstoneAdditions) };
     const entry = encodeEntry(entries, [encodeParcel(parcel)]);
     const file = await this.files.open(this.path, 'update');
@@ -117,6 +113,8 @@ export class ListLog {
       await file.close();
     }
     this.savedDigest = digest;
-    this.written = { ...held, entries: entries + 1, bytes: bytes + entry.length, limitBytes };
+    for (const { head } of parcel.changes) versions[head.owner] = head.version;
+    const length = { entries: entries + 1, bytes: bytes + entry.length };
+    this.written = { ...length, limitBytes, versions, tombstoneAdditions: additions };
   }
 }
