@@ -3,6 +3,9 @@ import { expect, test } from 'vitest';
 import { createSnapshot } from '../../src/admin/snapshots.js';
 import { deleteVolume } from '../../src/admin/volumes.js';
 import { COMPONENT, EnginePod, Lease, Node } from '../../src/crds/core.js';
+import { IDENTITY } from '../../src/crds/identity.js';
+import { annotated } from '../../src/crds/kind.js';
+import { update } from '../../src/crds/store.js';
 import { ErasureVolume } from '../../src/crds/volume.js';
 import { range, sum } from '../../src/system/collections.js';
 import { ignoring } from '../../src/system/fault.js';
@@ -103,6 +106,18 @@ test.each([false, true])('a lost volume is not served empty under its name, wher
     await expect(pool.open('v0', 'a', {}, process)).rejects.toThrow(/is not served empty/);
   }),
 );
+
+test('nor is one whose status a restore of etcd has taken, behind a stale watch', () =>
+  onOneNode({ volumes: 2 }, async (pool, [lost, { process }]) => {
+    await commit(lost, 0, 7);
+    await lost.release();
+    pool.controller.kill();
+    await pool.sleep(1000);
+    pool.store.isStale = (_, kind) => kind === ErasureVolume;
+    const bare = await update(pool.store, ErasureVolume, 'v0', (volume) => annotated(volume, IDENTITY, undefined));
+    await provision(pool.user, await pool.store.replaceStatus(ErasureVolume, { ...bare, status: undefined }));
+    await expect(pool.open('v0', 'a', {}, process)).rejects.toThrow(/is not served empty/);
+  }));
 
 test('a deleted snapshot that a clone needs costs no lists, and goes with the clone', () =>
   onOneNode({ volumes: 1 }, async (pool, [engine]) => {

@@ -46,6 +46,8 @@ export class Journals {
   private readonly unreadSinceMs = new Map<string, number>();
   /** Each volume's members as last listed, so that a sweep does not list a directory for every idle volume. */
   private readonly listed = new Map<VolumeId, Promise<MemberId[]>>();
+  /** By path: the members whose directories may be being made, and their volumes. */
+  private readonly changing = new Map<string, VolumeId>();
   private readonly startMs: number;
   private readonly checks = new Semaphore(4);
   private readonly checking = new Map<string, Promise<unknown>>();
@@ -70,8 +72,8 @@ export class Journals {
       if ((this.lists.get(volumeId)?.version.slice(0, run.length) ?? '') > run) throw fenced();
       const opened = open();
       // A call to a member that has no copy yet may make its directory, even if it fails.
-      const { isChecked } = opened;
-      const result = await work(opened).finally(() => isChecked || this.listed.delete(volumeId));
+      if (!opened.isChecked) this.changing.set(path, volumeId);
+      const result = await work(opened).finally(() => this.changing.delete(path) && this.listed.delete(volumeId));
       this.heardAtMs.set(path, this.system.clock.now());
       return result;
     });
@@ -150,6 +152,7 @@ export class Journals {
   private async asListed(): Promise<Map<VolumeId, MemberId[]>> {
     const list = async (volumeId: VolumeId) => (await this.files.list(join(this.root, volumeId))).filter(isMemberId);
     const found = new Map<VolumeId, MemberId[]>();
+    for (const volumeId of this.changing.values()) this.listed.delete(volumeId);
     try {
       for (const volumeId of (await this.files.list(this.root)).filter(isVolumeId))
         found.set(volumeId, await ensure(this.listed, volumeId, () => list(volumeId)));

@@ -112,12 +112,15 @@ export async function findOrphanedVolumes(store: Store, disks: Disks): Promise<L
  * namesake's resource is gone, so it can show that there is none, with no list of every volume.
  */
 export async function findOrphanedFor(
-  { metadata }: VolumeResource,
+  { metadata, status }: VolumeResource,
   store: Store,
   disks: Disks,
   cached = store.cached?.(ErasureVolume),
 ): Promise<ListHead[]> {
-  if (metadata.uid !== undefined && cached?.get(metadata.name)?.metadata.uid === metadata.uid) {
+  const own = cached?.get(metadata.name);
+  // After a restore of etcd, the same resource may have had another id.
+  const isCurrent = own?.metadata.uid === metadata.uid && (own?.status?.id ?? status?.id) === status?.id;
+  if (cached && metadata.uid !== undefined && isCurrent) {
     const orphaned = await orphanedBeside(cached.values(), disks);
     if (!namesakeIn(orphaned, metadata.name)) return orphaned;
   }

@@ -95,6 +95,18 @@ test.each([
   }),
 );
 
+test("a pool's status gives the bytes that a rebuild has left, and an estimate", () =>
+  filled({ sizes: [4, 4, 4], repair: { after: '5s', bandwidthPerNode: '16Ki' } }, async (pool) => {
+    const blockBytes = pool.blocksOn('z0-n0')[0].file.length - 4096;
+    const rebuild = async () => (await pool.poolStatus()).rebuild;
+    await pool.wipe('z0-n0');
+    await pool.until(async () => (await rebuild())?.doneBlocks > 20);
+    const [{ leftBlocks, leftBytes, secondsLeft }, startMs] = [await rebuild(), pool.nowMs];
+    expect([leftBlocks > 50, leftBytes]).toEqual([true, leftBlocks * blockBytes]);
+    await pool.until(() => pool.blocksOn('z0-n0').length === STRIPES);
+    expect((1000 * secondsLeft) / (pool.nowMs - startMs)).toSatisfy((ratio) => ratio > 0.7 && ratio < 1.4);
+  }));
+
 test('a pause stops a move that is under way and those to come, and damage is still repaired in place', () =>
   filled({ sizes: [4, 4, 4], repair: { after: '5s', bandwidthPerNode: '16Ki' } }, async (pool) => {
     await pool.add('z0-new', 'z0');

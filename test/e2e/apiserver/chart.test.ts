@@ -32,6 +32,14 @@ test('only what attaches and mounts devices is privileged, and every container a
   expect(containers.filter(({ resources }) => !resources.requests.memory)).toEqual([]);
 });
 
+test('the engine gets its budget of memory', async () => {
+  const commandOf = async (...flags) =>
+    pods(await render(...flags)).find(({ metadata }) => metadata.name === 'unilrc-engine').spec.template.spec
+      .containers[0].command;
+  expect(await commandOf()).toContain('--memory=512Mi');
+  expect(await commandOf('--set=engine.memoryBudget=2Gi')).toContain('--memory=2Gi');
+});
+
 test('an agent gets threads for each disk, a reserve for the system, and sight of late mounts', async () => {
   const agentOf = async (...flags) =>
     pods(await render(...flags)).find(({ metadata }) => metadata.name === 'unilrc-agent').spec.template.spec

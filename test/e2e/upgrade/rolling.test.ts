@@ -45,7 +45,8 @@ test.each(['controller first', 'agents first'])('a rolling upgrade loses nothing
   const isReleased = (name) => readFileSync(`/proc/${pidOf(name)}/cmdline`, 'utf8').includes(RELEASE_ROOT);
   writeFileSync(poolFile, poolYaml({ code: { zones: 3 }, blockSize: '64Ki', maxBlocksPerNode: 2 }));
   onTestFinished(() => current.local('down'));
-  await released.local('up', '-f', poolFile, '--nodes-per-zone', '2');
+  const startRelease = () => released.local('up', '-f', poolFile, '--nodes-per-zone', '2');
+  await startRelease();
   await released.ok('volume', 'create', 'v', '--size', String(VOLUME_BYTES));
   let disk = await released.serve('v');
 
@@ -89,12 +90,22 @@ test.each(['controller first', 'agents first'])('a rolling upgrade loses nothing
     expect(isReleased(`${zone}-node-1`)).toBe(false);
     await expectBothVersionsWork();
   }
+  async function beginUpgrade() {
+    if (order === 'controller first') await upgradeController();
+    await upgradeZone('zone-1');
+  }
 
   await writeAndCheck();
   await released.ok('snapshot', 'create', 'before', '--volume', 'v');
   const before = Buffer.from(content);
-  if (order === 'controller first') await upgradeController();
-  await upgradeZone('zone-1');
+  await beginUpgrade();
+
+  // Until the format is raised, the release can take over again from what today's processes have stored.
+  await current.local('down');
+  await startRelease();
+  expect(['control', 'zone-1-node-1'].map(isReleased)).toEqual([true, true]);
+  await expectBothVersionsWork();
+  await beginUpgrade();
 
   // Each version rebuilds a zone from the other's blocks, and resumes the other's killed engine.
   await current.local('wipe', 'zone-1');
