@@ -13,6 +13,8 @@ import { openVolume } from '../src/volume/open.js';
 
 /** The data of a stripe of six blocks of 1 MiB. */
 const SEGMENT_PAGES = 1535;
+/** So many writes reach the engine in one turn of its event loop. */
+const QUEUE_DEPTH = 128;
 /** The stand-ins belong to no volume, so that no agent looks for their blocks. */
 const STAND_IN = { owner: asId<'volume'>('a'.repeat(24)), run: asId<'run'>('b'.repeat(24)), blockBytes: 1 << 20 };
 
@@ -54,9 +56,10 @@ export class StandInVolume {
     for (let left = Math.ceil(pages); left > 0; left -= SEGMENT_PAGES) {
       const count = Math.min(left, SEGMENT_PAGES);
       const address = this.addSegment(count);
-      for (let index = 0; index < count; index++)
+      for (let index = 0; index < count; index++) {
         this.engine.parts.map.set({ page: randomInt(this.pages), pageCount: 1, address: address + index });
-      await setImmediate();
+        if (index % QUEUE_DEPTH === 0) await setImmediate();
+      }
     }
   }
 

@@ -8,6 +8,8 @@ export type Pace = () => Promise<void> | undefined;
 
 export function pacer(clock: Clock): Pace {
   let pausedAtMs = clock.now();
-  const resume = () => void (pausedAtMs = clock.now());
-  return () => (clock.now() - pausedAtMs < SLICE_MS ? undefined : sleep(clock, 0).then(resume));
+  // Steps that run side by side share a pause. With one each, they would get a slice each before any I/O is looked at.
+  let pause: Promise<void> | undefined;
+  const resume = () => void ([pausedAtMs, pause] = [clock.now(), undefined]);
+  return () => (clock.now() - pausedAtMs < SLICE_MS ? undefined : (pause ??= sleep(clock, 0).then(resume)));
 }

@@ -80,6 +80,7 @@ export class HiddenCounts {
 
   /** The first counts of the range that are not 0, and the key from which to go on. There may be none. */
   async slice(keys: KeyRange): Promise<{ counts: Count[]; to: string }> {
+    await this.shelf.blobs.pace();
     const { layers, to } = await this.levels.slice(keys);
     return {
       counts: layers.reduce((sums, layer) => addUp(layer, sums, false), this.pendingIn({ from: keys.from, to })),
@@ -114,7 +115,9 @@ export class HiddenCounts {
   }
 
   private pendingIn({ from, to }: KeyRange): Count[] {
-    return this.countsOf([...this.pending.keys()].filter((key) => key >= from && key < to));
+    const keys: string[] = [];
+    for (const key of this.pending.keys()) if (key >= from && key < to) keys.push(key);
+    return this.countsOf(keys);
   }
 
   /** The pending counts of these keys that are not 0, in order. */
