@@ -80,13 +80,16 @@ export class ModelVolume {
   async resolve(start, end, generation) {
     const { map, metadata } = this;
     const layers = generation ? [] : [map.frozen, map.recent].map((layer) => layer?.within(start, end) ?? []);
-    this.lookUps++;
-    const stored = await metadata.resolve(start, end, generation).finally(() => {
-      if (--this.lookUps === 0) this.store.justFreed.clear();
-    });
+    const stored = await this.lookingUp(() => metadata.resolve(start, end, generation));
     const top = new ExtentMap();
     for (const extent of [...stored, ...layers.flat()]) top.set(extent);
     return top.all();
+  }
+
+  /** Reads and compaction both look pages up beside checkpoints. */
+  lookingUp(lookUp) {
+    this.lookUps++;
+    return lookUp().finally(() => --this.lookUps === 0 && this.store.justFreed.clear());
   }
 
   tidy = (isThorough) => this.turns.run(() => this.metadata.tidy(isThorough ? 'thorough' : 'routine'));
@@ -166,7 +169,9 @@ export class ModelVolume {
   async compact(numbers, meanwhile = async () => undefined) {
     const { metadata } = this;
     const written = [...new Set(numbers)].flatMap((number) => this.segments.get(number).extents);
-    const seen = await metadata.stillSeen(written, () => (this.map.frozen ? undefined : this.map.recent));
+    const seen = await this.lookingUp(() =>
+      metadata.stillSeen(written, () => (this.map.frozen ? undefined : this.map.recent)),
+    );
     const target = this.newSegment();
     const moves = seen.map((extent) => ({
       extent,
