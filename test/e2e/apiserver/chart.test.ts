@@ -32,22 +32,21 @@ test('only what attaches and mounts devices is privileged, and every container a
   expect(containers.filter(({ resources }) => !resources.requests.memory)).toEqual([]);
 });
 
+const containerOf = async (role, ...flags) =>
+  pods(await render(...flags)).find(({ metadata }) => metadata.name === `unilrc-${role}`).spec.template.spec
+    .containers[0];
+
 test('the engine gets its budget of memory', async () => {
-  const commandOf = async (...flags) =>
-    pods(await render(...flags)).find(({ metadata }) => metadata.name === 'unilrc-engine').spec.template.spec
-      .containers[0].command;
-  expect(await commandOf()).toContain('--memory=512Mi');
-  expect(await commandOf('--set=engine.memoryBudget=2Gi')).toContain('--memory=2Gi');
+  expect((await containerOf('engine')).command).toContain('--memory=512Mi');
+  expect((await containerOf('engine', '--set=engine.memoryBudget=2Gi')).command).toContain('--memory=2Gi');
 });
 
 test('an agent gets threads for each disk, a reserve for the system, and sight of late mounts', async () => {
-  const agentOf = async (...flags) =>
-    pods(await render(...flags)).find(({ metadata }) => metadata.name === 'unilrc-agent').spec.template.spec
-      .containers[0];
-  const plain = await agentOf();
+  const plain = await containerOf('agent');
   expect(plain.args).toEqual(expect.arrayContaining(['--system-reserve=20', '--state-dir=/state']));
   expect(plain.args).not.toContain('--require-mounts');
-  const { args, env, volumeMounts } = await agentOf(
+  const { args, env, volumeMounts } = await containerOf(
+    'agent',
     '--set=agent.disks={/a,/b},agent.createDisks=false,agent.systemReservePercent=0',
   );
   expect(args).toEqual(expect.arrayContaining(['--system-reserve=0', '--require-mounts']));
