@@ -1,18 +1,20 @@
-// Builds build/unilrc.node with nothing but a C++17 compiler: no Python, no make, no download.
+// Builds build/unilrc.node with nothing but a C++17 compiler: no Python and no make.
 // It is JavaScript because it runs when the package is installed, where there is no TypeScript.
 import { execFile } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import * as fs from 'node:fs';
 import { createRequire } from 'node:module';
+import { availableParallelism } from 'node:os';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
+import { fetched, LIBRARIES } from './libraries.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const compiler = process.env.CXX ?? 'c++';
 
 /** All of native/ but device-proxy, which is a program of its own that scripts/stage.sh builds. */
-const ADDON_FOLDERS = ['codec', 'net', 'disk', 'bindings'];
+const ADDON_FOLDERS = ['codec', 'net', 'disk', 'frames', 'bindings'];
 
 /**
  * Each kernel gets its own instruction-set flags; the one to use is chosen at run time.
@@ -28,23 +30,31 @@ const KERNEL_FLAGS = {
 };
 
 /**
- * Compiles native/codec for `arch`, and `mains` with them, into `output`.
- * @param {{cxx: string, arch: string, mains: string[], output: string, flags: string[]}} target
+ * Compiles native/codec for `arch`, and `mains` with them, into `output`. Each of `inC` is a C file and its own flags.
+ * @param {{cxx: string, arch: string, mains: string[], inC?: string[][], output: string, flags: string[]}} target
  */
-export async function compile({ cxx, arch, mains, output, flags }) {
+export async function compile({ cxx, arch, mains, inC = [], output, flags }) {
   const units = { checksum: [], cpu_detection: [], field: [], program: [], scalar: [], ...KERNEL_FLAGS[arch] };
-  const sources = [
+  const cxxSources = [
     ...mains.map((main) => [main]),
     ...Object.entries(units).map(([name, own]) => [join(root, 'native', 'codec', `${name}.cc`), ...own]),
   ];
+  const sources = [
+    ...cxxSources.map((source) => ['-std=c++17', '-Wall', '-Wextra', ...source]),
+    ...inC.map((source) => ['-x', 'c', ...source]),
+  ];
   const [program = cxx, ...leading] = cxx.split(' ');
-  const common = [...leading, '-std=c++17', '-O3', '-Wall', '-Wextra', '-fPIC', '-fvisibility=hidden'];
+  const common = [...leading, '-O3', '-fPIC', '-fvisibility=hidden'];
   const run = (/** @type {string[]} */ args) => promisify(execFile)(program, [...common, ...args]);
   fs.mkdirSync(dirname(output), { recursive: true });
   const work = fs.mkdtempSync(join(dirname(output), 'objects-'));
   try {
     const object = (/** @type {number} */ index) => join(work, `${index}.o`);
-    await Promise.all(sources.map((source, index) => run([...flags, '-c', ...source, '-o', object(index)])));
+    const queue = sources.entries();
+    const worker = async () => {
+      for (const [index, source] of queue) await run([...flags, '-c', ...source, '-o', object(index)]);
+    };
+    await Promise.all(Array.from({ length: availableParallelism() + 1 }, worker));
     await run([...flags, ...sources.map((_, index) => object(index)), '-o', join(work, 'linked')]);
     fs.renameSync(join(work, 'linked'), output);
   } finally {
@@ -68,7 +78,9 @@ const sourcesIn = (folders) =>
 async function buildAddon() {
   const require = createRequire(import.meta.url);
   const packageDir = (/** @type {string} */ name) => dirname(require.resolve(`${name}/package.json`));
+  const libraries = LIBRARIES.map((each) => ({ ...each, folder: fetched(join(root, 'build', 'libraries'), each) }));
   const flags = [
+    ...libraries.map(({ folder }) => `-I${join(folder, 'lib')}`),
     `-I${packageDir('node-addon-api')}`,
     `-I${join(packageDir('node-api-headers'), 'include')}`,
     '-DNAPI_VERSION=8',
@@ -77,7 +89,7 @@ async function buildAddon() {
     ...(process.platform === 'darwin' ? ['-bundle', '-undefined', 'dynamic_lookup'] : ['-shared']),
     ...(process.env.CXXFLAGS?.split(' ').filter(Boolean) ?? []),
   ];
-  const hash = createHash('sha256').update(JSON.stringify([compiler, process.arch, flags, KERNEL_FLAGS]));
+  const hash = createHash('sha256').update(JSON.stringify([compiler, process.arch, flags, KERNEL_FLAGS, LIBRARIES]));
   for (const path of sourcesIn(ADDON_FOLDERS)) hash.update(path).update(fs.readFileSync(join(root, path)));
   const stamp = hash.digest('hex');
   const output = join(root, 'build', 'unilrc.node');
@@ -87,7 +99,13 @@ async function buildAddon() {
   const mains = sourcesIn(ADDON_FOLDERS.filter((folder) => folder !== 'codec'))
     .filter((path) => path.endsWith('.cc'))
     .map((path) => join(root, path));
-  await compile({ cxx: compiler, arch: process.arch, mains, output, flags });
+  const inC = libraries.flatMap(({ folder, flags: own }) =>
+    fs
+      .readdirSync(folder, { recursive: true, encoding: 'utf8' })
+      .filter((path) => path.endsWith('.c'))
+      .map((path) => [join(folder, path), ...own]),
+  );
+  await compile({ cxx: compiler, arch: process.arch, mains, inC, output, flags });
   fs.writeFileSync(stampFile, stamp);
 }
 

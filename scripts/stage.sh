@@ -11,6 +11,8 @@ ${CXX:-c++} -std=c++17 -O2 -Wall -Wextra -static -s native/device-proxy/*.cc -o 
 cp -r LICENSE package.json proto $stage/
 cp -r dist/cli $stage/dist/
 cp build/unilrc.node $stage/build/
+cp build/libraries/lz4/lib/LICENSE $stage/build/LICENSE.lz4
+cp build/libraries/zstd/LICENSE $stage/build/LICENSE.zstd
 ln -s ../dist/cli/main.js $stage/bin/unilrc
 
 # A pod compiles nothing, so it does without the packages for that. zod is in the bundle.

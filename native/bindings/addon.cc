@@ -1,4 +1,4 @@
-// native/bindings: turns codec/, net/ and disk/ into the JavaScript functions of build/unilrc.node.
+// native/bindings: turns codec/, net/, disk/ and frames/ into the JavaScript functions of build/unilrc.node.
 //
 // Only this folder uses Node-API, and only version 8 of it, so one build loads on every supported Node.js. A C++
 // exception reaches JavaScript as an Error. Buffers that the thread pool works on are kept from being collected.
@@ -13,6 +13,7 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   if (const std::string mismatch = NodeLibrariesMismatch(); !mismatch.empty()) throw Napi::Error::New(env, mismatch);
   ExportCodec(env, exports);
   ExportFiles(env, exports);
+  ExportFrames(env, exports);
   ExportStreams(env, exports);
   ExportSyscalls(env, exports);
   return exports;

@@ -7,6 +7,7 @@ namespace unilrc {
 
 void ExportCodec(Napi::Env env, Napi::Object exports);
 void ExportFiles(Napi::Env env, Napi::Object exports);  // adds nothing except on Linux
+void ExportFrames(Napi::Env env, Napi::Object exports);
 void ExportStreams(Napi::Env env, Napi::Object exports);
 void ExportSyscalls(Napi::Env env, Napi::Object exports);
 

@@ -10,56 +10,22 @@
 #include <functional>
 
 #include "../disk/files.h"
+#include "job.h"
 
 namespace unilrc {
 namespace {
 
-// Runs on the thread pool, and keeps the buffers that it works on from being collected.
-class Job : public Napi::AsyncWorker {
- public:
-  explicit Job(Napi::Env env) : AsyncWorker(env), done_(env) {}
-
-  iovec Hold(Napi::Value value) {
-    auto bytes = value.As<Napi::Uint8Array>();
-    held_.push_back(Napi::Persistent(value.As<Napi::Object>()));
-    return {bytes.Data(), bytes.ByteLength()};
-  }
-
-  Parts HoldAll(Napi::Value value) {
-    const auto array = value.As<Napi::Array>();
-    Parts parts;
-    for (uint32_t index = 0; index < array.Length(); index++) parts.push_back(Hold(array.Get(index)));
-    return parts;
-  }
-
-  // The job deletes itself when done.
-  Napi::Value Start(std::function<int64_t()> work) {
-    work_ = std::move(work);
-    Queue();
-    return done_.Promise();
-  }
-
-  // Works on a copy of the descriptor: the caller's could be closed, and its number reused, before the job runs.
-  Napi::Value StartOnFile(Napi::Value descriptor, std::function<int(int)> work) {
-    const int file = fcntl(descriptor.As<Napi::Number>().Int32Value(), F_DUPFD_CLOEXEC, 0);
-    const int refusal = file < 0 ? errno : 0;
-    return Start([file, refusal, work = std::move(work)] {
-      if (refusal != 0) return refusal;
-      const int error = work(file);
-      close(file);
-      return error;
-    });
-  }
-
- private:
-  void Execute() override { result_ = work_(); }
-  void OnOK() override { done_.Resolve(Napi::Number::New(Env(), static_cast<double>(result_))); }
-
-  const Napi::Promise::Deferred done_;
-  std::vector<Napi::ObjectReference> held_;
-  std::function<int64_t()> work_;
-  int64_t result_ = 0;
-};
+// Works on a copy of the descriptor: the caller's could be closed, and its number reused, before the job runs.
+Napi::Value StartOnFile(Job* job, Napi::Value descriptor, std::function<int(int)> work) {
+  const int file = fcntl(descriptor.As<Napi::Number>().Int32Value(), F_DUPFD_CLOEXEC, 0);
+  const int refusal = file < 0 ? errno : 0;
+  return job->Start([file, refusal, work = std::move(work)] {
+    if (refusal != 0) return refusal;
+    const int error = work(file);
+    close(file);
+    return error;
+  });
+}
 
 // replace(temporary, path, directory, parts)
 Napi::Value Replace(const Napi::CallbackInfo& info) {
@@ -76,7 +42,7 @@ Napi::Value WriteAndSync(const Napi::CallbackInfo& info) {
   const Parts parts = job->HoldAll(info[1]);
   const off_t position = info[2].As<Napi::Number>().Int64Value();
   const bool past_cache = info[3].ToBoolean();
-  return job->StartOnFile(info[0], [=](int file) { return WriteAndSyncFile(file, parts, position, past_cache); });
+  return StartOnFile(job, info[0], [=](int file) { return WriteAndSyncFile(file, parts, position, past_cache); });
 }
 
 // punchHole(descriptor, position, length)
@@ -84,7 +50,7 @@ Napi::Value PunchHole(const Napi::CallbackInfo& info) {
   const off_t position = info[1].As<Napi::Number>().Int64Value();
   const off_t length = info[2].As<Napi::Number>().Int64Value();
   auto* job = new Job(info.Env());
-  return job->StartOnFile(info[0], [position, length](int file) { return PunchHoleInFile(file, position, length); });
+  return StartOnFile(job, info[0], [position, length](int file) { return PunchHoleInFile(file, position, length); });
 }
 
 // readCached(descriptor, into, position)

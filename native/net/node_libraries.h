@@ -12,6 +12,10 @@ extern "C" {
 
 using BIO = struct bio_st;
 using BIO_METHOD = struct bio_method_st;
+using ENGINE = struct engine_st;
+using EVP_CIPHER = struct evp_cipher_st;
+using EVP_CIPHER_CTX = struct evp_cipher_ctx_st;
+using EVP_MD = struct evp_md_st;
 using EVP_PKEY = struct evp_pkey_st;
 using SSL = struct ssl_st;
 using SSL_CTX = struct ssl_ctx_st;
@@ -42,6 +46,16 @@ void X509_free(X509*);
 void EVP_PKEY_free(EVP_PKEY*);
 int X509_STORE_add_cert(X509_STORE*, X509*);
 const char* X509_verify_cert_error_string(long);
+
+const EVP_CIPHER* EVP_aes_256_gcm();
+const EVP_MD* EVP_sha256();
+EVP_CIPHER_CTX* EVP_CIPHER_CTX_new();
+int EVP_CIPHER_CTX_ctrl(EVP_CIPHER_CTX*, int command, int, void*);
+int EVP_CipherInit_ex(EVP_CIPHER_CTX*, const EVP_CIPHER*, ENGINE*, const unsigned char* key, const unsigned char* iv, int encrypts);
+int EVP_CipherUpdate(EVP_CIPHER_CTX*, unsigned char* to, int* to_bytes, const unsigned char* from, int from_bytes);
+int EVP_CipherFinal_ex(EVP_CIPHER_CTX*, unsigned char* to, int* to_bytes);
+unsigned char* HMAC(const EVP_MD*, const void* key, int, const unsigned char* data, size_t, unsigned char* to, unsigned*);
+int CRYPTO_memcmp(const void*, const void*, size_t);
 
 unsigned long ERR_peek_last_error();
 const char* ERR_reason_error_string(unsigned long);
@@ -97,6 +111,7 @@ constexpr int kBioSourceSink = 0x400, kBioShouldRead = 0x01 | 0x08, kBioFlush = 
 constexpr int kSslSetMode = 33, kSslReleaseBuffers = 0x10;
 constexpr int kSslSetMinVersion = 123, kTls13 = 0x304;
 constexpr int kSslRequirePeer = 0x01 | 0x02;
+constexpr int kGcmGetTag = 0x10, kGcmSetTag = 0x11;
 constexpr auto kUvPoll = static_cast<uv_handle_type>(8);
 constexpr int kUvReadable = 1, kUvWritable = 2;
 

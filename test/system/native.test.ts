@@ -22,6 +22,8 @@ const CONSTANTS = {
   kSslSetMinVersion: 'SSL_CTRL_SET_MIN_PROTO_VERSION',
   kTls13: 'TLS1_3_VERSION',
   kSslRequirePeer: 'SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT',
+  kGcmGetTag: 'EVP_CTRL_GCM_GET_TAG',
+  kGcmSetTag: 'EVP_CTRL_GCM_SET_TAG',
   kUvPoll: 'UV_POLL',
   kUvReadable: 'UV_READABLE',
   kUvWritable: 'UV_WRITABLE',
@@ -32,7 +34,9 @@ function compileAfterRealHeaders(declarations) {
   const functions = [...declarations.matchAll(/^\w[\w *]* (\w+)\(.*\);$/gm)].map(([, name]) => name);
   const constants = declarations.match(/\bk[A-Z]\w+(?= =)/g);
   const input = [
-    ...['openssl/err.h', 'openssl/ssl.h', 'uv.h'].map((header) => `#include "${join(NODE_HEADERS, header)}"`),
+    ...['openssl/err.h', 'openssl/hmac.h', 'openssl/ssl.h', 'uv.h'].map(
+      (header) => `#include "${join(NODE_HEADERS, header)}"`,
+    ),
     // A name that the real headers lack would conflict with nothing.
     ...functions
       .filter((name) => name !== 'NodeLibrariesMismatch')
