@@ -66,7 +66,7 @@ export class StandInVolume {
   async findRandomPage(): Promise<void> {
     const [{ map }, page] = [this.engine.parts, randomInt(this.pages)];
     const [extent] = await map.resolve(page, page + 1);
-    must(await map.index.blobOf(segmentOf(must(extent))));
+    must(await map.index.sealedAs(segmentOf(must(extent))));
   }
 
   /** With all the upkeep that falls due after it. */

@@ -165,6 +165,11 @@ spec:
                   type: integer
                   minimum: 1
                   maximum: 127
+                maxOvercommit:
+                  description: Volumes are not made or grown once their sizes add up to this many times the pool's capacity.
+                  type: number
+                  minimum: 0.01
+                  maximum: 1000
                 repair:
                   default: {}
                   type: object
@@ -301,6 +306,33 @@ spec:
                   type: integer
                   minimum: 0
                   description: How much more data fits, to within 1% of the capacity.
+                space:
+                  type: object
+                  properties:
+                    provisionedBytes:
+                      type: integer
+                      minimum: 0
+                      description: The sum of the volumes' sizes.
+                    logicalBytes:
+                      type: integer
+                      minimum: 0
+                      description: The data that they hold, as it was written.
+                    rawBytes:
+                      type: integer
+                      minimum: 0
+                      description: What that takes on the disks, with snapshots, garbage and parities.
+                    ratio:
+                      description: Raw bytes for each logical one. Three replicas take 3.
+                      type: number
+                    overcommit:
+                      type: number
+                      description: The volumes' sizes over the pool's capacity.
+                  required:
+                    - provisionedBytes
+                    - logicalBytes
+                    - rawBytes
+                    - overcommit
+                  description: What its volumes take, to within 1%.
                 repair:
                   type: object
                   properties:
@@ -540,7 +572,8 @@ spec:
                       - reason
                       - message
                       - lastTransitionTime
-                  description: Ready, Degraded, Placed, NodesValid, ClocksAgree and ScrubOnTime, and CatalogSaved once that has failed.
+                  description: Ready, Degraded, Placed, NodesValid, HasRoom, ClocksAgree and ScrubOnTime, and CatalogSaved once that has
+                    failed.
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
@@ -1098,6 +1131,16 @@ spec:
                   type: string
                   minLength: 1
                   maxLength: 253
+                compression:
+                  description: A new volume has zstd by default, and any other keeps what it has. After a change, old data is rewritten.
+                  type: string
+                  enum:
+                    - none
+                    - lz4
+                    - zstd
+                encrypted:
+                  description: Whether it is served only with a passphrase. A clone must be as its snapshot is.
+                  type: boolean
               required:
                 - pool
                 - size
@@ -1108,6 +1151,8 @@ spec:
                   message: a volume cannot shrink
                 - rule: "(has(self.snapshot) ? self.snapshot : '') == (has(oldSelf.snapshot) ? oldSelf.snapshot : '')"
                   message: snapshot cannot be changed
+                - rule: (has(self.encrypted) && self.encrypted) == (has(oldSelf.encrypted) && oldSelf.encrypted)
+                  message: encrypted cannot be changed; make a new volume and copy the data
             status:
               description: Where its data is, and who has it.
               type: object
@@ -1147,6 +1192,9 @@ spec:
                       description: Where it runs.
                     brief:
                       description: Whether it is the controller, which lets go in a moment.
+                      type: boolean
+                    yields:
+                      description: Whether it only compacts, so that any other may take over at once.
                       type: boolean
                     mounted:
                       description: Whether it serves the pods of the Node that `node` names.
@@ -1195,6 +1243,9 @@ spec:
                       type: integer
                       minimum: 0
                       description: The length of the blocks in every stripe but the last.
+                    encrypted:
+                      description: Set on a snapshot of an encrypted volume.
+                      type: boolean
                   required:
                     - owner
                     - run
@@ -1236,6 +1287,9 @@ spec:
                           type: integer
                           minimum: 0
                           description: The length of the blocks in every stripe but the last.
+                        encrypted:
+                          description: Set on a snapshot of an encrypted volume.
+                          type: boolean
                       required:
                         - owner
                         - run
@@ -1264,6 +1318,46 @@ spec:
                   description: Flushed bytes that are in the journal and not yet in a stripe.
                   type: integer
                   minimum: 0
+                compression:
+                  description: What its last owner was set to compress with.
+                  type: string
+                  enum:
+                    - none
+                    - lz4
+                    - zstd
+                space:
+                  description: About what it takes. Overwritten data is found some time after the write.
+                  type: object
+                  properties:
+                    logicalBytes:
+                      type: integer
+                      minimum: 0
+                      description: Its data as it was written, without what a clone shares with its snapshot.
+                    compressedBytes:
+                      type: integer
+                      minimum: 0
+                      description: The same data as it is stored, before coding.
+                    snapshotBytes:
+                      type: integer
+                      minimum: 0
+                      description: Stored data that only its snapshots and their clones hold.
+                    garbageBytes:
+                      type: integer
+                      minimum: 0
+                      description: Stored data that nothing needs, and that compaction has yet to free.
+                    rawBytes:
+                      type: integer
+                      minimum: 0
+                      description: What those three and its metadata take on the disks, with the parities.
+                  required:
+                    - logicalBytes
+                    - compressedBytes
+                    - snapshotBytes
+                    - garbageBytes
+                    - rawBytes
+                upkeepDue:
+                  description: Whether it was released with work left, which the controller then does.
+                  type: boolean
               required:
                 - id
                 - phase
@@ -1389,6 +1483,9 @@ spec:
                       type: integer
                       minimum: 0
                       description: The length of the blocks in every stripe but the last.
+                    encrypted:
+                      description: Set on a snapshot of an encrypted volume.
+                      type: boolean
                   required:
                     - owner
                     - run

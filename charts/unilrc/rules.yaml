@@ -53,7 +53,7 @@ engine:
 csi-controller:
   ClusterRole:
     - { apiGroups: [unilrc.dev], resources: [erasurepools], verbs: [list] }
-    - { apiGroups: [unilrc.dev], resources: [erasurevolumes], verbs: [get, create, update, delete] }
+    - { apiGroups: [unilrc.dev], resources: [erasurevolumes], verbs: [get, list, create, update, delete] }
     - { apiGroups: [unilrc.dev], resources: [erasuresnapshots], verbs: [get, create, update, delete] }
     # The rest is for the sidecars.
     - { apiGroups: [''], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete] }

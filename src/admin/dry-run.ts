@@ -18,6 +18,7 @@ import { verify } from '../scheduler/verify.js';
 import { byName, groupBy, unique } from '../system/collections.js';
 import { count, listed, table } from '../system/format.js';
 import { asId } from '../system/ids.js';
+import { describeEstimate, estimateFor } from './estimate-space.js';
 
 /** Why the node cannot hold the pool's blocks, or undefined if it can. */
 function obstacle({ spec }: Pool, node: ClusterNode, scheduling: PodScheduling): string | undefined {
@@ -47,7 +48,13 @@ export function toleranceOf(placement: Placement) {
   return { crowded, survives: leastMargin(sets.map((_, set) => marginOf(placement, set, []))) };
 }
 
-export function planOn(pool: Pool, nodes: readonly ClusterNode[], scheduling?: PodScheduling) {
+/** `existing` are the cluster's pools, whose volumes show how its data compresses. */
+export function planOn(
+  pool: Pool,
+  nodes: readonly ClusterNode[],
+  scheduling?: PodScheduling,
+  existing: readonly Pool[] = [],
+) {
   const { offers, unused, leftOut } = offersOf(pool, nodes, scheduling);
   const planned = planPool(TRIAL_POOL_ID, pool.spec, offers);
   const refusal = 'reason' in planned ? planned : verify(planned);
@@ -56,15 +63,16 @@ export function planOn(pool: Pool, nodes: readonly ClusterNode[], scheduling?: P
     const json = { accepted: false, reason, message: [message, ...leftOut].join(' '), stripeSets: [], leftOut: unused };
     return { json, lines: [`Refused: ${reason}`, message, ...leftOut] };
   }
-  return accepted(pool, new Placement(planned), unused);
+  return accepted(pool, new Placement(planned), unused, existing);
 }
 
-function accepted(pool: Pool, placement: Placement, unused: readonly LeftOut[]) {
+function accepted(pool: Pool, placement: Placement, unused: readonly LeftOut[], existing: readonly Pool[]) {
   const leftOut = describeLeftOut(unused);
   const { name, n, k } = dimensionsOf(pool.spec.code);
   const { zones, nodes } = placement.spec;
   const stripeSets = placement.sets.map((set) => set.map(({ node }) => node));
   const { crowded, survives } = toleranceOf(placement);
+  const estimate = estimateFor(existing, { n, k });
   const sentences = [
     `${name} takes ${(n / k).toFixed(2)} times the data's size, and survives the loss of ${describeMargin(survives)}.`,
     crowded
@@ -72,6 +80,7 @@ function accepted(pool: Pool, placement: Placement, unused: readonly LeftOut[]) 
       : pool.spec.code.zonesPerGroup > 1
         ? `A local group spans ${pool.spec.code.zonesPerGroup} zones, so rebuilding a node crosses them.`
         : 'A lost node is rebuilt inside its zone.',
+    ...(estimate ? [describeEstimate({ n, k }, estimate)] : []),
   ];
   const nodesIn = (zone: string) => nodes.filter((node) => node.zone === zone).length;
   const rows = zones.map((zone, index) => {
@@ -86,6 +95,7 @@ function accepted(pool: Pool, placement: Placement, unused: readonly LeftOut[]) 
       reason: 'Accepted',
       message: [...sentences, ...leftOut].join(' '),
       code: name,
+      estimate,
       zones,
       survives,
       stripeSets,

@@ -72,7 +72,8 @@ function activityOf({ spec }: Pool, status: PoolStatus) {
   const problems = conditions
     .filter(
       ({ type, status: holds }) =>
-        ['Placed', 'NodesValid', 'ClocksAgree', 'ScrubOnTime', 'CatalogSaved'].includes(type) && holds === 'False',
+        ['Placed', 'NodesValid', 'HasRoom', 'ClocksAgree', 'ScrubOnTime', 'CatalogSaved'].includes(type) &&
+        holds === 'False',
     )
     .map(({ reason, message }) => ({ reason, message }));
   return {
@@ -83,6 +84,7 @@ function activityOf({ spec }: Pool, status: PoolStatus) {
     stripes,
     capacityBytes,
     freeBytes,
+    space: status.space,
     repair,
     affectedCount,
     rebuild,

@@ -2,7 +2,7 @@
 import { stringify } from 'yaml';
 import { dimensionsOf, shapeProblem, type Shape } from '../codec/shape.js';
 import type { ClusterNode, PodScheduling } from '../crds/core.js';
-import { ErasurePool, poolSpec, type PoolSpec } from '../crds/pool.js';
+import { ErasurePool, poolSpec, type Pool, type PoolSpec } from '../crds/pool.js';
 import { describeMargin } from '../scheduler/margin.js';
 import type { Offer } from '../scheduler/offer.js';
 import { Placement } from '../scheduler/placement.js';
@@ -12,13 +12,19 @@ import { Fault } from '../system/fault.js';
 import { count, listed, table } from '../system/format.js';
 import { describeIssues } from '../system/schema-errors.js';
 import { offersOf, toleranceOf } from './dry-run.js';
+import { describeEstimate, estimateFor } from './estimate-space.js';
 
 const MAX_SUGGESTIONS = 12;
 const LARGEST_SCALE = 4;
 /** Each repair reads a whole local group, so a wider code is shown and never recommended. */
 const USUAL_SCALE = 2;
 
-export function suggestFor(nodes: readonly ClusterNode[], topologyKey?: string, scheduling?: PodScheduling) {
+export function suggestFor(
+  nodes: readonly ClusterNode[],
+  topologyKey?: string,
+  scheduling?: PodScheduling,
+  existing: readonly Pool[] = [],
+) {
   const { data: spec, error } = poolSpec.safeParse({ code: { zones: 3 }, topologyKey });
   if (!spec) throw new Fault('Invalid', describeIssues(error));
   const { offers, unused, leftOut } = offersOf({ metadata: { name: 'main' }, spec }, nodes, scheduling);
@@ -57,6 +63,7 @@ export function suggestFor(nodes: readonly ClusterNode[], topologyKey?: string, 
       ...(each.zones < 3 ? ['no volumes'] : []),
     ].join('; '),
   ]);
+  const estimate = estimateFor(existing, best);
   const { apiVersion, kind } = ErasurePool;
   const wanted = {
     code: { zones: best.zones, scale: best.scale },
@@ -73,7 +80,7 @@ export function suggestFor(nodes: readonly ClusterNode[], topologyKey?: string, 
       reason: 'Accepted',
       message,
       zones,
-      codes: codes.map((each) => ({ ...each, recommended: each === best })),
+      codes: codes.map((each) => ({ ...each, recommended: each === best, estimate: estimateFor(existing, each) })),
       leftOut: unused,
     },
     lines: [
@@ -82,6 +89,7 @@ export function suggestFor(nodes: readonly ClusterNode[], topologyKey?: string, 
       '',
       ...table([['', 'CODE', 'ZONES', 'SCALE', 'PER NODE', 'SPACE', 'SURVIVES', 'A NODE IS REBUILT'], ...rows]),
       '',
+      ...(estimate ? [describeEstimate(best, estimate), ''] : []),
       'For the one that is starred, apply this:',
       '',
       ...stringify({ apiVersion, kind, metadata: { name: 'main' }, spec: wanted })

@@ -4,7 +4,7 @@
 // a function returns its result or throws a Fault that is fit to show. The command line, the local pool and the
 // simulation call it.
 import { FINALIZER } from '../crds/kind.js';
-import { ErasureSnapshot, ErasureVolume, type VolumeResource } from '../crds/volume.js';
+import { ErasureSnapshot, ErasureVolume, type Compression, type VolumeResource } from '../crds/volume.js';
 import { findPool, openPool, type Cluster, type PoolClient } from '../pool/client.js';
 import type { ListHead } from '../protocol/live-list.js';
 import { poll } from '../system/clock.js';
@@ -24,19 +24,20 @@ async function orphanedInReach(client?: PoolClient): Promise<ListHead[]> {
   return (await found?.catch(ignoring('Unavailable', 'Unreachable', 'Failed'))) ?? [];
 }
 
-/** A clone gets its snapshot's pool and size unless others are asked for. */
+/** A clone gets its snapshot's pool, size and encryption unless others are asked for. */
 export async function volumeSpecFor(
   { store }: Cluster,
-  wanted: { pool?: string; sizeBytes?: number; snapshot?: string },
+  wanted: { pool?: string; sizeBytes?: number; snapshot?: string; compression?: Compression; encrypted?: boolean },
 ): Promise<VolumeResource['spec']> {
-  const { snapshot } = wanted;
+  const { snapshot, compression } = wanted;
   const source = snapshot === undefined ? undefined : (await store.get(ErasureSnapshot, snapshot))?.status;
   if (source?.awaitsRecovery)
     throw new Fault('Unavailable', `snapshot ${snapshot ?? ''} is not ready: ${source.message ?? ''}`);
   if (snapshot !== undefined && source?.phase !== 'Ready')
     throw new Fault('NotFound', `there is no snapshot '${snapshot}' that is ready`);
   const pool = (await findPool(store, wanted.pool ?? source?.pool)).metadata.name;
-  return { pool, size: quantityOf(wanted.sizeBytes ?? source?.size ?? 0), snapshot };
+  const encrypted = wanted.encrypted ?? source?.checkpoint?.encrypted;
+  return { pool, size: quantityOf(wanted.sizeBytes ?? source?.size ?? 0), snapshot, compression, encrypted };
 }
 
 export async function createVolume(

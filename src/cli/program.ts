@@ -2,10 +2,10 @@
 // Each command loads its code when it runs, which keeps an agent small and a start quick.
 import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';
-import type { ServeFlags } from './commands/serve.js';
-import { byteCount, logLevelOption, wholeNumber, type Globals } from './input/arguments.js';
+import { byteCount, wholeNumber, type Globals } from './input/arguments.js';
 import { poolCommands } from './pool-commands.js';
 import { roleCommands } from './role-commands.js';
+import { volumeCommands } from './volume-commands.js';
 
 export function program(): Command {
   const manifest = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
@@ -66,50 +66,6 @@ const objectCommands: Commands = (root, globals) => {
     .description('delete a stored file')
     .argument('<name>')
     .action(async (name: string) => (await objects()).remove(globals(), name));
-};
-
-const volumeCommands: Commands = (root, globals) => {
-  const volume = root.command('volume').description('thin block devices');
-  const actions = () => import('./commands/volumes.js');
-  volume
-    .command('create')
-    .description('make an empty volume, or one that starts as a snapshot')
-    .argument('<name>')
-    .option('--size <bytes>', 'such as 1Gi; with --from, by default that of the snapshot', byteCount)
-    .option('--from <snapshot>', 'the snapshot to start as')
-    .action(async (name: string, options: { size?: number; from?: string }) =>
-      (await actions()).create(globals(), name, options),
-    );
-  volume
-    .command('grow')
-    .description('make a volume larger, even while it is served')
-    .argument('<name>')
-    .requiredOption('--size <bytes>', 'such as 2Gi', byteCount)
-    .action(async (name: string, { size }: { size: number }) => (await actions()).grow(globals(), name, size));
-  volume
-    .command('list')
-    .description('list the volumes')
-    .action(async () => (await actions()).list(globals()));
-  volume
-    .command('delete')
-    .description('delete a volume that is not being served; its snapshots stay')
-    .argument('<name>')
-    .action(async (name: string) => (await actions()).remove(globals(), name));
-  volume
-    .command('serve')
-    .description('export a volume over NBD until interrupted; resumes its own last run at once')
-    .argument('<name>')
-    .requiredOption('--socket <path>', 'the Unix socket to make')
-    .option('--force', 'take the volume from an owner that is alive')
-    .option('--salvage', 'open it although most of its journal is lost, without its last minute of writes')
-    .option(
-      '--state-dir <dir>',
-      'for writes that are not flushed yet; by default in the local pool, or ~/.local/state/unilrc',
-    )
-    .addOption(logLevelOption())
-    .action(async (name: string, flags: ServeFlags) =>
-      (await import('./commands/serve.js')).serve(globals(), name, flags),
-    );
 };
 
 const snapshotCommands: Commands = (root, globals) => {

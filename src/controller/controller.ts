@@ -1,4 +1,4 @@
-// The controller: places pools, provisions and deletes volumes, guards storage nodes against drains, collects
+// The controller: places pools, provisions, compacts and deletes volumes, guards storage nodes against drains, collects
 // garbage, and backs up each pool's metadata. It is never on the path of a read or a write.
 //
 // Each reconciler takes keys from a work queue. A key is queued when a watched resource, a Lease's liveness or a
@@ -16,6 +16,7 @@ import { GarbageCollector } from './gc/garbage-collector.js';
 import { PoolReconciler } from './pool/pool-reconciler.js';
 import { ResourceCache, type Timing } from './resource-cache.js';
 import { VolumeReconciler } from './volume/volume-reconciler.js';
+import { VolumeUpkeep } from './volume/volume-upkeep.js';
 
 /** Generous, since a pass can wait out the timeouts of a pool's dead agents, and must not hold up other pools. */
 const POOLS_AT_ONCE = 32;
@@ -25,6 +26,7 @@ export class Controller {
   private readonly pools = new Map<string, PoolReconciler>();
   private readonly poolQueue: WorkQueue;
   private readonly volumes: VolumeReconciler;
+  private readonly upkeep: VolumeUpkeep;
   private readonly garbageCollector: GarbageCollector;
   private readonly disruptionGuard: DisruptionGuard;
   private readonly metadataBackup: MetadataBackup;
@@ -39,6 +41,7 @@ export class Controller {
     );
     this.garbageCollector = new GarbageCollector(cache, agentsOf);
     this.volumes = new VolumeReconciler(cache, agentsOf, surveyOf);
+    this.upkeep = new VolumeUpkeep(cache, surveyOf);
     this.metadataBackup = new MetadataBackup(cache, agentsOf, (pool) => surveyOf(pool)?.lists);
     this.disruptionGuard = new DisruptionGuard(
       cache,
@@ -50,8 +53,8 @@ export class Controller {
   }
 
   async stop(): Promise<void> {
-    const { poolQueue, garbageCollector, volumes, disruptionGuard, metadataBackup, cache } = this;
-    const parts = [poolQueue, garbageCollector, volumes, disruptionGuard, metadataBackup, cache];
+    const { poolQueue, garbageCollector, volumes, upkeep, disruptionGuard, metadataBackup, cache } = this;
+    const parts = [poolQueue, garbageCollector, volumes, upkeep, disruptionGuard, metadataBackup, cache];
     await Promise.all(parts.map((part) => part.stop()));
   }
 

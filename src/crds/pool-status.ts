@@ -38,6 +38,14 @@ const scrub = z.object({
   inconsistentStripes: natural.describe('Stripes that they found to break the code, and could not correct.'),
 });
 
+const space = z.object({
+  provisionedBytes: natural.describe("The sum of the volumes' sizes."),
+  logicalBytes: natural.describe('The data that they hold, as it was written.'),
+  rawBytes: natural.describe('What that takes on the disks, with snapshots, garbage and parities.'),
+  ratio: z.number().optional().describe('Raw bytes for each logical one. Three replicas take 3.'),
+  overcommit: z.number().describe("The volumes' sizes over the pool's capacity."),
+});
+
 const nodeIn = <const T extends readonly [string, ...string[]]>(phases: T) =>
   z.object({
     node: z.string().describe("The node's name."),
@@ -74,6 +82,7 @@ const measured = z.object({
   capacity: z.string().describe('How much data fits, as text.'),
   capacityBytes: natural.describe('How much data fits on the disks when they are empty.'),
   freeBytes: natural.describe('How much more data fits, to within 1% of the capacity.'),
+  space: space.describe('What its volumes take, to within 1%.'),
   repair: repairCounters.describe('Totals over all nodes.'),
   down: z
     .array(
@@ -118,7 +127,7 @@ export const poolStatus = measured.partial().extend({
     .array(condition)
     .meta({
       description:
-        'Ready, Degraded, Placed, NodesValid, ClocksAgree and ScrubOnTime, and CatalogSaved once that has failed.',
+        'Ready, Degraded, Placed, NodesValid, HasRoom, ClocksAgree and ScrubOnTime, and CatalogSaved once that has failed.',
       'x-kubernetes-list-type': 'map',
       'x-kubernetes-list-map-keys': ['type'],
     })

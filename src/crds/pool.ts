@@ -70,6 +70,12 @@ export const poolSpec = z
       .max(127)
       .default(1)
       .describe('How many blocks of a stripe one node may hold, where its zone is too small to avoid it.'),
+    maxOvercommit: z
+      .number()
+      .min(0.01)
+      .max(1000)
+      .optional()
+      .describe("Volumes are not made or grown once their sizes add up to this many times the pool's capacity."),
     repair: z
       .object({
         after: duration.default('10m').describe('How long a node may be down before its slots go to others.'),

@@ -11,8 +11,14 @@ export const blob = z.object({
   seq: natural.describe('Its first stripe.'),
   bytes: natural.describe('Its length.'),
   blockBytes: natural.describe('The length of the blocks in every stripe but the last.'),
+  encrypted: z.boolean().optional().describe('Set on a snapshot of an encrypted volume.'),
 });
 export type Blob = z.infer<typeof blob>;
+
+/** Stored data knows each by its place in this list. */
+export const COMPRESSIONS = ['none', 'lz4', 'zstd'] as const;
+export const compression = z.enum(COMPRESSIONS);
+export type Compression = z.infer<typeof compression>;
 
 /** A run's id followed by a count, in hex. It orders live lists' versions and journal members' ids. */
 export const stamp: z.ZodType<string, string> = z.string().regex(/^[0-9a-f]{36}$/);
@@ -40,6 +46,15 @@ const volumeSpec = z
     pool: name.meta({ description: 'The ErasurePool that holds it.', 'x-kubernetes-validations': [fixed('pool')] }),
     size: quantity('4Ki', '1Pi', 'Its size, rounded up to 512 bytes. It can grow. Only what is written takes space.'),
     snapshot: name.optional().describe('The ErasureSnapshot that it starts as.'),
+    compression: compression
+      .optional()
+      .describe(
+        'A new volume has zstd by default, and any other keeps what it has. After a change, old data is rewritten.',
+      ),
+    encrypted: z
+      .boolean()
+      .optional()
+      .describe('Whether it is served only with a passphrase. A clone must be as its snapshot is.'),
   })
   .meta({
     description: 'The disk that is wanted.',
@@ -52,6 +67,10 @@ const volumeSpec = z
         rule: "(has(self.snapshot) ? self.snapshot : '') == (has(oldSelf.snapshot) ? oldSelf.snapshot : '')",
         message: 'snapshot cannot be changed',
       },
+      {
+        rule: '(has(self.encrypted) && self.encrypted) == (has(oldSelf.encrypted) && oldSelf.encrypted)',
+        message: 'encrypted cannot be changed; make a new volume and copy the data',
+      },
     ],
   });
 
@@ -60,6 +79,15 @@ export const origin = z.object({
   snapshot: id.snapshot.describe("The snapshot's id."),
   checkpoint: blob.describe("The snapshot's checkpoint."),
 });
+
+const space = z.object({
+  logicalBytes: natural.describe('Its data as it was written, without what a clone shares with its snapshot.'),
+  compressedBytes: natural.describe('The same data as it is stored, before coding.'),
+  snapshotBytes: natural.describe('Stored data that only its snapshots and their clones hold.'),
+  garbageBytes: natural.describe('Stored data that nothing needs, and that compaction has yet to free.'),
+  rawBytes: natural.describe('What those three and its metadata take on the disks, with the parities.'),
+});
+export type Space = z.infer<typeof space>;
 
 const volumeStatus = z.object({
   id: id.volume.describe('What its stripes know it by.'),
@@ -72,6 +100,7 @@ const volumeStatus = z.object({
       token: id.token.describe('Random, and known only to the process that took this epoch.'),
       node: z.string().describe('Where it runs.'),
       brief: z.boolean().optional().describe('Whether it is the controller, which lets go in a moment.'),
+      yields: z.boolean().optional().describe('Whether it only compacts, so that any other may take over at once.'),
       mounted: z.boolean().optional().describe('Whether it serves the pods of the Node that `node` names.'),
     })
     .optional()
@@ -85,6 +114,9 @@ const volumeStatus = z.object({
   formatting: z.boolean().optional().describe('Whether it was empty, and is being given its first filesystem.'),
   usedBytes: natural.optional().describe('About how much of it holds data.'),
   journalBytes: natural.optional().describe('Flushed bytes that are in the journal and not yet in a stripe.'),
+  compression: compression.optional().describe('What its last owner was set to compress with.'),
+  space: space.optional().describe('About what it takes. Overwritten data is found some time after the write.'),
+  upkeepDue: z.boolean().optional().describe('Whether it was released with work left, which the controller then does.'),
 });
 
 const volume = z
@@ -116,6 +148,9 @@ export const ErasureVolume = customKind('ErasureVolume', {
 export const RETIRED = `${GROUP}/retired`;
 
 export const isRetired = ({ metadata: { labels } }: VolumeResource): boolean => labels?.[RETIRED] !== undefined;
+
+export const isEncrypted = ({ spec, status }: VolumeResource): boolean =>
+  !!spec.encrypted || !!status?.origin?.checkpoint.encrypted;
 
 export const retiredName = (volumeId: VolumeId): string => `retired-${volumeId}`;
 

@@ -20,10 +20,15 @@ export const exportPath = (runDirectory: string, token: OwnerToken): string => j
 
 export const isResourceName = (given: string): boolean => resourceName.safeParse(given).success;
 
+/** The keys of a volume's Secret. Any others are dropped. */
+export const volumeSecrets = z.object({ passphrase: z.string().optional(), previousPassphrase: z.string().optional() });
+export type VolumeSecrets = z.infer<typeof volumeSecrets>;
+
 export const engineCall = z.object({
   /** `mount` takes the volume for a filesystem, and `attach` takes it as a raw device. */
   action: z.enum(['mount', 'attach', 'formatted', 'describe', 'release']),
   volume: resourceName,
+  secrets: volumeSecrets.optional(),
 });
 export type EngineCall = z.infer<typeof engineCall>;
 
@@ -46,6 +51,7 @@ export async function askEngine(
   runDirectory: string,
   action: EngineCall['action'],
   volume: string,
+  secrets?: VolumeSecrets,
 ): Promise<Attached | undefined> {
   const options = {
     socketPath: engineSocket(runDirectory),
@@ -54,7 +60,7 @@ export async function askEngine(
     signal: AbortSignal.timeout(CALL_MS),
   };
   const reply = await new Promise<IncomingMessage>((resolve, reject) => {
-    request(options, resolve).on('error', reject).end(JSON.stringify({ action, volume }));
+    request(options, resolve).on('error', reject).end(JSON.stringify({ action, volume, secrets }));
   })
     .then(async (response) => engineReply.parse(await json(response)))
     .catch((error: unknown) => {

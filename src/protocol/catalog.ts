@@ -20,6 +20,7 @@ const volume = z.object({
   size: natural,
   /** Its `spec.snapshot`. */
   snapshot: z.string().optional(),
+  encrypted: z.boolean().optional(),
   origin: origin.optional(),
   /** The ids of snapshots that have been deleted, and whose stripes the volume still keeps. */
   deleted: z.array(id.snapshot),

@@ -80,7 +80,7 @@ export async function restore(
  * Creates the volume as Pending, and returns its name. A namesake that was applied again but never opened is reused.
  */
 async function reserveName(store: Store, pool: string, settled: SettledVolume): Promise<string> {
-  const { found, name: wanted, sizeBytes } = settled;
+  const { found, name: wanted, sizeBytes, encrypted } = settled;
   const { id, origin, isRetired, entry } = found;
   const deleted = settled.status.snapshots?.filter((kept) => !settled.snapshots.some((each) => each.id === kept)) ?? [];
   const marked = (volume: VolumeResource) =>
@@ -89,6 +89,8 @@ async function reserveName(store: Store, pool: string, settled: SettledVolume): 
     const { metadata, spec, status } = volume;
     const own = status?.epoch || status?.id === id ? status.id : formerIdOf(volume);
     const datasetId = metadata.annotations?.[RECOVERED] ?? own;
+    // Nothing could open plain data under a resource that says that it is encrypted.
+    if (spec.encrypted && !encrypted && found.list) return false;
     return spec.pool === pool && !metadata.deletionTimestamp && (datasetId ?? id) === id;
   };
   const existing = await store.get(ErasureVolume, wanted);
@@ -96,7 +98,7 @@ async function reserveName(store: Store, pool: string, settled: SettledVolume): 
     ? retiredMetadata(id)
     : { name: existing && !isFree(existing) ? renamed(wanted, id) : wanted, finalizers: [FINALIZER] };
   await update(store, ErasureVolume, metadata.name, (last) => {
-    const spec = { pool, size: quantityOf(sizeBytes), snapshot: isRetired ? undefined : entry?.snapshot };
+    const spec = { pool, size: quantityOf(sizeBytes), ...(!isRetired && { snapshot: entry?.snapshot, encrypted }) };
     if (!last) return marked({ metadata, spec });
     const kept = { ...last.spec, size: sizeBytesOf(last) < sizeBytes ? spec.size : last.spec.size };
     return marked({ ...last, spec: kept });

@@ -32,6 +32,7 @@ export interface SettledVolume {
   readonly found: FoundVolume;
   readonly name: string;
   readonly sizeBytes: number;
+  readonly encrypted?: boolean | undefined;
   readonly status: Omit<VolumeStatus, 'phase'>;
   readonly snapshots: FoundSnapshot[];
   /** The ids of the journal members that answered the fence. */
@@ -51,7 +52,13 @@ export async function settleVolume(
 ): Promise<SettledVolume> {
   const { id, origin, list, entry } = found;
   const catalogued = catalog?.snapshots.filter(({ volumeId }) => volumeId === id) ?? [];
-  const start = { found, name: found.name ?? `recovered-${id}`, sizeBytes: found.sizeBytes ?? MAX_VOLUME_BYTES };
+  const encrypted = entry?.encrypted ?? origin?.checkpoint.encrypted;
+  const start = {
+    found,
+    encrypted,
+    name: found.name ?? `recovered-${id}`,
+    sizeBytes: found.sizeBytes ?? MAX_VOLUME_BYTES,
+  };
   if (found.isRetired) {
     const dependents = list?.volume?.heirs ?? catalogued;
     const snapshots = dependents.flatMap(({ name, size = 0, ...rest }) =>
@@ -124,7 +131,7 @@ async function replayJournal(client: PoolClient, volume: SettledVolume): Promise
   await store.create(ErasurePool, pool);
   await store.create(ErasurePlacement, { metadata: pool.metadata, spec: agents.view.placement.spec });
   for (const node of client.nodes()) await store.create(ErasureNode, node);
-  const spec = { pool: pool.metadata.name, size: quantityOf(volume.sizeBytes) };
+  const spec = { pool: pool.metadata.name, size: quantityOf(volume.sizeBytes), encrypted: volume.encrypted };
   await store.create(ErasureVolume, { metadata: { name }, spec, status: { ...volume.status, phase: 'Ready' } });
 
   const engine = await openVolume({ system, network, store }, name, {
@@ -134,6 +141,7 @@ async function replayJournal(client: PoolClient, volume: SettledVolume): Promise
     salvage: true,
     readableMembers: volume.readableMembers,
     keepsSnapshots: true,
+    keyless: true,
   });
   const {
     device,
@@ -157,6 +165,7 @@ async function withManifest({ agents }: PoolClient, volume: SettledVolume): Prom
   return {
     ...volume,
     name: found.name ?? manifest.volume.name,
+    encrypted: manifest.encrypted ?? volume.encrypted,
     sizeBytes: Math.max(found.sizeBytes === undefined ? 0 : volume.sizeBytes, manifest.volume.size),
     status: { ...status, snapshots: snapshots.map(({ id }) => id).sort() },
     snapshots: undeleted(snapshots, found.entry),

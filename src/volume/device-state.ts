@@ -12,6 +12,10 @@ export class DeviceState {
   /** Set when the volume is being released. New requests are refused from then on. */
   closing = false;
   lastIoMs = -Infinity;
+  /** Whether compaction's last look found work. */
+  isCompacting = false;
+  /** A volume that has just been opened is about to be written, and so is not at rest. */
+  openedAtMs: number;
   /** Called when the volume's rest ends. */
   onStirred?: () => void;
   private lastWriteMs = -Infinity;
@@ -23,13 +27,19 @@ export class DeviceState {
     public sizeBytes: number,
     private readonly share: MemoryShare,
   ) {
-    this.stirredAtMs = context.system.clock.now();
+    this.openedAtMs = this.stirredAtMs = context.system.clock.now();
     this.wantedSizeBytes = sizeBytes;
   }
 
   /** Nothing has been written lately, and no write is waiting. Reads do not count. */
   get isIdle(): boolean {
     return this.waitingWrites === 0 && this.context.system.clock.now() - this.lastWriteMs >= IDLE_MS;
+  }
+
+  /** It has been idle for so long that compaction may as well free all it can. */
+  get isAtRest(): boolean {
+    const quietMs = this.context.system.clock.now() - Math.max(this.lastWriteMs, this.openedAtMs);
+    return this.isIdle && quietMs >= this.share.given.restAfterMs;
   }
 
   /** Nothing has been asked of it lately, not even a read. */

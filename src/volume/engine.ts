@@ -3,7 +3,7 @@
 //   write/  from a write to its stripe     journal/  flushed writes that are not in a stripe yet
 //   read/   from a page to its bytes       map/      which segment holds each page, and checkpoints of that
 //   space/  which stripes are needed       metadata/  the map, the segments and the snapshots in format 2
-//   ownership/  who may change the volume
+//   frames/ compression and encryption     ownership/  who may change the volume
 //
 // A volume has one owner at a time, and an owner that has been replaced cannot damage its successor. The CSI engine
 // host, the command line, the controller and recovery get an Engine from open.ts; provision.ts and requests.ts act on
@@ -27,6 +27,7 @@ import type { Ownership } from './ownership/ownership.js';
 import type { Parts } from './parts.js';
 import { sizeBytesOf } from './provision.js';
 import { Compactor } from './space/compactor.js';
+import { spaceOf } from './space/figures.js';
 import { ListPublisher } from './space/list-publisher.js';
 import { SnapshotWatch } from './space/snapshot-watch.js';
 import { Snapshotter } from './space/snapshots.js';
@@ -87,6 +88,9 @@ export class Engine {
   /** The deleted snapshots that were last freed without a checkpoint. */
   private unpinned: readonly SnapshotId[] = [];
   private readonly snapshotLock = new Semaphore(1);
+  private readonly rewriting = new Semaphore(1);
+  /** `keepUp` has done all that can be done. */
+  private isKeptUp = false;
   /** Set once a release is past the point where the engine could go on serving. */
   private releasing?: Promise<void>;
 
@@ -99,7 +103,7 @@ export class Engine {
     const { context, deviceState, writeBuffer, stripeWriter, client, ownership, local } = parts;
     const { leaseMs, origin, snapshotWatch = new SnapshotWatch(client.store) } = options;
     this.checkpointer = new Checkpointer(parts, writeBuffer, nextSegment);
-    this.compactor = new Compactor(parts, this.checkpointer, client.agents);
+    this.compactor = new Compactor(parts, writeBuffer, client);
     this.publisher = new ListPublisher(parts, client, origin);
     this.snapshotter = new Snapshotter(parts, client, ownership, this.checkpointer, this.publisher);
     this.device = new Device(parts, writeBuffer);
@@ -154,6 +158,21 @@ export class Engine {
     }
   }
 
+  /** For an owner that only yields: compacts until there is nothing left to do, or until `isWanted` says no. */
+  async keepUp(isWanted: () => boolean): Promise<void> {
+    const { context, deviceState, map } = this.parts;
+    deviceState.openedAtMs = -Infinity;
+    while (isWanted() && !deviceState.closing && !this.isKeptUp) {
+      context.signal.throwIfAborted();
+      if (map.index.hasManyChanges) await this.checkpointer.checkpoint();
+      // The last look at the map goes further than those between rounds.
+      else if ((await map.index.tidy()) || (await this.rewrite()) || (await map.index.tidy())) continue;
+      else if (this.checkpointer.isDirty) await this.checkpointer.checkpoint();
+      else if (this.compactor.isHeldUp) throw new Fault('Unavailable', 'some of its segments cannot be rewritten now');
+      else this.isKeptUp = true;
+    }
+  }
+
   /** Stops as a crash would: the volume stays owned, and the local files stay for the next run. */
   async halt(): Promise<void> {
     this.parts.context.end(new Fault('Stopped', `volume ${this.parts.context.name} was stopped`));
@@ -200,7 +219,11 @@ export class Engine {
   }
 
   /** Compacts, or moves the volume to format 2, which must not happen at once. Returns whether it did anything. */
-  private async rewrite(): Promise<boolean> {
+  private rewrite(): Promise<boolean> {
+    return this.rewriting.run(() => this.compactOrMigrate());
+  }
+
+  private async compactOrMigrate(): Promise<boolean> {
     const { client, map, stripeWriter } = this.parts;
     const { index } = map;
     const mayMigrate = client.agents.view.placement.format >= 2 && !stripeWriter.isPoolFull;
@@ -232,7 +255,14 @@ export class Engine {
     context.signal.throwIfAborted();
     // A run that resumed from these files would acknowledge flushes that the next owner never sees.
     await local?.discard();
-    const released = { ...this.figures(), owner: undefined, journal: undefined, root: this.checkpointer.root };
+    const upkeepDue = (!this.isKeptUp && this.compactor.hasWorkLeft) || undefined;
+    const released = {
+      ...this.figures(),
+      upkeepDue,
+      owner: undefined,
+      journal: undefined,
+      root: this.checkpointer.root,
+    };
     for (let attempt = 1; ; attempt++) {
       const failure = await ownership.change((status) => ({ ...status, ...released })).catch(faultOf);
       if (!failure) break;
@@ -259,13 +289,16 @@ export class Engine {
     return absent.length > 0 ? SNAPSHOTS_MS : undefined;
   }
 
-  /** Acts on a change of the ErasureVolume: a new owner, or a new size. */
+  /** Acts on a change of the ErasureVolume: a new owner, a new size, or another compression. */
   private follow(volume?: VolumeResource): void {
-    const { ownership, deviceState } = this.parts;
+    const { ownership, deviceState, packer } = this.parts;
     if (volume?.status?.id !== ownership.tenure.id) return;
     ownership.fenceIfReplaced(volume);
     deviceState.wantedSizeBytes = Math.max(deviceState.wantedSizeBytes, sizeBytesOf(volume));
     if (deviceState.wantedSizeBytes > deviceState.sizeBytes) this.growth.wake();
+    const { compression = packer.wanted } = volume.spec;
+    if (compression !== packer.wanted) deviceState.stir();
+    packer.wanted = compression;
   }
 
   /**
@@ -288,15 +321,18 @@ export class Engine {
       snapshots,
       usedBytes: Math.min(device.size, checkpointer.usedBytes),
       journalBytes: parts.writeBuffer.journalOnlyBytes,
+      compression: parts.packer.wanted,
+      space: spaceOf(parts),
     };
   }
 
   private async report(): Promise<void> {
-    const { ownership, local, client, deviceState } = this.parts;
+    const { ownership, local, client, deviceState, packer } = this.parts;
     if (deviceState.closing) return;
     const sketch = sketchOf(client);
     const saved = local?.state?.sketch;
     if (local && !sameContent({ ...sketch, atMs: saved?.atMs }, saved)) await local.save({ sketch });
+    if (local && local.state?.compression !== packer.wanted) await local.save({ compression: packer.wanted });
     const figures = this.figures();
     if (!sameContent(figures, this.reported)) await ownership.change((status) => ({ ...status, ...figures }));
     this.reported = figures;

@@ -13,6 +13,8 @@ export interface Meter {
   served(volume: string, operation: Operation, durationMs: number): void;
   checkpointed(volume: string, durationMs: number): void;
   compacted(volume: string, rewrittenBytes: number, durationMs: number): void;
+  /** Writes were held back so that compaction could keep up. */
+  throttled(volume: string, durationMs: number): void;
   changedJournalMembers(volume: string): void;
   /** The volume has left this node. */
   forget(volume: string): void;

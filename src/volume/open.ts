@@ -1,6 +1,7 @@
 // Becoming a volume's owner: by resuming this node's last run of it, or else by taking it over.
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
+import { isEncrypted, type Blob } from '../crds/volume.js';
 import { openPool, openSketch, type Cluster, type PoolClient } from '../pool/client.js';
 import { sampleNewestHead } from '../pool/lists/fetch.js';
 import { ownerEpochOf } from '../protocol/stripe.js';
@@ -8,6 +9,7 @@ import { Fault, ignoring, isFault } from '../system/fault.js';
 import { isId, type OwnerToken } from '../system/ids.js';
 import { withLogFields } from '../system/system.js';
 import type { Engine } from './engine.js';
+import { expectKeyFits } from './frames/unlock.js';
 import { journalShape } from './journal/members.js';
 import { expectNew } from './ownership/orphaned.js';
 import { takeVolume } from './ownership/ownership.js';
@@ -85,6 +87,8 @@ async function resume(
     tenure: last.claim,
     restarts,
     sizeBytes: last.size,
+    compression: last.compression,
+    encrypted: last.encrypted,
     sets: last.sets,
     origin: last.origin,
     local,
@@ -96,22 +100,27 @@ async function resume(
  */
 async function takeOver(cluster: Cluster, name: string, options: OpenOptions, stale: LocalFiles[]): Promise<Engine> {
   const { state } = options;
-  const client = await openPool(cluster, (await findVolume(cluster.store, name)).spec.pool);
+  const found = await findVolume(cluster.store, name);
+  const client = await openPool(cluster, found.spec.pool);
   try {
     // This throws for a pool that is too small for a journal.
     journalShape(client.agents.view.placement);
-    await expectCurrent(client, name);
+    const listedRoot = await expectCurrent(client, name);
+    const lastRoot = found.status.journal ? listedRoot : found.status.root;
+    if (!options.keyless) await expectKeyFits(client.agents, found, lastRoot, options.keyring);
     const [volume, tenure] = await takeVolume(cluster, name, options);
     const { journal, root, origin } = volume.status ?? {};
     for (const files of stale.splice(0)) await files.discard();
     const path = state && join(state.directory, directoryNameOf(name), tenure.token);
     const local = state && path ? await LocalFiles.open(cluster.system, state.directory, path) : undefined;
     return await startRun(name, options, {
-      kind: journal ? 'takeover' : 'open',
+      kind: journal && !found.status.owner?.yields ? 'takeover' : 'open',
       client,
       tenure,
       restarts: 0,
       sizeBytes: sizeBytesOf(volume),
+      compression: volume.spec.compression ?? volume.status?.compression,
+      encrypted: isEncrypted(volume),
       sets: journal ? [journal] : [],
       root,
       origin,
@@ -123,8 +132,11 @@ async function takeOver(cluster: Cluster, name: string, options: OpenOptions, st
   }
 }
 
-/** A resource from a backup of etcd has an old root. An owner that started from it would free all that came after. */
-async function expectCurrent(client: PoolClient, name: string): Promise<void> {
+/**
+ * A resource from a backup of etcd has an old root. An owner that started from it would free all that came after.
+ * Returns the root that the agents know.
+ */
+async function expectCurrent(client: PoolClient, name: string): Promise<Blob | undefined> {
   const { agents, store } = client;
   const list = await sampleNewestHead(agents, (await findVolume(store, name)).status.id);
   // The resource is read after the list, since an owner raises its epoch before it publishes one.
@@ -136,4 +148,5 @@ async function expectCurrent(client: PoolClient, name: string): Promise<void> {
       `the ErasureVolume ${name} is older than its data, as after a restore of etcd; run unilrc recover`,
     );
   if (status.epoch === 0) await expectNew(store, client, volume);
+  return list?.root;
 }

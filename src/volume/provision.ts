@@ -1,5 +1,6 @@
 // Making volumes. The command line and the controller both act through this, and may do so at once.
 import { formerIdOf, identified, IDENTITY, withFinalizer } from '../crds/identity.js';
+import { ErasurePlacement } from '../crds/placement.js';
 import { ErasurePool, type Pool } from '../crds/pool.js';
 import { sameContent, type Store } from '../crds/store.js';
 import { roundedSizeBytes } from '../crds/units.js';
@@ -14,6 +15,7 @@ import { printable } from '../system/format.js';
 import { asVolumeId, type VolumeId } from '../system/ids.js';
 import { newId } from '../system/system.js';
 import { namesakeIn, namesakeRefusal } from './ownership/orphaned.js';
+import { whyOvercommitted } from './space/commitment.js';
 
 type Step = Omit<VolumeStatus, 'id' | 'epoch'>;
 
@@ -95,11 +97,19 @@ async function nextStep(store: Store, volume: VolumeResource, findOrphanedVolume
   if (pool.metadata.deletionTimestamp) return failed(`Pool ${poolName} is being deleted.`);
   if (pool.spec.code.zones < 3)
     return failed(`Volumes need a pool of three or more zones, and ${poolName} has ${pool.spec.code.zones}.`);
+  // An engine of the first release would serve it, and store plain pages.
+  if (volume.spec.encrypted && ((await store.get(ErasurePlacement, poolName))?.spec.format ?? 1) < 2)
+    return { phase: 'Pending', message: `Encryption needs format 2, which pool ${poolName} does not have yet.` };
   const orphaned = await findOrphanedVolumes(pool).catch(faultOf);
   if (isFault(orphaned))
     return { phase: 'Pending', message: `The disks cannot show yet that it is new: ${orphaned.message}` };
   const namesake = namesakeIn(orphaned, volume.metadata.name);
   if (namesake) return refused(namesakeRefusal(namesake));
+  const excess = await whyOvercommitted(store, pool, volume.metadata.name, sizeBytesOf(volume));
+  if (excess)
+    return pool.status?.capacityBytes
+      ? failed(excess)
+      : { phase: 'Pending', message: 'The capacity of its pool is not known yet.' };
   return snapshotName === undefined
     ? { phase: 'Ready' }
     : cloneStep(volume, snapshotName, await store.get(ErasureSnapshot, snapshotName));
@@ -119,6 +129,12 @@ function cloneStep(volume: VolumeResource, name: string, snapshot?: SnapshotReso
     return { phase: 'Failed', message: `Snapshot ${name} is in pool ${pool ?? ''}, and a clone must be too.` };
   if (size > sizeBytesOf(volume))
     return { phase: 'Failed', message: `Snapshot ${name} has ${size} bytes, more than this volume's size.` };
+  if (!checkpoint.encrypted !== !volume.spec.encrypted) {
+    const how = checkpoint.encrypted
+      ? 'is encrypted, so its clone must be'
+      : 'is not encrypted, so its clone cannot be';
+    return { phase: 'Failed', message: `Snapshot ${name} ${how}.` };
+  }
   const origin = { volume: volumeId, snapshot: id, checkpoint };
   return sameContent(origin, volume.status?.origin)
     ? { phase: 'Ready', origin, root: checkpoint }

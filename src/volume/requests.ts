@@ -1,13 +1,20 @@
 // What the command line and the CSI driver both ask of volumes and snapshots.
 import { update } from '../crds/store.js';
 import { roundedSizeBytes } from '../crds/units.js';
-import { ErasureSnapshot, ErasureVolume, type SnapshotResource, type VolumeResource } from '../crds/volume.js';
-import type { ControlPlane } from '../pool/client.js';
+import {
+  ErasureSnapshot,
+  ErasureVolume,
+  type Compression,
+  type SnapshotResource,
+  type VolumeResource,
+} from '../crds/volume.js';
+import { findPool, type ControlPlane } from '../pool/client.js';
 import { poll } from '../system/clock.js';
 import { Fault, ignoring } from '../system/fault.js';
 import type { OwnerToken } from '../system/ids.js';
 import { outwaitOwner } from './ownership/ownership.js';
 import { findVolume, isVisible, sizeBytesOf } from './provision.js';
+import { whyOvercommitted } from './space/commitment.js';
 import { finishDeletion } from './space/dependents.js';
 
 export const MAX_VOLUME_BYTES = 2 ** 50;
@@ -24,12 +31,26 @@ export function quantityOf(bytes: number): string {
 
 export async function growVolume({ store }: ControlPlane, name: string, sizeBytes: number): Promise<VolumeResource> {
   const found = await findVolume(store, name);
+  if (roundedSizeBytes(sizeBytes) > sizeBytesOf(found)) {
+    const pool = await findPool(store, found.spec.pool).catch(ignoring('NotFound'));
+    const excess = pool && (await whyOvercommitted(store, pool, name, roundedSizeBytes(sizeBytes)));
+    if (excess) throw new Fault('NoSpace', excess);
+  }
   return update(store, ErasureVolume, name, (current) => {
     if (current?.status?.id !== found.status.id) throw new Fault('NotFound', `volume ${name} has been deleted`);
     if (roundedSizeBytes(sizeBytes) === sizeBytesOf(current)) return current;
     if (roundedSizeBytes(sizeBytes) < sizeBytesOf(current))
       throw new Fault('Invalid', `volume ${name} has ${sizeBytesOf(current)} bytes, and cannot shrink to ${sizeBytes}`);
     return { ...current, spec: { ...current.spec, size: quantityOf(sizeBytes) } };
+  });
+}
+
+/** Its owner then rewrites what it has stored in another way. With no owner, the controller does. */
+export async function setCompression({ store }: ControlPlane, name: string, compression: Compression) {
+  const found = await findVolume(store, name);
+  return update(store, ErasureVolume, name, (current) => {
+    if (current?.status?.id !== found.status.id) throw new Fault('NotFound', `volume ${name} has been deleted`);
+    return { ...current, spec: { ...current.spec, compression } };
   });
 }
 

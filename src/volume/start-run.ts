@@ -1,17 +1,21 @@
 // Starts a run for an owner that open.ts has established: recovers the journal, loads the last checkpoint, replays what
 // came after it, and builds the engine.
 import { DEFERRED_TERM_MS } from '../crds/engine-lease.js';
-import type { Blob, Member, VolumeStatus } from '../crds/volume.js';
+import type { Blob, Compression, Member, VolumeStatus } from '../crds/volume.js';
 import { largestBlockBytes, type PoolClient } from '../pool/client.js';
 import { surveyPool } from '../pool/health/survey.js';
 import { LiveLists } from '../pool/lists/live-lists.js';
 import { encodeEntry } from '../protocol/journal-methods.js';
 import { newRun } from '../protocol/stripe.js';
 import { ensure, Lru } from '../system/collections.js';
-import { Fault, ignoring, isFault } from '../system/fault.js';
+import { AGENT_AWAY, Fault, ignoring, isFault } from '../system/fault.js';
 import type { MemberId, VolumeId } from '../system/ids.js';
+import { tolerating } from '../system/system.js';
 import { DeviceState } from './device-state.js';
 import { Engine, sketchOf } from './engine.js';
+import type { Keyring } from './frames/keys.js';
+import { DEFAULT_COMPRESSION, Packer } from './frames/packer.js';
+import { unlock } from './frames/unlock.js';
 import { Journal } from './journal/journal.js';
 import { MemberCaller } from './journal/members.js';
 import { Membership, membersOf } from './journal/membership.js';
@@ -19,23 +23,27 @@ import { decodeRecord, rootOf, rootRecord } from './journal/records.js';
 import { recoverTail } from './journal/recover-tail.js';
 import { replay } from './journal/replay.js';
 import type { Replica } from './journal/replica.js';
+import type { Manifest } from './map/manifest.js';
 import { PageMap } from './map/page-map.js';
 import { MemoryBudget, MemoryShare } from './memory-budget.js';
 import { loadIndex, manifestAt } from './metadata/load-index.js';
+import type { PagedManifest } from './metadata/manifest.js';
 import { SWEPT } from './metadata/sweep.js';
 import type { Meter, StartKind } from './meter.js';
 import type { EngineLease } from './ownership/engine-lease.js';
 import { Ownership, type TakeOptions, type Tenure } from './ownership/ownership.js';
 import type { Parts } from './parts.js';
 import { BlobReader } from './read/blob-reader.js';
+import { SegmentReader } from './read/segment-reader.js';
 import { RunContext } from './run-context.js';
 import { isLaterRoot } from './space/last-root.js';
 import { LiveSet } from './space/live-set.js';
 import type { SnapshotWatch } from './space/snapshot-watch.js';
 import { TUNING, type Tuning } from './tuning.js';
 import type { LocalFiles } from './write/local-files.js';
-import { SegmentMemory } from './write/segment.js';
+import { SegmentMemory } from './write/segment-memory.js';
 import { StripeWriter } from './write/stripe-writer.js';
+import { WriteThrottle } from './write/throttle.js';
 import { WriteBuffer } from './write/write-buffer.js';
 
 const OPEN_MS = 120_000;
@@ -49,6 +57,10 @@ export interface OpenOptions extends TakeOptions {
   readonly readableMembers?: readonly MemberId[];
   /** Leave the snapshots as they are, whatever the resources say. */
   readonly keepsSnapshots?: boolean;
+  /** An encrypted volume needs one, and any other refuses it. */
+  readonly keyring?: Keyring | undefined;
+  /** For an owner that neither reads nor writes, and so needs no keyring. */
+  readonly keyless?: boolean;
   readonly tuning?: Tuning;
   readonly meter?: Meter;
   /** These three are shared by the volumes of a node's engine. */
@@ -64,6 +76,8 @@ export interface RunStart {
   readonly tenure: Tenure;
   readonly restarts: number;
   readonly sizeBytes: number;
+  readonly compression?: Compression | undefined;
+  readonly encrypted?: boolean | undefined;
   /** The journal's members: two sets during a change. With none the volume was released, and `root` is all there is. */
   readonly sets: Member[][];
   readonly root?: Blob;
@@ -72,6 +86,25 @@ export interface RunStart {
 }
 
 export async function startRun(name: string, options: OpenOptions, start: RunStart): Promise<Engine> {
+  const engine = await startLocked(name, options, start);
+  if (options.keyless) return engine;
+  const { context } = engine.parts;
+  const late = () => new Fault('Unavailable', `the key of volume ${name} cannot be stored: nodes or room are lacking`);
+  const cancel = context.system.clock.after(OPEN_MS, () => context.end(late()));
+  try {
+    await unlock(engine, options.keyring);
+    return engine;
+  } catch (error) {
+    // A tenure that was resumed stays as it was found, for whoever comes with the key.
+    if (start.kind === 'resume') await engine.halt();
+    else await engine.release().catch(tolerating(context.system, 'releasing a locked volume', 'Fenced', ...AGENT_AWAY));
+    throw error;
+  } finally {
+    cancel();
+  }
+}
+
+async function startLocked(name: string, options: OpenOptions, start: RunStart): Promise<Engine> {
   const { kind, client, tenure, restarts, local } = start;
   const { clock, log } = client.system;
   const startMs = clock.now();
@@ -142,17 +175,24 @@ async function buildEngine(
   const liveSet = new LiveSet(tenure.id, run, code.k);
   const stripeWriter = new StripeWriter(context, agents, liveSet, Math.min(blockBytes, 1 << 20));
   const journal = new Journal(context, caller, tail);
+  const map = new PageMap();
+  const mapCache: Parts['mapCache'] = budget.mapCache ?? new Lru(tuning.mapCacheBytes);
+  const deviceState = new DeviceState(context, sizeBytes, share);
+  const packer = packerFor(start, manifest, map);
   const parts: Parts = {
     context,
     tuning,
     share,
-    deviceState: new DeviceState(context, sizeBytes, share),
+    deviceState,
     stripeWriter,
     liveSet,
     journal,
-    map: new PageMap(),
-    mapCache: budget.mapCache ?? new Lru(tuning.mapCacheBytes),
+    map,
+    mapCache,
     blobs,
+    segments: new SegmentReader(blobs, mapCache),
+    packer,
+    throttle: new WriteThrottle(context, deviceState),
     local,
     sealedSegments: new Map(),
     memory: new SegmentMemory(code, blockBytes, () => share.segmentBytes),
@@ -181,6 +221,8 @@ async function buildEngine(
       restarts,
       size: sizeBytes,
       origin,
+      compression: packer.wanted,
+      encrypted: packer.encryption && true,
       sets: journal.sets.map(membersOf),
       sketch: sketchOf(client),
     };
@@ -195,6 +237,15 @@ async function buildEngine(
     keepsSnapshots,
     snapshotWatch,
   });
+}
+
+/** A volume from before compression keeps none until it is asked for. */
+function packerFor(start: RunStart, manifest: Manifest | PagedManifest | undefined, map: PageMap): Packer {
+  const paged = manifest && 'metadata' in manifest ? manifest : undefined;
+  const compression = start.compression ?? paged?.compression ?? (manifest ? 'none' : DEFAULT_COMPRESSION);
+  // Only the first checkpoint follows the resource, or a wrong one could lock plain data away for good.
+  const encryption = !manifest && start.encrypted ? {} : paged?.encryption;
+  return new Packer(start.client.system, compression, encryption, () => map.index.takesFrames);
 }
 
 /** Asks the agents, and so needs no API server. */

@@ -1,6 +1,7 @@
 // The sizes and times at which an engine seals, checkpoints, merges and compacts. None is part of a stored format, so
 // the simulation shrinks them to reach with a small volume what a large one does.
 import { LIMITS, type Limits } from './metadata/limits.js';
+import { GARBAGE_LIMITS, type GarbageLimits } from './space/compaction-policy.js';
 
 export interface Tuning {
   /** An open segment is sealed at this age, unless it is a trickle. That is flushed to the journal at this age instead. */
@@ -24,11 +25,9 @@ export interface Tuning {
   /** A table is stored in parts of at most this many extents. */
   readonly partExtents: number;
   readonly mapCacheBytes: number;
-  /**
-   * Compaction keeps to this many stored pages for each live one. At 1.3, uniform overwrites seal 2.4 times their
-   * bytes.
-   */
-  readonly storedPerLive: number;
+  readonly garbage: GarbageLimits;
+  /** A volume is at rest when nothing has been written for this long. */
+  readonly restAfterMs: number;
 }
 
 export const TUNING: Tuning = {
@@ -44,5 +43,6 @@ export const TUNING: Tuning = {
   mergeStepExtents: 8192,
   partExtents: 65_536,
   mapCacheBytes: 16 << 20,
-  storedPerLive: 1.3,
+  garbage: GARBAGE_LIMITS,
+  restAfterMs: 20_000,
 };

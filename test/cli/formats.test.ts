@@ -10,7 +10,8 @@ import { AGENT_STATE } from '../../src/repair-agent/agent-state.js';
 import { range } from '../../src/system/collections.js';
 import { ok, serving } from '../support/cli.js';
 import { NbdClient } from '../support/nbd-client.js';
-import { scratch } from '../support/scratch.js';
+import { expectSameBytes, scratch } from '../support/scratch.js';
+import { seeded } from '../support/seeded.js';
 
 async function resume(fixture) {
   const dir = scratch();
@@ -71,6 +72,27 @@ test('a crashed volume of format 2 opens with its checkpoint and journal, and so
     await serving([name, '--force', '--socket', join(dir, name), '--local', dir]);
     const content = await (await NbdClient.open(join(dir, name))).read(0, 3 * 4096);
     expect(content.equals(Buffer.concat(bytes.map((byte) => Buffer.alloc(4096, byte))))).toBe(true);
+  }
+});
+
+test('crashed volumes of LZ4, and of zstd with encryption, open with their frames; so do their snapshots', async () => {
+  const dir = await resume('frames-2');
+  writeFileSync(join(dir, 'key'), 'sésame');
+  const key = ['--key-file', join(dir, 'key')];
+  for (const name of ['v', 'locked'])
+    await ok(['volume', 'create', `${name}-clone`, '--from', `of-${name}`, '--local', dir]);
+  for (const [name, second, flags] of [
+    ['v', 2, []],
+    ['v-clone', 1, []],
+    ['locked', 2, key],
+    ['locked-clone', 1, key],
+  ]) {
+    await serving([name, '--force', '--socket', join(dir, name), '--local', dir, ...flags]);
+    const content = await (await NbdClient.open(join(dir, name))).read(0, 3 * 4096);
+    expectSameBytes(
+      content,
+      Buffer.concat([Buffer.alloc(4096, 1), Buffer.alloc(4096, second), seeded('frames').bytes(4096)]),
+    );
   }
 });
 

@@ -7,6 +7,7 @@ import { scratch } from '../support/scratch.js';
 
 const SUITES = [
   'test/codec/kernels.test.ts',
+  'test/volume/frames/packer.test.ts',
   'test/wire/',
   'test/fuzz/wire.test.ts',
   'test/fuzz/nbd.test.ts',

@@ -10,9 +10,11 @@ import { decodeHeader, encodeHeader } from '../../src/repair-agent/blocks/block-
 import { JournalFile } from '../../src/repair-agent/journal/journal-file.js';
 import { range } from '../../src/system/collections.js';
 import { faultOf, isFault } from '../../src/system/fault.js';
-import { decodeRecord, fillRecord, rootRecord, sealRecord } from '../../src/volume/journal/records.js';
+import { plainFrames, totalBytesOf } from '../../src/volume/frames/frames.js';
+import { decodeRecord, fillRecord, framesIn, rootRecord, sealRecord } from '../../src/volume/journal/records.js';
 import { encodeManifest, readManifest } from '../../src/volume/map/manifest.js';
-import { Segment, SegmentMemory } from '../../src/volume/write/segment.js';
+import { SegmentMemory } from '../../src/volume/write/segment-memory.js';
+import { Segment } from '../../src/volume/write/segment.js';
 import { seeded } from '../support/seeded.js';
 import { Process, Simulation } from '../support/simulation.js';
 import { FACTOR, spoiltBytes, spoiltValue, TIMEOUT_MS } from './mutation.js';
@@ -70,15 +72,18 @@ fuzz(
 );
 
 const segment = new Segment(4, new SegmentMemory({ n: 12, k: 6 }, 8192));
-segment.add(9, 1, Buffer.alloc(4096, 1));
+segment.add(9, 1, plainFrames(Buffer.alloc(4096, 1)));
 segment.add(20, 5);
-const records = [rootRecord(blob), sealRecord(segment, blob), fillRecord(segment, 0, 2)];
+segment.add(30, 2, { bytes: Buffer.alloc(48, 1), sizes: Uint8Array.of(1, 2) });
+const records = [rootRecord(blob), sealRecord(segment, blob), fillRecord(segment, 0, 2), fillRecord(segment, 1, 3)];
 
 fuzz("a journal's record that is wrong under its checksum has the data that it names", 10_000, async (random) => {
   const payload = spoiltBytes(random, Buffer.concat(random.pick(records)), 80);
-  const { type, extents, data } = decodeRecord(encodeEntry(0, [payload]));
+  const record = decodeRecord(encodeEntry(0, [payload]));
+  const { type, extents, data } = record;
   const pages = extents.reduce((total, { address, pageCount }) => total + (address > 0 ? pageCount : 0), 0);
-  expect(data.length).toBe(type === 'fill' ? 4096 * pages : 0);
+  const { sizes, bytes } = type === 'fill' ? framesIn(record) : { sizes: [], bytes: data };
+  expect([sizes.length, bytes.length]).toEqual(type === 'fill' ? [pages, totalBytesOf(sizes)] : [0, 0]);
 });
 
 const manifest = await encodeManifest({

@@ -2,6 +2,7 @@
 const [DURABLE, CHECKPOINTER] = ['system/durable.ts', 'volume/map/checkpointer.ts'];
 const [JOURNAL, MEMBER] = ['volume/journal/journal.ts', 'repair-agent/journal/journal-member.ts'];
 const [PAGED, TABLES] = ['volume/metadata/paged-index.ts', 'volume/map/table-index.ts'];
+const [PACKER, UNLOCK] = ['volume/frames/packer.ts', 'volume/frames/unlock.ts'];
 const BLOCK_STORE = 'repair-agent/blocks/block-store.ts';
 
 export const BUGS = {
@@ -47,7 +48,11 @@ export const BUGS = {
     ['volume/metadata/dated-extents.ts', ' && !rules.isPinned(extent.birth, death)) continue;', ') continue;'],
   ],
   "compaction leaves out a snapshot's pages": [
-    ['volume/metadata/stored-map.ts', ' || this.snapshots.isPinned(own.birth, death)) seen', ') seen'],
+    [
+      'volume/metadata/stored-map.ts',
+      'death === UNDATED || this.snapshots.isPinned(own.birth, death)',
+      'death === UNDATED',
+    ],
   ],
   'a clone does not read its origin': [
     ['volume/metadata/origin.ts', 'if (origin) left.push(', 'if (false) left.push('],
@@ -138,7 +143,38 @@ export const BUGS = {
   ],
   'the inventory is not told of damage': [[BLOCK_STORE, 'this.onChange?.(block);\n        this.onDamage(block);', '']],
   'a segment that grows loses its first pages': [
-    ['volume/write/segment.ts', 'memory?.copy(larger, 0, 0, this.pages * PAGE_BYTES);', ''],
+    ['volume/write/segment.ts', 'memory?.copy(larger, 0, 0, usedBytes);', ''],
+  ],
+  "a short segment's frames are not moved to their places": [
+    ['volume/write/segment.ts', 'layout.scatter(0, bytes, 0, memory);', 'bytes.copy(memory);'],
+  ],
+  'a successor takes a sealed segment of frames for plain pages': [
+    [
+      'volume/journal/replay.ts',
+      'const { blob, frameBytes } = seal ?? {};',
+      'const { blob } = seal ?? {}, frameBytes = undefined;',
+    ],
+  ],
+  'frames are made while the checkpoint has format 1': [
+    [PACKER, "this.takesFrames() ? this.wanted : 'none'", 'this.wanted'],
+  ],
+  'compaction packs pages under the wrong number': [
+    ['volume/space/compaction-round.ts', 'return packer.pack(page, pages);', 'return packer.pack(page + 1, pages);'],
+  ],
+  'compaction drops what it has set apart for snapshots': [
+    ['volume/space/compaction-round.ts', 'of [...this.filling.keys()])', 'of [false])'],
+  ],
+  "a new run uses its predecessor's nonces": [
+    [PACKER, 'this.system.randomBytes(SALT_BYTES)', 'Buffer.alloc(SALT_BYTES)'],
+  ],
+  'pages that do not compress are not encrypted': [[PACKER, 'if (!key && codec === 0)', 'if (codec === 0)']],
+  'a data key is used before a checkpoint has it': [[UNLOCK, 'await engine.checkpointer.checkpoint();', '']],
+  "a clone does not take its origin's key": [
+    [UNLOCK, 'own ?? (await map.index.inheritedKey())', 'own'],
+    [UNLOCK, '!stored && !(await map.isEmpty())', 'false'],
+  ],
+  'an owner with no key drops it from the checkpoint': [
+    [PAGED, 'encryption: packer.encryption,', 'encryption: packer.isLocked ? {} : packer.encryption,'],
   ],
   'dead stripes are never deleted': [
     ['repair-agent/repair/findings.ts', 'this.dead.push({ ...block, list, store });', ';'],

@@ -3,10 +3,11 @@ import assert from 'node:assert/strict';
 import { requestScrub } from '../../src/admin/maintenance.js';
 import { deleteVolume } from '../../src/admin/volumes.js';
 import { ErasurePool } from '../../src/crds/pool.js';
-import { ErasureVolume } from '../../src/crds/volume.js';
+import { COMPRESSIONS, ErasureVolume } from '../../src/crds/volume.js';
 import { deleteObject } from '../../src/objects/objects.js';
 import { range } from '../../src/system/collections.js';
 import { FAULT_CODES, faultOf, ignoring, isFault } from '../../src/system/fault.js';
+import { setCompression } from '../../src/volume/requests.js';
 import { LEASE_MS } from '../support/simulated-pool.js';
 import { Archive } from './archive.js';
 import { flawsOf, isJournalWhole } from './audit.js';
@@ -36,7 +37,7 @@ function workUnderWay({ tenant, client, nowMs, repairedAtMs }) {
   const signs = {
     repair: nowMs - repairedAtMs < 20,
     rebalancing: client.agents.view.placement.moves.length > 0,
-    compaction: parts.map.trackers.size > 0 || index.hasEmptied,
+    compaction: parts.map.trackers.size > 0 || index.emptiedBytes > 0,
     'a merge': index.merging?.length > 0 || index.isTidied,
     'snapshot deletion': checkpointer.snapshots.some(({ name }) => !tenant.snapshots.resources.has(name)),
   };
@@ -92,6 +93,7 @@ async function useVolume(world, isOver) {
       'checkpoint',
       'snapshot',
       'forget',
+      'recompress',
       'blackout',
     ]);
     if (isOver()) return;
@@ -99,6 +101,8 @@ async function useVolume(world, isOver) {
     else if (action === 'checkpoint') tenant.engine.checkpointer.checkpoint().catch(ignoring(...FAULT_CODES));
     else if (action === 'snapshot' && snapshots.all.length < 2) await snapshots.ask();
     else if (action === 'forget' && snapshots.all.length > 0) await snapshots.delete(random.pick(snapshots.all));
+    else if (action === 'recompress')
+      await setCompression(world.user, tenant.name, random.pick(COMPRESSIONS)).catch(ignoring(...FAULT_CODES));
     else if (action === 'blackout' && random.below(2) === 0) await blackout(world);
   }
 }
@@ -177,6 +181,8 @@ function countMapShapes(world) {
   if (metadata?.nodes.root) world.count('trees with stored nodes');
   if (earlier?.snapshots.length > 0) world.count('snapshots kept through a migration');
   if (start?.origin) world.count('clones that read through their origin');
+  if (metadata?.ownSegments.savedBytes > 0) world.count('compressed volumes');
+  if (world.tenant.engine.parts.throttle.paidAtMs > 0) world.count('throttled writers');
   if (tables.length > 2) world.count('maps of three or more tables');
   if (tables.some(({ parts }) => parts.length > 1)) world.count('tables of several parts');
   if (tables.some(({ parts }) => parts.some(({ extents }) => extents > 512))) world.count('parts of several blocks');
@@ -215,6 +221,7 @@ async function heal(world) {
   const { device } = tenant.engine;
   assert.ok((await device.read(0, device.size)).equals(tenant.model.bytes), 'the volume has wrong bytes');
   await world.archive.checkAll();
+  world.secrecy?.check();
   tenant.resume();
 }
 

@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { range } from '../../src/system/collections.js';
 import { isFault } from '../../src/system/fault.js';
+import { mixedBytes } from '../support/contents.js';
 import { isJournalDurable } from './audit.js';
 
 const LANES = 3;
@@ -58,7 +59,7 @@ export class Load {
       assert.ok(!isOwner || isJournalDurable(world, engine.parts.journal), 'a flush is not durable on a majority');
       world.count('flushes');
     } else {
-      const data = action === 'write' ? random.bytes(length) : Buffer.alloc(length);
+      const data = action === 'write' ? mixedBytes(random, length) : Buffer.alloc(length);
       const acknowledge = model.write(offset, data);
       this.onWrite(offset, length, model);
       const writing = action === 'write' ? device.write(offset, data) : device.zero(offset, length);

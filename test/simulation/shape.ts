@@ -1,8 +1,10 @@
 // What a seed makes of a pool: its code, its nodes, and how much it promises to survive.
 import { dimensionsOf } from '../../src/codec/shape.js';
+import { COMPRESSIONS } from '../../src/crds/volume.js';
 import { LIMITS } from '../../src/repair-agent/containers/limits.js';
 import { sum } from '../../src/system/collections.js';
 import { LIMITS as METADATA } from '../../src/volume/metadata/limits.js';
+import { GARBAGE_LIMITS } from '../../src/volume/space/compaction-policy.js';
 import { TUNING } from '../../src/volume/tuning.js';
 import { specFor } from '../support/pools.js';
 
@@ -39,7 +41,11 @@ const THRESHOLDS = {
   mergeStepExtents: [3, 16, 200],
   partExtents: [8, 24, 600],
   mapCacheBytes: [0, 1024],
-  storedPerLive: [1.1, 2],
+  garbage: [
+    { ...GARBAGE_LIMITS, busy: 1, small: 1, atRest: 0.5, leastUpkeepBytes: 0 },
+    { ...GARBAGE_LIMITS, small: 0, leastStepBytes: 4096, leastUpkeepBytes: 0 },
+  ],
+  restAfterMs: [2000, 5000],
 };
 
 const CONTAINER_LIMITS = [
@@ -66,6 +72,7 @@ export function pickShape(random) {
   const blockSize = isLarge ? 65_536 : random.pick([4096, 8192, 8192, 32_768]);
   const repair = { after: random.pick(['5s', '1h']) };
   const hasFiveMembers = sum(sizes.slice(-code.zones).map((size) => Math.min(2, size))) >= 5;
+  const storage = random.pick(['format 1', 'format 2', 'format 2', 'an upgrade', 'an upgrade']);
   return {
     name,
     sizes,
@@ -74,7 +81,9 @@ export function pickShape(random) {
     isLarge,
     volumeBytes: 4096 * (isLarge ? 1200 : random.pick([24, 48, 96, 192])),
     tuning: pickTuning(random, isLarge),
-    storage: random.pick(['format 1', 'format 2', 'format 2', 'an upgrade', 'an upgrade']),
+    storage,
+    compression: random.pick([undefined, ...COMPRESSIONS]),
+    encrypted: (storage === 'format 2' && random.below(2) === 0) || undefined,
     // The least leaves a volume next to nothing, as when hundreds are busy.
     memoryBytes: random.pick([undefined, 145 << 20, 512 << 20]),
     containerLimits: random.pick(CONTAINER_LIMITS),

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { deleteVolume } from '../../src/admin/volumes.js';
 import { ErasureVolume } from '../../src/crds/volume.js';
 import { FAULT_CODES, faultOf, ignoring, isFault } from '../../src/system/fault.js';
+import { mixedBytes } from '../support/contents.js';
 import { DiskModel } from '../support/disk-model.js';
 import { LEASE_MS } from '../support/simulated-pool.js';
 import { Load } from './load.js';
@@ -27,7 +28,8 @@ export class Tenant {
 
   /** The controller takes a silent owner's volume if its journal is at risk. Then only flushed writes are promised. */
   follow(status) {
-    if (!status?.owner?.brief || status.epoch === this.takenAtEpoch) return;
+    if (status?.owner?.yields) this.upkeepAtEpoch = status.epoch;
+    if (!status?.owner?.brief || status.owner.yields || status.epoch === this.takenAtEpoch) return;
     [this.takenAtEpoch, this.keepsAcknowledged] = [status.epoch, false];
     const { engine, world } = this;
     if (engine && !engine.parts.context.signal.aborted)
@@ -43,7 +45,7 @@ export class Tenant {
   async scatter() {
     const { model, engine, world } = this;
     for (let offset = 0; offset < model.bytes.length; offset += 8192) {
-      const data = world.random.bytes(4096);
+      const data = mixedBytes(world.random, 4096);
       const acknowledge = model.write(offset, data);
       await engine.device.write(offset, data).then(acknowledge);
     }
@@ -113,7 +115,7 @@ export class Tenant {
     const how = random.pick(['restart', 'restart', 'reboot', 'move', 'steal', 'steal', 'release']);
     if (random.below(3) === 0) engine.checkpointer.checkpoint().catch(ignoring(...FAULT_CODES));
     // Most crashes come at a message, so in the middle of a seal, a checkpoint or a change of members.
-    if (how === 'release') await this.release(random.below(2) === 0);
+    if (how === 'release') await this.release(random.below(2) === 0).then(() => this.awaitUpkeep());
     else await world.atMessage(engine.process, PHASES, 12, 2000);
     if (this.starting || engine !== this.engine) return this.starting;
     world.count(`owner: ${how}`);
@@ -122,6 +124,16 @@ export class Tenant {
     else if (how !== 'release') this.loseHost();
     if (how === 'move') this.hosts++;
     await this.start({ force: how === 'steal' });
+  }
+
+  /** Leaves the volume alone until the controller has begun to compact it, if that is due, and a little longer. */
+  async awaitUpkeep() {
+    const { world } = this;
+    const { status } = (await world.store.get(ErasureVolume, this.name).catch(ignoring(...FAULT_CODES))) ?? {};
+    if (!status?.upkeepDue || status.owner) return;
+    await world.within(25_000, undefined, () => this.upkeepAtEpoch > status.epoch, 20);
+    if (this.upkeepAtEpoch > status.epoch) world.count('released volumes that the controller compacted');
+    await world.sleep(world.random.below(world.random.pick([100, 400, 2000])));
   }
 
   /** The owner goes on, perhaps unable to hear that it has been replaced. */
@@ -161,6 +173,7 @@ export class Tenant {
     const snapshot = snapshots.ready().at(-1);
     if (!snapshot) return;
     await this.release(false);
+    await this.awaitUpkeep();
     const [original, clone] = [this.name, `of-${snapshot.name}-${world.nowMs.toFixed(0)}`];
     await world.create(clone, this.model.bytes.length, snapshot.name);
     await deleteVolume(world.user, original, LEASE_MS);

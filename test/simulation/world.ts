@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { SimulatedPool } from '../support/simulated-pool.js';
 import { API_HOST } from '../support/simulated-store.js';
 import { dropsRoot, ENTRIES_AT, SYNCED_AT } from './audit.js';
+import { Secrecy } from './secrecy.js';
 import { pickShape } from './shape.js';
 
 export class World extends SimulatedPool {
@@ -72,8 +73,21 @@ export class World extends SimulatedPool {
     step(true);
   }
 
-  open(name, host, options, process) {
-    return super.open(name, host, { tuning: this.shape.tuning, ...options }, process);
+  create(name, size, snapshot) {
+    const { compression, encrypted } = this.shape;
+    return super.create(name, size, snapshot, { compression, encrypted });
+  }
+
+  async open(name, host, options, process) {
+    const secrecy = this.shape.encrypted && (this.secrecy ??= new Secrecy(this));
+    const engine = await super.open(
+      name,
+      host,
+      { tuning: this.shape.tuning, keyring: secrecy?.keyring(), ...options },
+      process,
+    );
+    secrecy?.watch(engine);
+    return engine;
   }
 
   /** A machine that loses power closes no connection. */

@@ -45,10 +45,11 @@ async function supervised(begin, readyText) {
   return part;
 }
 
-async function csiNode(cluster, name) {
+async function csiNode(cluster, name, prepareRun) {
   const home = join(cluster.root, name);
   const [run, socket] = [join(home, 'run'), join(home, 'csi.sock')];
   mkdirSync(run, { recursive: true });
+  await prepareRun?.(run);
   const kept = (child) => (cluster.processes.add(child), child);
   // As in a pod, all of the holder's processes die with its first.
   const holding = ['--pid', '--kill-child', join(ROOT, 'build/stage/bin/unilrc-holder'), 'hold', run];
@@ -89,7 +90,7 @@ const plainAgents = (cluster, nodes) => nodes.map(({ name }) => cluster.agent(na
 
 export async function csiCluster(
   finally_,
-  { makePool = applyPool, sizes = [1, 1, 1], startAgents = plainAgents, ...options } = {},
+  { makePool = applyPool, sizes = [1, 1, 1], startAgents = plainAgents, prepareRun, ...options } = {},
 ) {
   const cluster = await kubernetes(finally_, options);
   const nodes = nodeNames(sizes);
@@ -116,7 +117,7 @@ export async function csiCluster(
     driver,
     call,
     create,
-    here: await csiNode(cluster, 'z0-n0'),
+    here: await csiNode(cluster, 'z0-n0', prepareRun),
     there: await csiNode(cluster, 'elsewhere'),
   };
 }

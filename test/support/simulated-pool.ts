@@ -133,10 +133,13 @@ export class SimulatedPool extends Simulation {
   }
 
   inspect = () => inspectPool(this.client);
-  create = (name, size, snapshot) => createVolume(this.user, name, { pool: 'main', size, snapshot });
   status = async (name = 'v') => (await this.store.get(ErasureVolume, name)).status;
   members = async (name) =>
     (await this.status(name)).journal.map(({ disk }) => this.client.agents.view.placement.disk(disk)?.node);
+
+  create(name, size, snapshot, spec) {
+    return createVolume(this.user, name, { pool: 'main', size, snapshot, ...spec });
+  }
 
   files(pattern) {
     return this.nodes.flatMap(({ name }) =>
@@ -193,8 +196,8 @@ export class SimulatedPool extends Simulation {
   }
 }
 
-/** Runs the scenario on a pool of 6-of-12 that has a volume named v. */
-export function simulate({ seed = 1, sizes = [2, 2, 2], size = '4Mi', maxFormat, ...spec }, scenario) {
+/** Runs the scenario on a pool of 6-of-12 that has a volume named v. `volume` is added to its spec. */
+export function simulate({ seed = 1, sizes = [2, 2, 2], size = '4Mi', maxFormat, volume, ...spec }, scenario) {
   const pool = Object.assign(new SimulatedPool(seed), { maxFormat });
   return pool.run(async () => {
     const maxBlocksPerNode = Math.ceil(4 / Math.min(...sizes));
@@ -202,7 +205,7 @@ export function simulate({ seed = 1, sizes = [2, 2, 2], size = '4Mi', maxFormat,
       sizes,
       specFor({ zones: 3 }, { blockSize: '32Ki', maxBlocksPerNode, repair: { after: '1h' }, ...spec }),
     );
-    await pool.create('v', size);
+    await pool.create('v', size, undefined, volume);
     await scenario(pool);
   });
 }

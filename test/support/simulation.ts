@@ -1,6 +1,9 @@
 // A clock, a network, disks and randomness for whole clusters in one thread. A seed replays a run.
+import { createHmac } from 'node:crypto';
 import { Program } from '../../src/codec/program.js';
 import { UnexpectedFaults } from '../../src/system/unexpected-faults.js';
+import { framesAddon } from '../../src/volume/frames/addon.js';
+import { Keyring } from '../../src/volume/frames/keys.js';
 import { seeded } from './seeded.js';
 import { Disk, filesOf } from './simulated-disk.js';
 import { networkOf, Routes } from './simulated-network.js';
@@ -10,6 +13,12 @@ import { storeOf } from './simulated-store.js';
 Program.prototype.runAsync = async function (...args) {
   this.run(...args);
 };
+for (const name of ['pack', 'unpack']) {
+  const run = framesAddon[name];
+  framesAddon[name] = (...args) => (args[5] ? Promise.resolve(run(...args.with(5, false))) : run(...args));
+}
+// A passphrase would be stretched on a thread too, and for longer than a whole history takes.
+Keyring.prototype.stretch = async (passphrase, salt) => createHmac('sha256', salt).update(passphrase).digest();
 
 export class Simulation {
   nowMs = 0;

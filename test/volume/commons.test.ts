@@ -9,6 +9,7 @@ import { update } from '../../src/crds/store.js';
 import { ErasureVolume } from '../../src/crds/volume.js';
 import { range, sum } from '../../src/system/collections.js';
 import { ignoring } from '../../src/system/fault.js';
+import { STRIDE_PAGES } from '../../src/volume/map/extents.js';
 import { commonsOf } from '../../src/volume/commons.js';
 import { provision } from '../../src/volume/provision.js';
 import { deleteSnapshot } from '../../src/volume/requests.js';
@@ -234,8 +235,14 @@ test('compactions that cannot store their stripes give up, so that only two hold
     let most = 0;
     for (const { compactor, parts } of engines) {
       const { writeSegment } = parts.stripeWriter;
-      compactor.choose = () => ({ victims: [{ number: 1 }], isUrgent: true });
-      compactor.livePieces = async () => [{ extent: { page: 0, pageCount: 1 }, data: Buffer.alloc(4096, 1) }];
+      const extents = [{ page: 0, pageCount: 1, address: STRIDE_PAGES }];
+      compactor.choose = () => ({
+        victims: [{ number: 1, pages: 1, blob: {}, compression: 'zstd' }],
+        need: { urgency: 1 },
+      });
+      parts.segments.extentsOf = async () => extents;
+      parts.map.index.beginRewrite = () => ({ liveIn: async () => extents, end: () => undefined });
+      parts.blobs.readParts = async () => [Buffer.alloc(4096, 1)];
       parts.stripeWriter.writeSegment = (...args) => {
         most = Math.max(most, running.add(compactor).size);
         tried.add(compactor);

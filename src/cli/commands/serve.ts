@@ -14,21 +14,26 @@ import { inBytes } from '../../system/format.js';
 import type { LogLevel } from '../../system/logger.js';
 import { tolerating } from '../../system/system.js';
 import type { Engine } from '../../volume/engine.js';
+import { Keyring } from '../../volume/frames/keys.js';
 import { openVolume } from '../../volume/open.js';
 import { withCluster } from '../connect.js';
 import { checkName, leaseMsFor, type Globals } from '../input/arguments.js';
+import { readKeyFile } from '../input/key-file.js';
 import { interruption, report } from '../output/terminal.js';
 
 export interface ServeFlags {
   readonly socket: string;
   readonly force?: boolean;
   readonly salvage?: boolean;
+  readonly keyFile?: string;
   readonly stateDir?: string;
   readonly logLevel: LogLevel;
 }
 
 export async function serve(globals: Globals, name: string, flags: ServeFlags): Promise<void> {
   checkName('volume', name);
+  const keyring =
+    flags.keyFile === undefined ? undefined : new Keyring({ passphrase: await readKeyFile(flags.keyFile) });
   await clearSocketPath(flags.socket);
   keepHeapSmall();
   const signal = interruption(60_000);
@@ -46,6 +51,7 @@ export async function serve(globals: Globals, name: string, flags: ServeFlags): 
       leaseMs: leaseMsFor(globals),
       force,
       salvage,
+      keyring,
       state,
       signal,
     });

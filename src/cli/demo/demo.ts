@@ -127,7 +127,7 @@ class Demo {
 
   private async loseNode(client: PoolClient, { parts, checkpointer }: Engine, writer: SteadyWriter): Promise<Disk> {
     const { placement } = client.agents.view;
-    const first = await parts.map.index.blobOf(1);
+    const first = (await parts.map.index.sealedAs(1))?.blob;
     const lost = placement.diskAt(setOf(placement, first ?? must(checkpointer.root)), 0);
     const before = await this.awaitNoMissingBlocks(client, () => true);
     this.step(`Losing node ${lost.node} and its disk, while the volume is being written`);

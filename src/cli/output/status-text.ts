@@ -36,6 +36,7 @@ export function statusLines(report: PoolReport, paint: Paint): string[] {
     ['Survives', describeMargin(survives)],
     ['', report.crowded && 'Some nodes hold several blocks of a stripe, so rebuilding one crosses zones.'],
     ['Space', `${inBytes(report.freeBytes)} free of ${inBytes(report.capacityBytes)}`],
+    ['Volumes', volumesOf(report)],
     ['Affected', affectedOf(report)],
     [
       'Out of reach',
@@ -61,6 +62,14 @@ export function statusLines(report: PoolReport, paint: Paint): string[] {
   const colour = ({ Healthy: 'green', Degraded: 'yellow', Unavailable: 'red' } as const)[health];
   const head = table(rows).map((line, index) => (index === 1 ? line.replace(health, paint(colour, health)) : line));
   return [...head, '', ...mapOf(report, paint)];
+}
+
+function volumesOf({ space }: PoolReport): string | false {
+  if (!space?.provisionedBytes) return false;
+  const { provisionedBytes, logicalBytes, rawBytes, ratio, overcommit } = space;
+  const promised = `${inBytes(provisionedBytes)} promised, ${overcommit.toFixed(2)} times the capacity`;
+  if (ratio === undefined) return promised;
+  return `${inBytes(logicalBytes)} of data takes ${inBytes(rawBytes)} of disk, ${ratio.toFixed(2)} times its size; ${promised}`;
 }
 
 function affectedOf({ affected, affectedCount }: PoolReport): string {

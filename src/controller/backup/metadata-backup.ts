@@ -241,6 +241,7 @@ export class MetadataBackup {
               name: metadata.name,
               size: sizeBytesOf(volume),
               snapshot: volume.spec.snapshot,
+              encrypted: volume.spec.encrypted,
               origin: status.origin,
               deleted: deletedSnapshotsOf(volume).filter((id) => !existing.has(id)),
             },

@@ -46,6 +46,7 @@ export function statusOf(pool: Pool, findings: Findings, now: string): PoolStatu
           ),
         }
       : { holds: true, reason: 'NodesValid', message: 'Zone labels and disks are in order.' },
+    ...(figures && { HasRoom: roominess(pool, figures) }),
     ...(findings.wrongClocks && { ClocksAgree: agreement(findings.wrongClocks) }),
     ...(figures && { ScrubOnTime: punctuality(pool, figures.scrub.neededBandwidth) }),
   };
@@ -69,9 +70,34 @@ export function statusOf(pool: Pool, findings: Findings, now: string): PoolStatu
     capacity: inBytes(capacityBytes),
     capacityBytes,
     freeBytes: steadied(pool.status?.freeBytes, figures.freeBytes, capacityBytes),
+    space: steadiedSpace(pool.status?.space, figures.space),
     stripes: steadied(pool.status?.stripes, stripes, stripes),
     down: assessment.down,
   };
+}
+
+function steadiedSpace(shown: PoolStatus['space'], now: Figures['space']): Figures['space'] {
+  const keys = ['logicalBytes', 'rawBytes', 'overcommit'] as const;
+  const isSteady = shown && keys.every((key) => steadied(shown[key], now[key], now[key]) === shown[key]);
+  return isSteady && shown.provisionedBytes === now.provisionedBytes ? shown : now;
+}
+
+/** A pool warns below the first share of free space if its volumes could still fill it, and below the second in any case. */
+const LOW_ROOM = { promised: 0.25, any: 0.1 };
+
+function roominess({ spec: { maxOvercommit } }: Pool, { capacityBytes, freeBytes, space }: Figures): Verdict {
+  const couldFill = space.provisionedBytes - space.logicalBytes > freeBytes;
+  const share = couldFill ? LOW_ROOM.promised : LOW_ROOM.any;
+  if (freeBytes < share * capacityBytes) {
+    const promised = couldFill ? ', and its volumes may yet write more than that' : '';
+    const message = `Under ${100 * share}% of the pool is free${promised}. Add disks, or delete volumes or snapshots.`;
+    return { holds: false, reason: 'FillingUp', message };
+  }
+  if (maxOvercommit !== undefined && space.overcommit > maxOvercommit) {
+    const message = `The volumes' sizes are past maxOvercommit, ${maxOvercommit} times the capacity, so none can be made or grown.`;
+    return { holds: false, reason: 'Overcommitted', message };
+  }
+  return { holds: true, reason: 'HasRoom', message: 'The pool has room.' };
 }
 
 function readiness({ survey, refusal, keptBy }: Findings): Verdict {

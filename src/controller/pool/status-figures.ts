@@ -1,13 +1,14 @@
 // The figures of a survey, as a pool's status has them. `unilrc status` shows its own survey in the same form.
 import type { StoredObject } from '../../crds/object.js';
 import type { Measured } from '../../crds/pool-status.js';
-import type { VolumeResource } from '../../crds/volume.js';
+import type { Space, VolumeResource } from '../../crds/volume.js';
 import type { Harm } from '../../pool/health/pool-health.js';
 import type { PoolSurvey } from '../../pool/health/survey.js';
 import { byName, sum } from '../../system/collections.js';
 import { inBytes } from '../../system/format.js';
 import type { VolumeId } from '../../system/ids.js';
 import { isVisible } from '../../volume/provision.js';
+import { provisionedBytesOf } from '../../volume/space/commitment.js';
 
 export const MAX_LISTED = 64;
 
@@ -38,12 +39,31 @@ export function measure(survey: PoolSurvey, contents: Contents): Figures {
     capacity: inBytes(capacityBytes),
     capacityBytes,
     freeBytes,
+    space: spaceOf(contents.volumes, capacityBytes),
     repair,
     stripes,
     rebuild: rebuildOf(survey),
     scrub: scrubOf(survey),
     affected: affected.slice(0, MAX_LISTED),
     affectedCount: affected.length,
+  };
+}
+
+const inHundredths = (value: number) => Math.round(100 * value) / 100;
+
+function spaceOf(volumes: readonly VolumeResource[], capacityBytes: number): Measured['space'] {
+  const total = (key: keyof Space) => sum(volumes.map(({ status }) => status?.space?.[key] ?? 0));
+  const [provisionedBytes, logicalBytes, rawBytes] = [
+    provisionedBytesOf(volumes),
+    total('logicalBytes'),
+    total('rawBytes'),
+  ];
+  return {
+    provisionedBytes: Math.min(provisionedBytes, Number.MAX_SAFE_INTEGER),
+    logicalBytes,
+    rawBytes,
+    ratio: logicalBytes > 0 ? inHundredths(rawBytes / logicalBytes) : undefined,
+    overcommit: capacityBytes > 0 ? inHundredths(provisionedBytes / capacityBytes) : 0,
   };
 }
 

@@ -305,6 +305,7 @@ export class VolumeReconciler {
     const taking = {
       node: 'the controller',
       brief: true,
+      keyless: true,
       leaseMs: timing.abandonMs / 4,
       deadTokens: owner && [owner.token],
     };

@@ -4,15 +4,16 @@
 // of its own, so it can be restarted at any point. This file has the calls, and provisioning.ts the longer steps.
 import * as z from 'zod';
 import type { ControlPlane } from '../../pool/client.js';
-import { Fault, ignoring, isFault } from '../../system/fault.js';
-import { listed, printable } from '../../system/format.js';
+import { ignoring, isFault } from '../../system/fault.js';
 import { findVolume, sizeBytesOf } from '../../volume/provision.js';
 import { deleteSnapshot, growVolume, MAX_VOLUME_BYTES } from '../../volume/requests.js';
+import { mostProvisionedBytes } from '../../volume/space/commitment.js';
 import { CallQueue } from '../call-queue.js';
 import { isResourceName, MOUNT_LEASE_MS } from '../engine-protocol.js';
 import { capability, capacityRange, expectSupported, checkedName, leastBytesFor } from '../request-fields.js';
 import { whyUnsupported, parameters, resourceNameFor, sizeWithin, text } from '../request-fields.js';
 import { capabilities, handler, CsiFault, type Handlers } from '../rpc.js';
+import { classParameters } from './class-parameters.js';
 import { poolFor, provideSnapshot, provideVolume, removeVolume } from './provisioning.js';
 
 const someCapabilities = z.array(capability, 'is required').min(1);
@@ -28,12 +29,6 @@ const creation = z.object({
     .refine(({ snapshot, volume }) => !snapshot !== !volume, 'must be either a snapshot or a volume')
     .optional(),
 });
-
-function poolParameter(given: Record<string, string>): string | undefined {
-  const unknown = Object.keys(given).filter((key) => key !== 'pool' && !key.startsWith('csi.storage.k8s.io/'));
-  if (unknown.length === 0) return given.pool;
-  throw new Fault('Invalid', `the only parameter of a StorageClass is pool, and not ${printable(listed(unknown))}`);
-}
 
 export function controllerService(plane: ControlPlane): Handlers {
   const { store } = plane;
@@ -53,7 +48,7 @@ export function controllerService(plane: ControlPlane): Handlers {
       expectSupported(...wanted);
       const volumeRequest = {
         name: resourceNameFor(request.name),
-        pool: poolParameter(request.parameters),
+        ...classParameters(request.parameters),
         range: request.capacity_range,
         leastBytes: Math.max(...wanted.map(leastBytesFor)),
         snapshot: source?.snapshot?.snapshot_id,
@@ -86,10 +81,13 @@ export function controllerService(plane: ControlPlane): Handlers {
     GetCapacity: handler(
       z.object({ volume_capabilities: z.array(capability).default([]), parameters }),
       async (request) => {
-        const pool = await poolFor(store, poolParameter(request.parameters)).catch(ignoring('NotFound'));
+        const pool = await poolFor(store, classParameters(request.parameters).pool).catch(ignoring('NotFound'));
         const freeBytes = whyUnsupported(...request.volume_capabilities) ? 0 : (pool?.status?.freeBytes ?? 0);
         // Volumes are thin, so one may be larger than the room that is left.
-        return { available_capacity: freeBytes, maximum_volume_size: { value: freeBytes > 0 ? MAX_VOLUME_BYTES : 0 } };
+        const leftBytes =
+          pool && freeBytes > 0 ? mostProvisionedBytes(pool) - (pool.status?.space?.provisionedBytes ?? 0) : 0;
+        const value = Math.max(0, Math.min(MAX_VOLUME_BYTES, leftBytes));
+        return { available_capacity: freeBytes, maximum_volume_size: { value } };
       },
     ),
 

@@ -7,22 +7,29 @@ import { FINALIZER } from '../../crds/kind.js';
 import { ErasurePool } from '../../crds/pool.js';
 import type { Store } from '../../crds/store.js';
 import { SECTOR_BYTES } from '../../crds/units.js';
-import { ErasureSnapshot, ErasureVolume, type SnapshotResource, type VolumeResource } from '../../crds/volume.js';
+import {
+  ErasureSnapshot,
+  ErasureVolume,
+  isEncrypted,
+  type SnapshotResource,
+  type VolumeResource,
+} from '../../crds/volume.js';
 import { findPool, type ControlPlane } from '../../pool/client.js';
 import { poll } from '../../system/clock.js';
 import { Fault, ignoring, isFault } from '../../system/fault.js';
 import { findVolume, isVisible, sizeBytesOf } from '../../volume/provision.js';
 import { awaitSnapshot, deleteSnapshot, markDeleted, quantityOf } from '../../volume/requests.js';
+import { whyOvercommitted } from '../../volume/space/commitment.js';
 import { digest, checkedName, sizeWithin, type CapacityRange } from '../request-fields.js';
 import { CsiFault } from '../rpc.js';
+import type { ClassParameters } from './class-parameters.js';
 
 /** Shorter than the sidecars' time-out, so that their Events show our reason and not just a missed deadline. */
 const WAITS = { everyMs: 250, forMs: 45_000 };
 const DEFAULT_BYTES = 1 << 30;
 
-export interface VolumeRequest {
+export interface VolumeRequest extends ClassParameters {
   readonly name: string;
-  readonly pool?: string;
   readonly range: CapacityRange;
   readonly leastBytes: number;
   readonly snapshot?: string;
@@ -104,9 +111,15 @@ export async function provideVolume(plane: ControlPlane, request: VolumeRequest)
 }
 
 async function createVolume(plane: ControlPlane, request: VolumeRequest): Promise<VolumeResource> {
-  const { name, range, leastBytes } = request;
+  const { name, range, leastBytes, compression, encrypted } = request;
   const origin = await originOf(plane, request);
-  const { metadata, status } = await poolToUse(plane.store, request.pool ?? origin?.pool);
+  if (origin && origin.encrypted !== !!encrypted)
+    throw new Fault(
+      'Invalid',
+      `its source is ${origin.encrypted ? '' : 'not '}encrypted, so its StorageClass must have encrypted: "${origin.encrypted}"`,
+    );
+  const pool = await poolToUse(plane.store, request.pool ?? origin?.pool);
+  const { metadata, status } = pool;
   if (origin && origin.pool !== metadata.name)
     throw new Fault('Invalid', `its source is in pool ${origin.pool}, so it cannot be in ${metadata.name}`);
   if (status?.epoch === undefined) {
@@ -118,25 +131,27 @@ async function createVolume(plane: ControlPlane, request: VolumeRequest): Promis
     range,
     origin?.size ?? Math.max(leastBytes, defaultBytes - (defaultBytes % SECTOR_BYTES)),
   );
+  const excess = await whyOvercommitted(plane.store, pool, name, sizeBytes);
+  if (excess) throw new Fault('NoSpace', excess);
   return plane.store.create(ErasureVolume, {
     metadata: { name, finalizers: [FINALIZER] },
-    spec: { pool: metadata.name, size: quantityOf(sizeBytes), snapshot: snapshotFor(request) },
+    spec: { pool: metadata.name, size: quantityOf(sizeBytes), snapshot: snapshotFor(request), compression, encrypted },
   });
 }
 
 async function originOf(plane: ControlPlane, { source, snapshot }: VolumeRequest) {
   if (snapshot) return readySnapshot(plane, snapshot);
   const volume = source ? await findVolume(plane.store, checkedName('volume', source)) : undefined;
-  return volume && { pool: volume.spec.pool, size: sizeBytesOf(volume) };
+  return volume && { pool: volume.spec.pool, size: sizeBytesOf(volume), encrypted: isEncrypted(volume) };
 }
 
-async function readySnapshot({ store }: ControlPlane, name: string): Promise<{ pool: string; size: number }> {
+async function readySnapshot({ store }: ControlPlane, name: string) {
   const snapshot = await store.get(ErasureSnapshot, checkedName('snapshot', name));
   const { phase = 'Pending', awaitsRecovery, message, pool = '', size = 0 } = snapshot?.status ?? {};
   if (!snapshot || snapshot.metadata.deletionTimestamp || (phase === 'Failed' && !awaitsRecovery))
     throw new Fault('NotFound', `there is no snapshot ${name} that is ready`);
   if (phase !== 'Ready') throw new Fault('Unavailable', `snapshot ${name} is not ready. ${message ?? ''}`.trim());
-  return { pool, size };
+  return { pool, size, encrypted: !!snapshot.status?.checkpoint?.encrypted };
 }
 
 function expectMatch(volume: VolumeResource, request: VolumeRequest): void {
@@ -146,9 +161,13 @@ function expectMatch(volume: VolumeResource, request: VolumeRequest): void {
   // A clone keeps its source's filesystem, so the least size of the requested filesystem does not apply.
   const minimumBytes = Math.max(range.required_bytes, snapshotFor(request) ? 0 : request.leastBytes);
   const fits = sizeBytes >= minimumBytes && sizeBytes <= (range.limit_bytes || Infinity);
-  if (fits && pool === volume.spec.pool && snapshotFor(request) === volume.spec.snapshot) return;
+  const isAlike = pool === volume.spec.pool && !!request.encrypted === isEncrypted(volume);
+  if (fits && isAlike && snapshotFor(request) === volume.spec.snapshot) return;
   const what = `${sizeBytes} bytes in pool ${volume.spec.pool}`;
-  throw new CsiFault('ALREADY_EXISTS', `there is a volume ${name} already, with another size, pool or source: ${what}`);
+  throw new CsiFault(
+    'ALREADY_EXISTS',
+    `there is a volume ${name} already, with another size, pool, encryption or source: ${what}`,
+  );
 }
 
 export async function removeVolume(plane: ControlPlane, name: string, leaseMs: number): Promise<void> {

@@ -7,6 +7,7 @@ import type { OwnerToken } from '../../system/ids.js';
 import { Loop } from '../../system/loop.js';
 import { withLogFields, type System } from '../../system/system.js';
 import type { Engine } from '../../volume/engine.js';
+import { Keyring } from '../../volume/frames/keys.js';
 import type { Meter } from '../../volume/meter.js';
 import { resumeVolume } from '../../volume/open.js';
 import { exportPath } from '../engine-protocol.js';
@@ -31,6 +32,7 @@ export class Attachment {
     private readonly config: HostConfig,
     readonly name: string,
     readonly token: OwnerToken,
+    private readonly dataKey: Buffer | undefined,
     private running?: Engine,
   ) {
     this.system = withLogFields(config.cluster.system, { volume: name });
@@ -57,6 +59,7 @@ export class Attachment {
       const engine = (this.running ??= await resumeVolume(cluster, this.name, this.token, {
         ...options,
         meter,
+        keyring: this.dataKey && new Keyring({ dataKey: this.dataKey }),
         signal: stopping,
       }));
       await clearSocketPath(socket);

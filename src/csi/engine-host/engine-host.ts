@@ -15,14 +15,16 @@ import { Fault, faultOf } from '../../system/fault.js';
 import { asId, type OwnerToken } from '../../system/ids.js';
 import { Loop } from '../../system/loop.js';
 import { tolerating } from '../../system/system.js';
+import { KeyRefusal } from '../../volume/frames/keys.js';
 import { directoryNameOf, openVolume } from '../../volume/open.js';
 import { isVisible } from '../../volume/provision.js';
 import { CallQueue } from '../call-queue.js';
 import { engineCall, engineSocket, exportPath, isResourceName } from '../engine-protocol.js';
-import type { Attached, EngineCall, EngineReply } from '../engine-protocol.js';
+import type { Attached, EngineCall, EngineReply, VolumeSecrets } from '../engine-protocol.js';
 import { Attachment, type HostConfig } from './attachment.js';
+import { Keyrings, SECRET_HINT } from './keyrings.js';
 
-export const EXPORT = new RecordFormat('export', 1, z.object({ volume: resourceName }));
+export const EXPORT = new RecordFormat('export', 1, z.object({ volume: resourceName, dataKey: z.hex().optional() }));
 const SWEEP_MS = 300_000;
 
 export class EngineHost {
@@ -30,7 +32,11 @@ export class EngineHost {
   private readonly attachments = new Map<string, Attachment>();
   private readonly turns = new CallQueue();
 
-  private constructor(private readonly config: HostConfig) {}
+  private readonly keyrings: Keyrings;
+
+  private constructor(private readonly config: HostConfig) {
+    this.keyrings = new Keyrings(config.cluster.system.files, config.runDir);
+  }
 
   /** Resumes what the last process here served. The caller makes sure that there is no other. */
   static async start(config: HostConfig): Promise<EngineHost> {
@@ -43,8 +49,9 @@ export class EngineHost {
         system.log.warn({ error: record.message }, 'a volume cannot be resumed, and its device will wait');
         continue;
       }
-      const { volume } = record ?? {};
-      if (volume) host.attachments.set(directoryNameOf(volume), new Attachment(config, volume, token));
+      const { volume, dataKey } = record ?? {};
+      const key = dataKey === undefined ? undefined : Buffer.from(dataKey, 'hex');
+      if (volume) host.attachments.set(directoryNameOf(volume), new Attachment(config, volume, token, key));
       else await system.files.remove(path);
     }
     await host.listen();
@@ -77,11 +84,11 @@ export class EngineHost {
     await once(server.listen({ path }), 'listening');
   }
 
-  private async perform({ action, volume }: EngineCall): Promise<Attached | undefined> {
+  private async perform({ action, volume, secrets }: EngineCall): Promise<Attached | undefined> {
     if (action === 'release') return this.release(volume).then(() => undefined);
     const attachment =
       action === 'mount' || action === 'attach'
-        ? await this.attach(volume)
+        ? await this.attach(volume, secrets)
         : this.attachments.get(directoryNameOf(volume));
     if (!attachment || attachment.isOver) throw new Fault('NotFound', `volume ${volume} is not attached to this node`);
     const { device, parts } = attachment.engine;
@@ -97,15 +104,21 @@ export class EngineHost {
     return { token: attachment.token, size: device.size, formatting };
   }
 
-  private async attach(volume: string): Promise<Attachment> {
+  private async attach(volume: string, secrets?: VolumeSecrets): Promise<Attachment> {
     const { cluster, runDir, options, meter } = this.config;
     const last = this.attachments.get(directoryNameOf(volume));
     if (last && !last.isOver) return last;
-    const engine = await openVolume(cluster, volume, { ...options, meter });
-    const { token } = engine.parts.ownership.tenure;
+    const keyring = await this.keyrings.of(secrets);
+    const engine = await openVolume(cluster, volume, { ...options, meter, keyring }).catch((error: unknown) => {
+      throw error instanceof KeyRefusal ? new Fault(error.code, `${error.message}. ${SECRET_HINT}`) : error;
+    });
+    const [{ token }, { key }] = [engine.parts.ownership.tenure, engine.parts.packer];
     try {
       await makeDirectories(cluster.system.files, runDir, exportPath(runDir, token));
-      await EXPORT.write(cluster.system.files, join(exportPath(runDir, token), 'export'), { volume });
+      await EXPORT.write(cluster.system.files, join(exportPath(runDir, token), 'export'), {
+        volume,
+        dataKey: key?.toString('hex'),
+      });
     } catch (error) {
       await engine
         .release()
@@ -113,7 +126,7 @@ export class EngineHost {
       meter?.forget(volume);
       throw error;
     }
-    const attachment = new Attachment(this.config, volume, token, engine);
+    const attachment = new Attachment(this.config, volume, token, key, engine);
     this.attachments.set(directoryNameOf(volume), attachment);
     return attachment;
   }
@@ -130,7 +143,7 @@ export class EngineHost {
     const resource = await cluster.store.get(ErasureVolume, volume);
     const owner = resource && isVisible(resource) ? resource.status?.owner : undefined;
     if (owner?.mounted && owner.node === options.node)
-      await (await openVolume(cluster, volume, { ...options, deadTokens: [owner.token] })).release();
+      await (await openVolume(cluster, volume, { ...options, deadTokens: [owner.token], keyless: true })).release();
     const home = join(options.state.directory, directoryNameOf(volume));
     for (const token of await this.tokensIn(home)) await cluster.system.files.remove(join(home, token));
     await cluster.system.files.removeIfEmpty(home);

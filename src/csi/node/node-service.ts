@@ -9,6 +9,7 @@ import * as z from 'zod';
 import { Fault } from '../../system/fault.js';
 import type { System } from '../../system/system.js';
 import { CallQueue } from '../call-queue.js';
+import { volumeSecrets } from '../engine-protocol.js';
 import {
   capability,
   capacityRange,
@@ -25,7 +26,12 @@ import { mountAt, type Mount } from './mounts.js';
 import { throwFailed } from './programs.js';
 import { Stager, type Staging } from './stager.js';
 
-const staging = z.object({ volume_id: text, staging_target_path: path, volume_capability: capability });
+const staging = z.object({
+  volume_id: text,
+  staging_target_path: path,
+  volume_capability: capability,
+  secrets: volumeSecrets.optional(),
+});
 
 const publication = staging.extend({
   staging_target_path: path.optional(),
@@ -46,7 +52,12 @@ function stagingOf(request: Omit<z.infer<typeof publication>, 'target_path' | 'r
   const unsupported = whyUnsupported(request.volume_capability);
   if (unsupported) throw new CsiFault('FAILED_PRECONDITION', unsupported);
   if (!request.staging_target_path) throw new CsiFault('FAILED_PRECONDITION', 'staging_target_path: is required');
-  return { volume: request.volume_id, path: request.staging_target_path, capability: request.volume_capability };
+  return {
+    volume: request.volume_id,
+    path: request.staging_target_path,
+    capability: request.volume_capability,
+    secrets: request.secrets,
+  };
 }
 
 export function nodeService(system: System, node: string, runDirectory: string): Handlers {

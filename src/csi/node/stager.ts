@@ -5,7 +5,7 @@ import { basename, join } from 'node:path';
 import { must } from '../../system/collections.js';
 import { Fault, faultOf, isFault } from '../../system/fault.js';
 import { tolerating, withLogFields, type System } from '../../system/system.js';
-import { askEngine, isResourceName, type Attached } from '../engine-protocol.js';
+import { askEngine, isResourceName, type Attached, type VolumeSecrets } from '../engine-protocol.js';
 import { filesystemOf, checkedName, type Capability } from '../request-fields.js';
 import { CsiFault } from '../rpc.js';
 import { LoopDevices, type LoopDevice } from './devices.js';
@@ -17,6 +17,7 @@ export interface Staging {
   readonly volume: string;
   readonly path: string;
   readonly capability: Capability;
+  readonly secrets?: VolumeSecrets | undefined;
 }
 
 /** A subdirectory of our own: removing it also detaches the copies of its mount that other containers inherited. */
@@ -76,7 +77,7 @@ export class Stager {
         mustUndoOnError = !loop || type !== undefined;
         await this.clear(path);
         if (!loop) await this.devices.remove(volume);
-        const attached = await this.attach(volume, type);
+        const attached = await this.attach(staging, type);
         loop ??= await this.devices.create(volume, attached.token, attached.size);
         await this.devices.grow(loop, attached.size);
         if (isFilesystem(type)) await this.mount(staging, loop, type, attached);
@@ -200,8 +201,8 @@ export class Stager {
     return lastTarget && isMountOf(loop, await mountAt(lastTarget)) ? lastTarget : undefined;
   }
 
-  private attach(volume: string, type?: string): Promise<Attached> {
-    return askEngine(this.runDirectory, type ? 'mount' : 'attach', volume).then(must, (error: unknown) => {
+  private attach({ volume, secrets }: Staging, type?: string): Promise<Attached> {
+    return askEngine(this.runDirectory, type ? 'mount' : 'attach', volume, secrets).then(must, (error: unknown) => {
       throw isFault(error, 'Conflict') ? new CsiFault('FAILED_PRECONDITION', error.message) : error;
     });
   }

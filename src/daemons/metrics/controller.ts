@@ -18,6 +18,8 @@ const OF_POOL: [name: string, help: string, read: (status: PoolStatus, pool: Poo
   ['unilrc_pool_survives_zones', '1 if any one more zone may fail.', (status) => status.survives?.zones],
   ['unilrc_pool_capacity_bytes', 'Data that fits on the empty disks.', (status) => status.capacityBytes],
   ['unilrc_pool_free_bytes', 'Data that still fits.', (status) => status.freeBytes],
+  ['unilrc_pool_provisioned_bytes', "The sum of its volumes' sizes.", (status) => status.space?.provisionedBytes],
+  ['unilrc_pool_raw_per_logical_ratio', "Disk for each byte of its volumes' data.", (status) => status.space?.ratio],
   ['unilrc_pool_down_disks', 'Disks that no live agent has.', (status) => status.down?.length],
   ['unilrc_pool_affected', 'Volumes and files that lack blocks.', (status) => status.affectedCount],
   ['unilrc_pool_rebuild_left_blocks', 'Blocks yet to be rebuilt or moved.', (status) => status.rebuild?.leftBlocks],
@@ -49,6 +51,11 @@ const OF_VOLUME: [name: string, help: string, read: (volume: VolumeResource) => 
   ['unilrc_volume_size_bytes', 'Its size.', sizeBytesOf],
   ['unilrc_volume_used_bytes', 'About how much of it holds data.', ({ status }) => status?.usedBytes],
   ['unilrc_volume_journal_bytes', 'Flushed bytes that are not in a stripe yet.', ({ status }) => status?.journalBytes],
+  ['unilrc_volume_logical_bytes', 'Its own data, as it was written.', ({ status }) => status?.space?.logicalBytes],
+  ['unilrc_volume_compressed_bytes', 'That data as it is stored.', ({ status }) => status?.space?.compressedBytes],
+  ['unilrc_volume_snapshot_bytes', 'What only its snapshots hold.', ({ status }) => status?.space?.snapshotBytes],
+  ['unilrc_volume_garbage_bytes', 'What compaction has yet to free.', ({ status }) => status?.space?.garbageBytes],
+  ['unilrc_volume_raw_bytes', 'What it takes on the disks.', ({ status }) => status?.space?.rawBytes],
 ];
 
 /** `leading` gives nothing in a controller that is not the leader. */

@@ -5,6 +5,7 @@ import { Metrics } from './registry.js';
 
 interface VolumeTotals {
   compactedBytes: number;
+  throttledSeconds: number;
   memberChanges: number;
 }
 
@@ -20,10 +21,16 @@ export function engineMetrics(node: string): { metrics: Metrics; meter: Meter } 
   ]);
 
   const totals = new Map<string, VolumeTotals>();
-  const totalsOf = (volume: string) => ensure(totals, volume, () => ({ compactedBytes: 0, memberChanges: 0 }));
+  const totalsOf = (volume: string) =>
+    ensure(totals, volume, () => ({ compactedBytes: 0, throttledSeconds: 0, memberChanges: 0 }));
   const byVolume = (name: string, help: string, field: keyof VolumeTotals) =>
     metrics.counter(name, help, ['volume'], () => [...totals].map(([volume, own]) => [{ volume }, own[field]]));
   byVolume('unilrc_volume_compacted_bytes_total', 'Live data that compaction has rewritten.', 'compactedBytes');
+  byVolume(
+    'unilrc_volume_throttled_seconds_total',
+    'Time that writes were held back for compaction.',
+    'throttledSeconds',
+  );
   byVolume('unilrc_volume_journal_member_changes_total', "Changes of the journal's members.", 'memberChanges');
 
   // These have no label for the volume: its series would be born at 1, and so never be seen to increase.
@@ -49,6 +56,9 @@ export function engineMetrics(node: string): { metrics: Metrics; meter: Meter } 
     compacted(volume, rewrittenBytes, durationMs) {
       totalsOf(volume).compactedBytes += rewrittenBytes;
       compactions.observe({ volume }, durationMs / 1000);
+    },
+    throttled(volume, durationMs) {
+      totalsOf(volume).throttledSeconds += durationMs / 1000;
     },
     changedJournalMembers(volume) {
       totalsOf(volume).memberChanges++;

@@ -1,12 +1,13 @@
 // Rebuilds the state after a checkpoint, from the journal's records and those of the local files.
-import { PAGE_BYTES } from '../../codec/checksum.js';
-import type { Blob } from '../../crds/volume.js';
-import { ensure, sum } from '../../system/collections.js';
+import type { Blob, Compression } from '../../crds/volume.js';
+import { assert } from '../../system/assert.js';
+import { ensure } from '../../system/collections.js';
 import { Fault } from '../../system/fault.js';
-import { EXTENT_BYTES, type Extent } from '../map/extents.js';
+import { withoutFirst, type Frames } from '../frames/frames.js';
+import type { Extent } from '../map/extents.js';
 import type { Parts } from '../parts.js';
 import { Segment } from '../write/segment.js';
-import { dataBytesOf, type JournalRecord } from './records.js';
+import { dataPagesOf, framesIn, type JournalRecord } from './records.js';
 
 /** A segment that the last run left unsealed. */
 export interface ReplayedSegment {
@@ -17,9 +18,11 @@ export interface ReplayedSegment {
 
 interface Found {
   extents: Extent[];
-  data: Buffer[];
+  /** By extent: its frames, and any that follow them. */
+  data: Frames[];
   journaledExtents: number;
-  seal?: { blob?: Blob };
+  compression?: Compression | undefined;
+  seal?: { blob?: Blob; frameBytes?: number };
 }
 
 /**
@@ -38,29 +41,42 @@ export function replay(
     const found = ensure(segments, record.segment, () => ({ extents: [], data: [], journaledExtents: 0 }));
     if (record.type === 'seal') Object.assign(found, { extents: record.extents, seal: record });
     else if (!found.seal) addFill(found, record);
+    found.compression = record.compression;
     if (index < journal.length) found.journaledExtents = found.extents.length;
   }
 
   const unsealed: ReplayedSegment[] = [];
-  for (const [number, { extents, data, journaledExtents, seal }] of [...segments].sort(([a], [b]) => a - b)) {
-    const bytes = sum(extents.map(dataBytesOf));
+  for (const [number, found] of [...segments].sort(([a], [b]) => a - b)) {
+    const { extents, journaledExtents, compression, seal } = found;
+    const { blob, frameBytes } = seal ?? {};
     for (const extent of extents) parts.map.set(extent);
-    if (seal?.blob) parts.sealedSegments.set(number, { blob: seal.blob, pages: bytes / PAGE_BYTES });
-    if (seal) continue;
-    const segment = new Segment(number, parts.memory, { capacityBytes: bytes + (extents.length + 1) * EXTENT_BYTES });
-    extents.forEach(({ page, pageCount, address }, index) =>
-      segment.add(page, pageCount, address > 0 ? data[index] : undefined),
-    );
-    unsealed.push({ segment, journaledExtents });
+    if (blob) parts.sealedSegments.set(number, { blob, pages: dataPagesOf(extents), compression, frameBytes });
+    if (!seal) unsealed.push({ segment: refilled(parts, number, found), journaledExtents });
   }
   return { nextSegment: Math.max(nextSegment - 1, ...segments.keys()) + 1, unsealed };
 }
 
-function addFill(found: Found, { from, extents, data }: JournalRecord & { type: 'fill' }): void {
+function refilled({ memory }: Parts, number: number, { extents, data, compression }: Found): Segment {
+  const frames = extents.map(({ address }, index) => (address > 0 ? data[index] : undefined));
+  const sizes = Buffer.concat(
+    extents.flatMap(({ pageCount }, index) => frames[index]?.sizes.subarray(0, pageCount) ?? []),
+  );
+  const capacityBytes = Segment.capacityFor(sizes, extents.length, memory.code.k);
+  const segment = new Segment(number, memory, { capacityBytes, compression });
+  extents.forEach(({ page, pageCount }, index) => {
+    const added = segment.add(page, pageCount, frames[index]);
+    assert(added.pageCount === pageCount, 'a replayed segment takes all that it had');
+  });
+  return segment;
+}
+
+function addFill(found: Found, record: JournalRecord & { type: 'fill' }): void {
+  const { from, extents } = record;
   if (from > found.extents.length) throw new Fault('Damaged', "a segment's records have a gap");
-  let offsetBytes = 0;
+  let frames = framesIn(record);
   extents.forEach((extent, index) => {
     found.extents[from + index] = extent;
-    found.data[from + index] = data.subarray(offsetBytes, (offsetBytes += dataBytesOf(extent)));
+    found.data[from + index] = frames;
+    if (extent.address > 0) frames = withoutFirst(frames, extent.pageCount);
   });
 }

@@ -13,6 +13,8 @@ import type { CheckpointSteps } from './volume-index.js';
 
 /** The share of `maxTailBytes` at which a checkpoint is due. */
 const DUE_TAIL = 0.4;
+/** Only a checkpoint frees what compaction has emptied, but less than this is not worth one. */
+const LEAST_EMPTIED_BYTES = 16 << 20;
 
 /** What a checkpoint covers. */
 interface Covered {
@@ -84,7 +86,8 @@ export class Checkpointer {
       map.recent.size >= tuning.maxRecentExtents / 2 ||
       this.isTailLong ||
       map.index.hasManyChanges ||
-      map.recentPages >= Math.min(262_144, Math.max(16_384, map.index.mappedPages / 8)) ||
+      map.recentPages >= Math.min(262_144, Math.max(16_384, map.index.mappedPages / 16)) ||
+      map.index.emptiedBytes >= Math.max(LEAST_EMPTIED_BYTES, (map.index.mappedPages * PAGE_BYTES) / 32) ||
       (stripeWriter.isPoolFull && now - this.committedAtMs >= 500) ||
       (deviceState.isIdle && (map.recentPages >= 256 || map.index.hasChanges))
     );

@@ -7,15 +7,17 @@ import { assert } from '../../system/assert.js';
 import { at, sum } from '../../system/collections.js';
 import { ignoring } from '../../system/fault.js';
 import type { SnapshotId } from '../../system/ids.js';
+import type { Wanted } from '../metadata/segment-table.js';
 import type { Parts } from '../parts.js';
 import type { Draft } from '../space/live-set.js';
 import { pinsOf } from '../space/pins.js';
+import type { Sealed } from '../write/segment.js';
 import type { WriteBuffer } from '../write/write-buffer.js';
-import { clip, endOf, holesIn, segmentOf, STRIDE_PAGES, type Extent, type ExtentMap } from './extents.js';
+import { clip, endOf, EXTENT_BYTES, holesIn, segmentOf, STRIDE_PAGES, type Extent, type ExtentMap } from './extents.js';
 import { blobsOf, encodeManifest, type CountedSegment, type Manifest, type SnapshotEntry } from './manifest.js';
 import { chooseMerge, merge } from './merge.js';
 import { TableWriter, type Table, type TableReader } from './table.js';
-import type { CheckpointSteps, Rewrite, Rewritten, Stock, Victim, VolumeIndex } from './volume-index.js';
+import type { CheckpointSteps, Rewrite, Rewritten, Stock, Usage, Victim, VolumeIndex } from './volume-index.js';
 
 const extentsIn = (tables: readonly Table[]) => sum(tables.map(({ extents }) => extents));
 
@@ -30,6 +32,7 @@ export class TableIndex implements VolumeIndex {
   readonly maxSnapshots = 256;
   readonly snapshotsBeingFreed = [];
   readonly hasManyChanges = false;
+  readonly takesFrames = false;
   snapshots: readonly SnapshotEntry[];
   /** The newest first. The array is replaced and never changed, so a look-up under way keeps its view. */
   tables: readonly Table[];
@@ -70,11 +73,38 @@ export class TableIndex implements VolumeIndex {
   }
 
   get hasChanges(): boolean {
-    return this.merged || this.hasEmptied;
+    return this.merged || this.emptied.size > 0;
   }
 
-  get hasEmptied(): boolean {
-    return this.emptied.size > 0;
+  get emptiedBytes(): number {
+    return sum([...this.emptied].map((number) => this.segments.get(number)?.pages ?? 1)) * PAGE_BYTES;
+  }
+
+  get stock(): Stock {
+    const own = this.ownSegments().filter(({ blob }) => !this.pinned.has(blob));
+    const [storedPages, livePages] = [sum(own.map(({ pages }) => pages)), sum(own.map(({ live }) => live))];
+    const upperPages = sum(this.tables.slice(0, -1).map(({ pages }) => pages));
+    return {
+      liveBytes: livePages * PAGE_BYTES,
+      garbageBytes: (storedPages - livePages) * PAGE_BYTES,
+      unfoundBytes: Math.min(livePages, upperPages) * PAGE_BYTES,
+      staleSegments: 0,
+    };
+  }
+
+  /** It leaves out the segments that only snapshots name, since just their own manifests list those. */
+  get usage(): Usage {
+    const own = this.ownSegments();
+    const livePages = sum(own.map(({ live }) => live));
+    const pinnedPages = sum(own.map(({ blob, pages, live }) => (this.pinned.has(blob) ? pages - live : 0)));
+    return {
+      livePages,
+      liveBytes: livePages * PAGE_BYTES,
+      snapshotBytes: pinnedPages * PAGE_BYTES,
+      storedBytes: sum(own.map(({ pages }) => pages)) * PAGE_BYTES,
+      segments: own.length,
+      metadataBytes: extentsIn(this.tables) * EXTENT_BYTES,
+    };
   }
 
   async fill(holes: readonly Extent[]): Promise<Extent[]> {
@@ -91,8 +121,12 @@ export class TableIndex implements VolumeIndex {
     return found;
   }
 
-  blobOf(segment: number): Promise<Blob | undefined> {
-    return Promise.resolve(this.segments.get(segment)?.blob);
+  sealedAs(segment: number): Promise<Sealed | undefined> {
+    return Promise.resolve(this.segments.get(segment));
+  }
+
+  inheritedKey(): Promise<undefined> {
+    return Promise.resolve(undefined);
   }
 
   isEmpty(): Promise<boolean> {
@@ -154,17 +188,17 @@ export class TableIndex implements VolumeIndex {
     return Promise.resolve();
   }
 
-  takeStock(): Promise<Stock> {
-    const { liveSet } = this.parts;
-    const candidates: Victim[] = [];
-    let [storedPages, livePages] = [0, 0];
-    for (const [number, segment] of this.segments) {
-      if (this.emptied.has(number) || segment.live === 0 || this.isShared(segment.blob)) continue;
-      storedPages += liveSet.k * (segment.blob.blockBytes / PAGE_BYTES + 1);
-      livePages += segment.live;
-      candidates.push({ number, ...segment });
-    }
-    return Promise.resolve({ storedPages, livePages, candidates });
+  candidates(wanted: Wanted): Promise<Victim[]> {
+    const all = typeof wanted === 'object' ? [] : this.ownSegments();
+    return Promise.resolve(all.filter(({ blob }) => !this.pinned.has(blob)));
+  }
+
+  /** Those that the volume wrote, and that the next checkpoint will keep. */
+  private ownSegments(): Victim[] {
+    const { volumeId } = this.parts.liveSet;
+    return [...this.segments]
+      .filter(([number, { blob, live }]) => !this.emptied.has(number) && live > 0 && blob.owner === volumeId)
+      .map(([number, segment]) => ({ number, ...segment }));
   }
 
   /** Whether the blob is inherited or in a snapshot, so that rewriting it would free nothing. */
@@ -218,8 +252,10 @@ export class TableIndex implements VolumeIndex {
       await steps.awaitSegments();
       if (delta.extents > 0) this.tables = [delta, ...this.tables];
       steps.thaw();
-      for (const [number, sealed] of sealedSegments)
+      for (const [number, sealed] of sealedSegments) {
+        assert(sealed.frameBytes === undefined, 'a volume of format 1 has only plain pages');
         if (number < nextSegment && sealedSegments.delete(number)) this.segments.set(number, { ...sealed, live: 0 });
+      }
       for (const extent of extents) this.addLivePages(segmentOf(extent), extent.pageCount);
     } finally {
       liveSet.closeDraft(draft);

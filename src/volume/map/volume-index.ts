@@ -2,13 +2,16 @@
 // table-index.ts keeps that in format 1, and metadata/paged-index.ts in format 2.
 import type { Blob } from '../../crds/volume.js';
 import type { SnapshotId } from '../../system/ids.js';
+import type { WrappedKey } from '../frames/keys.js';
+import type { Wanted } from '../metadata/segment-table.js';
 import type { Draft } from '../space/live-set.js';
+import type { Sealed } from '../write/segment.js';
 import type { Extent } from './extents.js';
 import type { SnapshotEntry } from './manifest.js';
 
 /** Another volume's segments, which a clone reads where it has no pages of its own. */
 export interface SegmentSource {
-  blobOf(segment: number): Promise<Blob | undefined>;
+  sealedAs(segment: number): Promise<Sealed | undefined>;
   /** A read has failed, so its pages may have been moved. */
   doubt(): void;
 }
@@ -29,33 +32,48 @@ export interface CheckpointSteps {
   commit(manifest: Buffer): Promise<Blob>;
 }
 
-export interface Victim {
+export interface Victim extends Sealed {
   readonly number: number;
-  readonly blob: Blob;
-  readonly pages: number;
+  /** At most so many of its pages are needed. */
   readonly live: number;
 }
 
-/** Of the checkpointed segments that compaction could free. */
+/** Of the checkpointed segments that compaction could free. Bytes are those of frames. */
 export interface Stock {
-  /** With their blocks' headers. */
-  readonly storedPages: number;
+  /** What the volume or a snapshot may need. */
+  readonly liveBytes: number;
+  readonly garbageBytes: number;
+  /** At most so much of `liveBytes` is garbage that upkeep has yet to find. */
+  readonly unfoundBytes: number;
+  /** How many were not packed under the present setting. */
+  readonly staleSegments: number;
+}
+
+/** Of all the checkpointed segments. */
+export interface Usage {
+  /** What the volume itself sees, as pages and as frames. */
   readonly livePages: number;
-  /** At least the emptiest and the shortest. */
-  readonly candidates: Victim[];
+  readonly liveBytes: number;
+  readonly snapshotBytes: number;
+  readonly storedBytes: number;
+  readonly segments: number;
+  readonly metadataBytes: number;
+}
+
+export interface Needed extends Extent {
+  /** Only snapshots see it. */
+  readonly isOverwritten?: boolean;
 }
 
 /** A segment that compaction has stored. Each of `moves` gives pages' old place, and their first page in the segment. */
-export interface Rewritten {
-  readonly blob: Blob;
-  readonly pages: number;
+export interface Rewritten extends Sealed {
   readonly moves: readonly { readonly from: Extent; readonly toPage: number }[];
 }
 
 /** One round of compaction. */
 export interface Rewrite {
-  /** The parts of these extents, which are all of one segment and in its order, that must be kept. */
-  liveIn(written: readonly Extent[]): Promise<Extent[]>;
+  /** The parts of these extents, which are in the order of their addresses, that must be kept. They keep that order. */
+  liveIn(written: readonly Extent[]): Promise<Needed[]>;
   /** Takes the outputs out of their draft, unless it fails. The next checkpoint frees the emptied segments. */
   install(emptied: readonly Victim[], outputs: readonly Rewritten[], draft: Draft): Promise<void>;
   end(): void;
@@ -75,15 +93,21 @@ export interface VolumeIndex {
   readonly hasChanges: boolean;
   /** Whether so much waits for that checkpoint that it should not be put off. */
   readonly hasManyChanges: boolean;
-  /** Whether compaction has emptied segments since the last checkpoint. */
-  readonly hasEmptied: boolean;
+  /** Of the segments that compaction has emptied since the last checkpoint. */
+  readonly emptiedBytes: number;
+  /** Whether its checkpoints can describe segments whose frames are not plain. */
+  readonly takesFrames: boolean;
+  readonly stock: Stock;
+  readonly usage: Usage;
 
   /** Extents, in any order, for the parts of these ranges that may hold data. */
   fill(holes: readonly Extent[]): Promise<Found[]>;
   /** Undefined if the segment's pages have been moved or overwritten since they were looked up. */
-  blobOf(segment: number): Promise<Blob | undefined>;
+  sealedAs(segment: number): Promise<Sealed | undefined>;
   /** True only if every page is zeros. */
   isEmpty(): Promise<boolean>;
+  /** For a clone: the key of its origin's frames, if they have one. */
+  inheritedKey(): Promise<WrappedKey | undefined>;
 
   /** A snapshot with no `checkpoint` is new. */
   checkpoint(snapshots: readonly SnapshotEntry[], steps: CheckpointSteps): Promise<void>;
@@ -94,8 +118,8 @@ export interface VolumeIndex {
   /** Has the next live list be a whole one, for agents that lack the version from which its changes count. */
   listEverything(): Promise<void>;
 
-  /** `skipped` is how many of the candidates the caller may have to pass over. */
-  takeStock(skipped: number): Promise<Stock>;
+  /** At least the best `limit` of them, in any order. */
+  candidates(wanted: Wanted, limit: number): Promise<Victim[]>;
   /** Once `patience` has fired, the round fails where it would wait for nodes. */
   beginRewrite(patience: AbortSignal): Rewrite;
 }

@@ -2,14 +2,24 @@
 import { deflateSync } from 'node:zlib';
 import * as z from 'zod';
 import { id, natural } from '../../crds/kind.js';
-import { blob } from '../../crds/volume.js';
+import { blob, compression } from '../../crds/volume.js';
 import { stripeChange } from '../../protocol/list-changes.js';
 import { RecordFormat } from '../../protocol/record-format.js';
+import { encryption } from '../frames/keys.js';
 import { emptyLevels, LEVELS } from './levels.js';
 
 const hex = z.string().regex(/^(?:[0-9a-f]{2})*$/);
 const levels = z.array(z.object({ records: natural, weight: natural })).length(LEVELS);
-const totals = z.object({ count: natural, storedPages: natural, neededPages: natural });
+const totals = z.object({
+  count: natural,
+  storedPages: natural,
+  neededPages: natural,
+  savedBytes: z.int().default(0),
+  neededSavedBytes: z.int().default(0),
+  lz4: natural.default(0),
+  zstd: natural.default(0),
+});
+const noSegments = () => totals.parse({ count: 0, storedPages: 0, neededPages: 0 });
 
 const metadataState = z.object({
   /** The generation of new writes. */
@@ -32,7 +42,7 @@ export const emptyState = (hasOrigin: boolean): MetadataState => ({
   changes: [],
   mapLevels: emptyLevels(),
   countLevels: emptyLevels(),
-  segments: { own: { count: 0, storedPages: 0, neededPages: 0 }, shared: { count: 0, storedPages: 0, neededPages: 0 } },
+  segments: { own: noSegments(), shared: noSegments() },
   hidden: { snapshotPages: 0, garbagePages: 0 },
   reclaimer: { releases: 0 },
 });
@@ -42,6 +52,9 @@ const manifest = z.object({
   /** The metadata covers every segment below this number, and no other. */
   nextSegment: natural,
   metadata: metadataState,
+  /** What the volume is set to, for when its resource does not say. */
+  compression: compression.optional(),
+  encryption: encryption.optional(),
   /** The snapshot that shows through where the volume has no extent. */
   origin: blob.optional(),
   /** Where the snapshots from before format 2 are listed, if any are left. */

@@ -7,6 +7,7 @@ import type { Agents } from '../../pool/agents.js';
 import { sampleNewestHead } from '../../pool/lists/fetch.js';
 import { isTombstone } from '../../protocol/live-list.js';
 import { Fault } from '../../system/fault.js';
+import type { WrappedKey } from '../frames/keys.js';
 import { endOf, holesIn, type Extent } from '../map/extents.js';
 import type { Found, SegmentSource } from '../map/volume-index.js';
 import type { PieceCache } from './blobs.js';
@@ -16,6 +17,7 @@ import type { VolumeMetadata } from './volume-metadata.js';
 
 interface View extends SegmentSource {
   readonly metadata: VolumeMetadata;
+  readonly key: WrappedKey | undefined;
 }
 
 /** What the metadata has in these ranges, in the volume or in a snapshot, and below that what its origin has. */
@@ -60,6 +62,11 @@ export class Origin {
     );
   }
 
+  /** Its volume's data key, as that is wrapped now. A clone that has never been served has only its own origin's. */
+  key(): Promise<WrappedKey | undefined> {
+    return this.using(async ({ key }) => key ?? this.below?.key());
+  }
+
   private async using<T>(use: (view: View) => Promise<T>): Promise<T> {
     const opening: Promise<View> = (this.view ??= this.open(() => this.forget(opening)));
     try {
@@ -88,7 +95,7 @@ export class Origin {
     const { metadata, manifest, store } = stored;
     this.usedPages = label.usedPages;
     this.below ??= manifest.origin && new Origin(agents, cache, manifest.origin);
-    const blobOf = (number: number) => metadata.segment(number).then((row) => row && store.blobOf(row.name));
-    return { metadata, blobOf, doubt };
+    const sealedAs = (number: number) => metadata.segment(number).then((row) => row && store.sealedOf(row));
+    return { metadata, key: manifest.encryption?.key, sealedAs, doubt };
   }
 }

@@ -1,28 +1,34 @@
 // Compaction's view of a volume's metadata in format 2. A move serves the volume and all its snapshots at once.
 import { PAGE_BYTES } from '../../codec/checksum.js';
-import { at } from '../../system/collections.js';
+import { at, sum } from '../../system/collections.js';
 import { Fault } from '../../system/fault.js';
 import type { Semaphore } from '../../system/limits.js';
 import { STRIDE_PAGES } from '../map/extents.js';
-import type { Rewrite, Stock } from '../map/volume-index.js';
+import type { Rewrite, Stock, Victim } from '../map/volume-index.js';
 import type { Parts } from '../parts.js';
-import type { Sealed } from '../write/segment.js';
+import { isShort, storedBytesOf, type Sealed } from '../write/segment.js';
 import type { WriteBuffer } from '../write/write-buffer.js';
-import type { Segment } from './segment-table.js';
+import type { Segment, Wanted } from './segment-table.js';
 import type { StripeBlobs } from './stripe-blobs.js';
 import type { VolumeMetadata } from './volume-metadata.js';
 
-/** How many of the emptiest segments, and of the shortest, one round chooses from. */
-const CANDIDATES = 64;
 const TURN_WAIT_MS = 30_000;
 
-export function segmentRowOf({ memory }: Parts, store: StripeBlobs, number: number, { blob, pages }: Sealed): Segment {
-  return { number, name: store.nameOf(blob), pages, isShort: pages * PAGE_BYTES < memory.capacityBytes / 4 };
+export function segmentRowOf({ memory }: Parts, store: StripeBlobs, number: number, sealed: Sealed): Segment {
+  const { blob, pages, compression, frameBytes } = sealed;
+  return {
+    number,
+    name: store.nameOf(blob),
+    pages,
+    compression,
+    frameBytes,
+    isShort: isShort(sealed, memory.capacityBytes),
+  };
 }
 
 export class PagedCompaction {
-  /** Whether segments have been emptied since the last checkpoint began. */
-  hasEmptied = false;
+  /** Of the segments that have been emptied since the last checkpoint began. */
+  emptiedBytes = 0;
 
   constructor(
     private readonly parts: Parts,
@@ -33,21 +39,21 @@ export class PagedCompaction {
     private readonly turns: Semaphore,
   ) {}
 
-  async takeStock(skipped: number): Promise<Stock> {
-    const { metadata, store } = this;
-    const rows = await metadata.segmentsToCompact(CANDIDATES + skipped);
-    const { count, storedPages, neededPages } = metadata.ownSegments;
+  get stock(): Stock {
+    const { ownSegments, unfoundPages } = this.metadata;
+    const { count, storedPages, neededPages, savedBytes, neededSavedBytes, lz4, zstd } = ownSegments;
+    const liveBytes = neededPages * PAGE_BYTES - neededSavedBytes;
     return {
-      // Each block has a page of header, and on average half a page of padding.
-      storedPages: storedPages + 1.5 * this.parts.liveSet.k * count,
-      livePages: neededPages,
-      candidates: rows.map(({ number, name, pages, neededPages: live }) => ({
-        number,
-        blob: store.blobOf(name),
-        pages,
-        live,
-      })),
+      liveBytes,
+      garbageBytes: storedPages * PAGE_BYTES - savedBytes - liveBytes,
+      unfoundBytes: liveBytes * Math.min(1, unfoundPages / Math.max(1, neededPages)),
+      staleSegments: count - { none: count - lz4 - zstd, lz4, zstd }[this.parts.packer.compression],
     };
+  }
+
+  async candidates(wanted: Wanted, limit: number): Promise<Victim[]> {
+    const rows = await this.metadata.segmentsToCompact(wanted, limit);
+    return rows.map((row) => ({ ...this.store.sealedOf(row), number: row.number, live: row.neededPages }));
   }
 
   beginRewrite(patience: AbortSignal): Rewrite {
@@ -68,7 +74,7 @@ export class PagedCompaction {
           const numbers = emptied.map(({ number }) => number);
           await metadata.relocate(numbers, moves, into).finally(() => (store.patience = undefined));
           draft.length = 0;
-          this.hasEmptied ||= emptied.length > 0;
+          this.emptiedBytes += sum(emptied.map(storedBytesOf));
         }),
       end: () => undefined,
     };

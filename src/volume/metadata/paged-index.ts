@@ -2,6 +2,7 @@
 //
 // The live list is never held whole. It changes by what is stored and what the metadata releases, and each manifest has
 // the change that a successor must send.
+import { PAGE_BYTES } from '../../codec/checksum.js';
 import type { Blob } from '../../crds/volume.js';
 import type { Agents } from '../../pool/agents.js';
 import { composed, NO_CHANGE, type StripeChange } from '../../protocol/list-changes.js';
@@ -9,18 +10,21 @@ import { StripeSet } from '../../protocol/stripe-set.js';
 import { must } from '../../system/collections.js';
 import type { SnapshotId } from '../../system/ids.js';
 import { Semaphore } from '../../system/limits.js';
+import type { WrappedKey } from '../frames/keys.js';
 import { sweptRecord } from '../journal/records.js';
 import type { Extent } from '../map/extents.js';
 import type { SnapshotEntry } from '../map/manifest.js';
-import type { CheckpointSteps, Found, Rewrite, Stock, VolumeIndex } from '../map/volume-index.js';
+import type { CheckpointSteps, Found, Rewrite, Stock, Usage, Victim, VolumeIndex } from '../map/volume-index.js';
 import type { Parts } from '../parts.js';
 import { retrying } from '../read/retrying.js';
 import { pinsOf } from '../space/pins.js';
+import type { Sealed } from '../write/segment.js';
 import type { WriteBuffer } from '../write/write-buffer.js';
 import { EARLIER_SNAPSHOTS, type EarlierSnapshots } from './earlier-snapshots.js';
 import { encodePagedManifest, type MetadataState } from './manifest.js';
 import { fillThrough, type Origin } from './origin.js';
 import { PagedCompaction, segmentRowOf } from './paged-compaction.js';
+import type { Wanted } from './segment-table.js';
 import { decodeLabel, encodeLabel, isGeneration } from './snapshot-labels.js';
 import { MAX_SNAPSHOTS } from './snapshot-table.js';
 import { StoredVolume } from './stored-volume.js';
@@ -80,24 +84,51 @@ export class PagedIndex implements VolumeIndex {
   }
 
   get hasChanges(): boolean {
-    return this.isTidied || this.hasEmptied || this.swept.length > 0 || this.superseded !== undefined;
+    return this.isTidied || this.emptiedBytes > 0 || this.swept.length > 0 || this.superseded !== undefined;
   }
 
   get hasManyChanges(): boolean {
     return this.metadata.released.length >= MANY_RELEASED;
   }
 
-  get hasEmptied(): boolean {
-    return this.compaction.hasEmptied;
+  get emptiedBytes(): number {
+    return this.compaction.emptiedBytes;
+  }
+
+  /** Until its first checkpoint, a migration can still be undone by a crash. */
+  get takesFrames(): boolean {
+    return this.superseded === undefined;
+  }
+
+  get stock(): Stock {
+    return this.compaction.stock;
+  }
+
+  get usage(): Usage {
+    const { ownSegments: own, sharedSegments: shared, livePages, usage, recordBytes } = this.metadata;
+    const neededPages = own.neededPages + shared.neededPages;
+    const pageBytes = PAGE_BYTES - (own.neededSavedBytes + shared.neededSavedBytes) / Math.max(1, neededPages);
+    return {
+      livePages,
+      liveBytes: livePages * pageBytes,
+      snapshotBytes: Math.min(usage.snapshotPages, neededPages) * pageBytes,
+      storedBytes: usage.storedPages * PAGE_BYTES - own.savedBytes - shared.savedBytes,
+      segments: own.count + shared.count,
+      metadataBytes: recordBytes,
+    };
+  }
+
+  async inheritedKey(): Promise<WrappedKey | undefined> {
+    return this.start.origin?.key();
   }
 
   fill(holes: readonly Extent[]): Promise<Found[]> {
     return fillThrough({ metadata: this.metadata }, this.start.origin, holes);
   }
 
-  async blobOf(segment: number): Promise<Blob | undefined> {
+  async sealedAs(segment: number): Promise<Sealed | undefined> {
     const row = await this.metadata.segment(segment);
-    return row && this.store.blobOf(row.name);
+    return row && this.store.sealedOf(row);
   }
 
   async isEmpty(): Promise<boolean> {
@@ -116,7 +147,9 @@ export class PagedIndex implements VolumeIndex {
     return this.turns.run(async () => {
       this.parts.context.signal.throwIfAborted();
       if (this.hasManyChanges) return true;
-      const effort: Effort = stripeWriter.isPoolFull ? 'thorough' : deviceState.isIdle ? 'leisurely' : 'routine';
+      // Each round of compaction would have the whole map merged again, so that waits for the last.
+      const whenIdle = deviceState.isAtRest && !deviceState.isCompacting ? 'restful' : 'leisurely';
+      const effort: Effort = stripeWriter.isPoolFull ? 'thorough' : deviceState.isIdle ? whenIdle : 'routine';
       const didWork = await this.metadata.tidy(effort);
       this.isTidied ||= didWork || this.snapshotsBeingFreed.length > 0;
       if (!didWork) this.snapshotsBeingFreed = [];
@@ -155,8 +188,8 @@ export class PagedIndex implements VolumeIndex {
     });
   }
 
-  takeStock(skipped: number): Promise<Stock> {
-    return this.compaction.takeStock(skipped);
+  candidates(wanted: Wanted, limit: number): Promise<Victim[]> {
+    return this.compaction.candidates(wanted, limit);
   }
 
   beginRewrite(patience: AbortSignal): Rewrite {
@@ -177,7 +210,7 @@ export class PagedIndex implements VolumeIndex {
 
     const { swept } = this;
     const { extents, nextSegment } = steps.freeze();
-    [this.isTidied, this.compaction.hasEmptied] = [false, false];
+    [this.isTidied, this.compaction.emptiedBytes] = [false, 0];
     const persist = <T>(step: () => Promise<T>) => retrying(context, 'a checkpoint', step);
     for (const generation of generationsOf(deleted)) await persist(() => metadata.deleteSnapshot(generation));
     for (const { segments } of swept) await persist(() => metadata.dropSegments(segments));
@@ -187,7 +220,7 @@ export class PagedIndex implements VolumeIndex {
     const sealed = [...sealedSegments].filter(([number]) => number < nextSegment);
     const added = snapshots.find(({ checkpoint }) => !checkpoint);
     const usedPages = this.usedPages + sealed.reduce((pages, [, each]) => pages + each.pages, 0);
-    const label = added && encodeLabel(added, liveSet.run, usedPages);
+    const label = added && encodeLabel(added, liveSet.run, usedPages, !!parts.packer.encryption);
     const segments = sealed.map((each) => segmentRowOf(parts, store, ...each));
     const { state, released } = await metadata.checkpoint({ extents, segments, label }, persist);
     steps.thaw();
@@ -217,7 +250,7 @@ export class PagedIndex implements VolumeIndex {
     beingFreed: SnapshotId[],
     dropped: StripeSet,
   ): Buffer {
-    const { context, deviceState, liveSet } = this.parts;
+    const { context, deviceState, liveSet, packer } = this.parts;
     // A successor keeps those of the later stripes that the journal names, and no others.
     const unnamed = this.swept.reduce((all, { stripes }) => all.union(stripes), liveSet.unfinished);
     const cleared: StripeChange = {
@@ -229,6 +262,8 @@ export class PagedIndex implements VolumeIndex {
       volume: { id: liveSet.volumeId, name: context.name, size: deviceState.wantedSizeBytes },
       nextSegment,
       metadata,
+      compression: packer.wanted,
+      encryption: packer.encryption,
       origin: this.start.origin?.checkpoint,
       earlierSnapshots,
       beingFreed,

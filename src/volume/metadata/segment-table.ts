@@ -1,17 +1,19 @@
 // A volume's segments: the blob of each, and how many of its pages may still be needed. One with none is released.
+import { PAGE_BYTES } from '../../codec/checksum.js';
+import { COMPRESSIONS, type Compression } from '../../crds/volume.js';
 import { assert } from '../../system/assert.js';
-import { unique } from '../../system/collections.js';
+import { range, unique } from '../../system/collections.js';
 import { mapLimited } from '../../system/limits.js';
 import { hexOf, keysUnder, type PagedTree } from '../../system/tree/paged-tree.js';
+import { storedBytesOf, type Packing } from '../write/segment.js';
 import type { Blobs } from './blobs.js';
 import { TAGS } from './tags.js';
 
-export interface Segment {
+export interface Segment extends Packing {
   /** It is never used again. */
   readonly number: number;
   /** Of its blob. */
   readonly name: string;
-  readonly pages: number;
   /** It is worth joining with others, however full. */
   readonly isShort?: boolean;
   /** Another volume wrote it, or a snapshot of format 1 pins it. Compacting it would free nothing. */
@@ -27,24 +29,45 @@ export interface Totals {
   count: number;
   storedPages: number;
   neededPages: number;
+  /** What their frames take less than their pages would. Encryption can make it negative. */
+  savedBytes: number;
+  /** The same, for the needed share of each. */
+  neededSavedBytes: number;
+  /** How many were packed under each setting. The rest have none. */
+  lz4: number;
+  zstd: number;
 }
 
-const [SHORT, SHARED] = [1, 2];
+/** Why compaction may want a segment: it has garbage, it is short, or it was not packed under this setting. */
+export type Wanted = 'thinned' | 'short' | { readonly otherThan: Compression };
+
+/** A row's flags. Above these two are two bits for its compression. */
+const [SHORT, SHARED, FRAMED] = [1, 2, 16];
+const FULLNESS_STEPS = 16;
+/** So many of the oldest of each fullness are offered, besides the emptiest. */
+const OLDEST = 4;
 
 const keyOf = (number: number) => TAGS.segment + hexOf(number, 5);
+const numberIn = (key: string) => parseInt(key.slice(-10), 16);
 
-const encode = ({ pages, neededPages, isShort, isShared, name }: SegmentRow) =>
-  hexOf(pages, 2) + hexOf(neededPages, 2) + hexOf((isShort ? SHORT : 0) | (isShared ? SHARED : 0), 1) + name;
+function encode({ pages, neededPages, isShort, isShared, compression = 'none', frameBytes, name }: SegmentRow): string {
+  const flags = (isShort ? SHORT : 0) | (isShared ? SHARED : 0) | (COMPRESSIONS.indexOf(compression) << 2);
+  const rest = frameBytes === undefined ? hexOf(flags, 1) : hexOf(flags | FRAMED, 1) + hexOf(frameBytes, 4);
+  return hexOf(pages, 2) + hexOf(neededPages, 2) + rest + name;
+}
 
 function decode(number: number, text: string): SegmentRow {
   const flags = parseInt(text.slice(8, 10), 16);
+  const isFramed = (flags & FRAMED) > 0;
   return {
     number,
     pages: parseInt(text.slice(0, 4), 16),
     neededPages: parseInt(text.slice(4, 8), 16),
     isShort: (flags & SHORT) > 0,
     isShared: (flags & SHARED) > 0,
-    name: text.slice(10),
+    compression: COMPRESSIONS[(flags >> 2) & 3],
+    frameBytes: isFramed ? parseInt(text.slice(10, 18), 16) : undefined,
+    name: text.slice(isFramed ? 18 : 10),
   };
 }
 
@@ -53,18 +76,21 @@ function orderKeysOf(row: SegmentRow | undefined): string[] {
   if (!row || row.isShared) return [];
   const { number, pages, neededPages } = row;
   const keys = row.isShort ? [TAGS.byLength + hexOf(pages, 2)] : [];
-  if (neededPages < pages) keys.push(TAGS.byFullness + hexOf(Math.floor((16 * neededPages) / pages), 1));
+  if (neededPages < pages) keys.push(TAGS.byFullness + hexOf(Math.floor((FULLNESS_STEPS * neededPages) / pages), 1));
   return keys.map((key) => key + hexOf(number, 5));
 }
 
 export class SegmentTable {
+  /** No segment below this number has another setting than this. New segments get higher numbers. */
+  private recoded = { compression: 'none' as Compression, below: 0 };
+
   constructor(
     private readonly tree: PagedTree,
     private readonly blobs: Blobs,
     private readonly state: { own: Totals; shared: Totals },
   ) {}
 
-  get totals(): Omit<Totals, 'count'> {
+  get totals(): Pick<Totals, 'storedPages' | 'neededPages'> {
     const { own, shared } = this.state;
     return { storedPages: own.storedPages + shared.storedPages, neededPages: own.neededPages + shared.neededPages };
   }
@@ -84,17 +110,36 @@ export class SegmentTable {
   async *all(): AsyncGenerator<SegmentRow[]> {
     for await (const rows of this.tree.pages(keysUnder(TAGS.segment))) {
       await this.blobs.pace();
-      yield rows.map(([key, text]) => decode(parseInt(key.slice(-10), 16), text));
+      yield rows.map(([key, text]) => decode(numberIn(key), text));
     }
   }
 
-  /** So many of the emptiest, to a sixteenth, and then of the shortest. Among equals the oldest come first. */
-  async toCompact(limit: number): Promise<SegmentRow[]> {
+  /** About `limit` of them. The emptiest are found to a sixteenth, and among equals the oldest come first. */
+  async toCompact(wanted: Wanted, limit: number): Promise<SegmentRow[]> {
+    if (typeof wanted === 'object') return this.packedOtherwise(wanted.otherThan, limit);
+    const scan = (prefix: string, most: number) => this.tree.scan(keysUnder(prefix), most);
     const rows = await Promise.all(
-      [TAGS.byFullness, TAGS.byLength].map((tag) => this.tree.scan(keysUnder(tag), limit)),
+      wanted === 'short'
+        ? [scan(TAGS.byLength, limit)]
+        : [
+            scan(TAGS.byFullness, limit),
+            ...range(FULLNESS_STEPS).map((step) => scan(TAGS.byFullness + hexOf(step, 1), OLDEST)),
+          ],
     );
-    const found = await this.findAll(unique(rows.flat().map(([key]) => parseInt(key.slice(-10), 16))));
-    return found.filter((row) => !!row);
+    return (await this.findAll(unique(rows.flat().map(([key]) => numberIn(key))))).filter((row) => !!row);
+  }
+
+  /** A change of setting reads each row once. If nothing is found, a segment may have been unshared behind the cursor. */
+  private async packedOtherwise(compression: Compression, limit: number): Promise<SegmentRow[]> {
+    const from = this.recoded.compression === compression ? this.recoded.below : 0;
+    const found: SegmentRow[] = [];
+    for await (const rows of this.tree.pages(keysUnder(TAGS.segment, hexOf(from, 5)))) {
+      await this.blobs.pace();
+      const all = rows.map(([key, text]) => decode(numberIn(key), text));
+      if (found.push(...all.filter((row) => !row.isShared && row.compression !== compression)) >= limit) break;
+    }
+    this.recoded = { compression, below: found[0]?.number ?? 0 };
+    return found.slice(0, limit);
   }
 
   add(row: SegmentRow): void {
@@ -123,8 +168,13 @@ export class SegmentTable {
     else this.blobs.release(row.name);
   }
 
-  private count({ isShared, pages, neededPages }: SegmentRow, sign: number): void {
+  private count(row: SegmentRow, sign: number): void {
+    const { isShared, pages, neededPages, compression = 'none' } = row;
     const totals = isShared ? this.state.shared : this.state.own;
+    const savedBytes = pages * PAGE_BYTES - storedBytesOf(row);
+    totals.savedBytes += sign * savedBytes;
+    totals.neededSavedBytes += sign * Math.round((savedBytes * neededPages) / pages);
+    if (compression !== 'none') totals[compression] += sign;
     totals.count += sign;
     totals.storedPages += sign * pages;
     totals.neededPages += sign * neededPages;

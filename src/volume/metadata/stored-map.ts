@@ -1,8 +1,8 @@
 // The part of a volume's map that is in levels, for the volume and all its snapshots. It reports each page that it hides.
-import { at, chunked } from '../../system/collections.js';
+import { at, chunked, firstWhere } from '../../system/collections.js';
 import { mapLimited } from '../../system/limits.js';
 import type { Pace } from '../../system/pacer.js';
-import { endOf, type Extent } from '../map/extents.js';
+import { clip, endOf, type Extent } from '../map/extents.js';
 import {
   DATED_EXTENTS,
   dated,
@@ -28,6 +28,21 @@ export interface Move {
 
 /** Past the last page of the largest volume. */
 const END_PAGE = 2 ** 47;
+
+/** Extents that lie this close are looked up as one range, which costs less than a search of each level for each. */
+const NEAR = { pages: 32, most: 256 };
+
+function neighbourhoodsOf<T extends Extent>(extents: readonly T[]): { extents: T[]; endPage: number }[] {
+  const all: { extents: T[]; endPage: number }[] = [];
+  for (const extent of extents.toSorted((a, b) => a.page - b.page)) {
+    const last = all.at(-1);
+    if (last && extent.page <= last.endPage + NEAR.pages && last.extents.length < NEAR.most) {
+      last.extents.push(extent);
+      last.endPage = Math.max(last.endPage, endOf(extent));
+    } else all.push({ extents: [extent], endPage: endOf(extent) });
+  }
+  return all;
+}
 
 export class StoredMap {
   /** The segments are not counted yet, so their live pages say nothing of what a merge might find. */
@@ -67,21 +82,29 @@ export class StoredMap {
     }
   }
 
-  /** The parts of a stored extent that the volume or a snapshot sees, with their true deaths. */
-  async stillSeen(extent: Extent): Promise<DatedExtent[]> {
-    const seen: DatedExtent[] = [];
-    await this.pace();
-    for (let page = extent.page; page < endOf(extent);) {
-      const { columns, endPage } = await this.columns(page, endOf(extent));
-      for (const column of columns) {
-        const index = column.findIndex((each) => each.address - each.page === extent.address - extent.page);
-        if (index < 0) continue;
-        const [own, death] = [at(column, index), deathIn(column, index)];
-        if (death === UNDATED || this.snapshots.isPinned(own.birth, death)) seen.push(dated(own, own.birth, death));
+  /** Calls `visit` for each part of these stored extents that the volume or a snapshot sees, with its true death. */
+  async forEachSeen<T extends Extent>(extents: readonly T[], visit: (seen: DatedExtent, of: T) => void): Promise<void> {
+    await mapLimited(neighbourhoodsOf(extents), 16, async (near) => {
+      const found: DatedExtent[][] = [];
+      for (let { page } = at(near.extents, 0); page < near.endPage;) {
+        await this.pace();
+        const { columns, endPage } = await this.columns(page, near.endPage);
+        for (const column of columns) found.push(column);
+        page = endPage;
       }
-      page = endPage;
+      for (const extent of near.extents) this.visitSeen(found, extent, (seen) => visit(seen, extent));
+    });
+  }
+
+  private visitSeen(columns: readonly DatedExtent[][], extent: Extent, visit: (seen: DatedExtent) => void): void {
+    const first = firstWhere(columns.length, (each) => endOf(at(at(columns, each), 0)) > extent.page);
+    for (let next = first, column; (column = columns[next]) && at(column, 0).page < endOf(extent); next++) {
+      const index = column.findIndex((each) => each.address - each.page === extent.address - extent.page);
+      if (index < 0) continue;
+      const [own, death] = [at(column, index), deathIn(column, index)];
+      if (death === UNDATED || this.snapshots.isPinned(own.birth, death))
+        visit(dated(clip(own, extent.page, endOf(extent)), own.birth, death));
     }
-    return seen;
   }
 
   /** The extents are in order, do not overlap, and are of the latest generation. */
@@ -92,12 +115,13 @@ export class StoredMap {
 
   /** A copy enters above what hid its original, so it carries its death. Returns the copies that somebody sees. */
   async move(moves: readonly Move[]): Promise<DatedExtent[]> {
-    const inOrder = moves.toSorted((a, b) => a.extent.page - b.extent.page);
-    const found = await mapLimited(inOrder, 16, async ({ extent, address }) =>
-      (await this.stillSeen(extent)).map((own) => ({ ...own, address: address + own.page - extent.page })),
+    const copies: DatedExtent[] = [];
+    await this.forEachSeen(
+      moves.map(({ extent: { page, pageCount, address }, address: to }) => ({ page, pageCount, address, to })),
+      (seen, { page, to }) => copies.push({ ...seen, address: to + seen.page - page }),
     );
     await this.pace();
-    const copies = found.flat().sort((a, b) => a.page - b.page);
+    copies.sort((a, b) => a.page - b.page);
     await this.pace();
     const layers: DatedExtent[][] = [];
     for (const copy of copies) {

@@ -56,9 +56,13 @@ export class StoredVolume {
   }
 }
 
-/** A checkpoint of either format: whose it is, and its snapshots. */
+/** A checkpoint of either format: whose it is, whether it is encrypted, and its snapshots. */
 export async function describeCheckpoint(agents: Agents, root: Blob) {
   const manifest = await readCheckpoint(new BlobReader(agents), root);
-  if (!('metadata' in manifest)) return manifest;
-  return { volume: manifest.volume, snapshots: await (await StoredVolume.of(agents, root, manifest)).snapshots() };
+  if (!('metadata' in manifest)) return { ...manifest, encrypted: undefined };
+  return {
+    volume: manifest.volume,
+    encrypted: manifest.encryption && true,
+    snapshots: await (await StoredVolume.of(agents, root, manifest)).snapshots(),
+  };
 }

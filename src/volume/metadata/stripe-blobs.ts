@@ -7,7 +7,9 @@ import { hexOf } from '../../system/tree/paged-tree.js';
 import type { Parts } from '../parts.js';
 import type { BlobReader } from '../read/blob-reader.js';
 import type { Draft } from '../space/live-set.js';
+import type { Sealed } from '../write/segment.js';
 import type { BlobStore } from './blobs.js';
+import type { Segment } from './segment-table.js';
 
 /** For reading alone, unless it has `writer`. */
 export class StripeBlobs implements BlobStore {
@@ -37,6 +39,10 @@ export class StripeBlobs implements BlobStore {
     bytes: parseInt(name.slice(32, 40), 16),
     blockBytes: parseInt(name.slice(40, 44), 16) * PAGE_BYTES,
   });
+
+  sealedOf({ name, pages, compression, frameBytes }: Segment): Sealed {
+    return { blob: this.blobOf(name), pages, compression, frameBytes };
+  }
 
   reserve(bytes: number): string {
     return this.nameOf(must(this.writer).stripeWriter.reserve(bytes));

@@ -13,18 +13,18 @@ import { PAGE_BYTES } from '../../codec/checksum.js';
 import { assert } from '../../system/assert.js';
 import { ascending, sum, unique } from '../../system/collections.js';
 import { Fault, faultOf, isFault } from '../../system/fault.js';
-import { mapLimited } from '../../system/limits.js';
 import type { Pace } from '../../system/pacer.js';
 import { keysUnder } from '../../system/tree/paged-tree.js';
 import { clip, countPages, endOf, holesIn, segmentOf, type Extent, type ExtentMap } from '../map/extents.js';
+import type { Needed } from '../map/volume-index.js';
 import { Blobs, type BlobStore, type PieceCache } from './blobs.js';
-import { CURRENT, DATED_EXTENTS, seenIn, type DatedExtent } from './dated-extents.js';
-import { HiddenCounts } from './hidden-counts.js';
+import { CURRENT, DATED_EXTENTS, seenIn, UNDATED, type DatedExtent } from './dated-extents.js';
+import { COUNTS, HiddenCounts } from './hidden-counts.js';
 import { nameInPartRow } from './level-draft.js';
 import { LIMITS, type Limits } from './limits.js';
 import { emptyState, type MetadataState } from './manifest.js';
 import { Reclaimer } from './reclaimer.js';
-import { SegmentTable, type Segment, type SegmentRow, type Totals } from './segment-table.js';
+import { SegmentTable, type Segment, type SegmentRow, type Totals, type Wanted } from './segment-table.js';
 import { MAX_LABEL_BYTES, MAX_SNAPSHOTS, SnapshotTable } from './snapshot-table.js';
 import { StoredMap, type Move } from './stored-map.js';
 import { TAGS } from './tags.js';
@@ -52,10 +52,10 @@ export interface Writes {
 }
 
 /**
- * How far upkeep goes. At `leisurely` it finds every hidden page if that costs little for what it might free, and at
- * `thorough` whatever it costs, which can be to rewrite the whole map.
+ * How far upkeep goes. At `leisurely` it finds every hidden page if that costs little for what it might free, at
+ * `restful` if it costs somewhat more, and at `thorough` whatever it costs, which can be to rewrite the whole map.
  */
-export type Effort = 'routine' | 'leisurely' | 'thorough';
+export type Effort = 'routine' | 'leisurely' | 'restful' | 'thorough';
 
 export class VolumeMetadata {
   private readonly limits: Limits;
@@ -68,6 +68,8 @@ export class VolumeMetadata {
   private readonly map: StoredMap;
   /** Leisurely upkeep has begun to merge the whole map, and goes on to its end. */
   private isMergingAll = false;
+  /** Since the whole map was last merged. Compaction's moves fill the upper levels too, but hide nothing new. */
+  private writtenPages = Infinity;
 
   /** The parts keep their own fields of `state` up to date. */
   private constructor(
@@ -120,6 +122,22 @@ export class VolumeMetadata {
   /** Of the segments that are not shared. */
   get ownSegments(): Readonly<Totals> {
     return this.state.segments.own;
+  }
+
+  get sharedSegments(): Readonly<Totals> {
+    return this.state.segments.shared;
+  }
+
+  /** At most so many pages are garbage that their segments' rows do not show yet. */
+  get unfoundPages(): number {
+    return Math.min(this.upperPages, this.writtenPages) + this.state.hidden.garbagePages;
+  }
+
+  /** About what the map and the counts take. */
+  get recordBytes(): number {
+    const { mapLevels, countLevels } = this.state;
+    const recordsIn = (levels: typeof mapLevels) => sum(levels.map(({ records }) => records));
+    return DATED_EXTENTS.bytes * recordsIn(mapLevels) + COUNTS.bytes * recordsIn(countLevels);
   }
 
   /** The blobs that the next checkpoint will let go. */
@@ -207,6 +225,7 @@ export class VolumeMetadata {
     const mayBeTaken = this.snapshots.length < MAX_SNAPSHOTS && (label?.length ?? 0) <= MAX_LABEL_BYTES;
     assert(!label || mayBeTaken, 'a snapshot, and its label, are within their limits');
     await persist(() => this.map.add(extents, state.generation));
+    for (const { pageCount } of extents) this.writtenPages += pageCount;
     // Only now, or compaction could find a segment whose pages nobody seems to see.
     this.addSegments(segments, extents);
     if (label) this.snapshotTable.add(state.generation++, label);
@@ -227,23 +246,23 @@ export class VolumeMetadata {
     this.reclaimer.release(snapshot);
   }
 
-  /** So many of the emptiest, and of the shortest. */
-  segmentsToCompact(limit: number): Promise<SegmentRow[]> {
-    return this.segments.toCompact(limit);
+  segmentsToCompact(wanted: Wanted, limit: number): Promise<SegmentRow[]> {
+    return this.segments.toCompact(wanted, limit);
   }
 
   /**
    * What compaction must copy of the extents, by address. Their segments must be checkpointed, and not yet released. `recent` gives
    * writes that the next checkpoint is sure to cover, and nothing during a checkpoint, whose snapshot would not have them.
    */
-  async stillSeen(extents: readonly Extent[], recent?: () => ExtentMap | undefined): Promise<Extent[]> {
+  async stillSeen(extents: readonly Extent[], recent?: () => ExtentMap | undefined): Promise<Needed[]> {
     for (const number of unique(extents.map(segmentOf)))
       if (!(await this.segments.find(number))) throw new Fault('NotFound', `segment ${number} is not stored`);
-    const inOrder = extents.toSorted((a, b) => a.page - b.page);
-    const seen = (await mapLimited(inOrder, 16, (extent) => this.map.stillSeen(extent))).flat();
+    const seen: DatedExtent[] = [];
+    await this.map.forEachSeen(extents, (extent) => seen.push(extent));
     seen.sort((a, b) => a.address - b.address);
     const overwritten = recent?.();
-    return seen.flatMap((extent) => {
+    return seen.flatMap((extent): Needed | Needed[] => {
+      if (extent.death !== UNDATED) return { ...extent, isOverwritten: true };
       if (!overwritten || this.snapshotTable.from(extent.birth) !== undefined) return extent;
       const left = holesIn(overwritten.within(extent.page, endOf(extent)), extent.page, endOf(extent));
       return left.map((hole) => clip(extent, hole.page, endOf(hole)));
@@ -301,18 +320,23 @@ export class VolumeMetadata {
 
   private async tidyOnce(effort: Effort): Promise<boolean> {
     const isThorough = effort === 'thorough';
-    this.isMergingAll = isThorough || (effort === 'leisurely' && (this.isMergingAll || this.isMergingAllWorthwhile));
+    this.isMergingAll = isThorough || (effort !== 'routine' && (this.isMergingAll || this.isWorthMergingAll(effort)));
     if ((await this.storeTreeIfDue()) || (await this.counts.tidy(false))) return true;
     if (await this.map.tidy(this.isMergingAll)) return true;
+    if (this.isMergingAll) this.writtenPages = 0;
     this.isMergingAll = false;
     return (await this.reclaimer.tidy(effort !== 'routine')) || this.counts.tidy(isThorough);
   }
 
-  /** Whether it would write at most a tenth of what it might free. */
-  private get isMergingAllWorthwhile(): boolean {
-    const { mapLevels } = this.state;
-    const upperPages = sum(mapLevels.slice(0, -1).map(({ weight }) => weight));
-    return upperPages * PAGE_BYTES > 10 * DATED_EXTENTS.bytes * sum(mapLevels.map(({ records }) => records));
+  private get upperPages(): number {
+    return sum(this.state.mapLevels.slice(0, -1).map(({ weight }) => weight));
+  }
+
+  /** Whether it would write at most a tenth of what it might free, or at rest a third. */
+  private isWorthMergingAll(effort: Effort): boolean {
+    const costBytes = DATED_EXTENTS.bytes * sum(this.state.mapLevels.map(({ records }) => records));
+    if (effort === 'restful') return this.upperPages * PAGE_BYTES > 3 * costBytes;
+    return Math.min(this.upperPages, this.writtenPages) * PAGE_BYTES > 10 * costBytes;
   }
 
   private addSegments(segments: readonly Segment[], extents: readonly Extent[]): void {

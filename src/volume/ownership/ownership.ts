@@ -31,6 +31,8 @@ export interface TakeOptions {
   readonly deadTokens?: readonly OwnerToken[];
   /** For one short job, such as a snapshot. A brief owner displaces no other, and others wait for it to finish. */
   readonly brief?: boolean;
+  /** With `brief`, for upkeep. Others do not wait, and take the volume from it at once. */
+  readonly yields?: boolean;
   /** `node` is a Kubernetes Node, whose pods use the volume. */
   readonly mounted?: boolean;
   readonly signal?: AbortSignal;
@@ -60,7 +62,7 @@ export async function outwaitOwner(
   const { system, store } = cluster;
   const { id = asId<'volume'>(''), owner } = volume.status ?? {};
   const { name } = volume.metadata;
-  if (!owner) return;
+  if (!owner || owner.yields) return;
   const first = await leasesOf(store, id, owner);
   const termMs = first.length > 0 ? Math.max(...first.map(termMsOf)) : leaseMs;
   const isRenewal = ({ metadata, spec }: LeaseResource) =>
@@ -83,7 +85,8 @@ export async function takeVolume(
   options: TakeOptions,
 ): Promise<[VolumeResource, Tenure]> {
   const { system, store } = cluster;
-  const owner = { token: newId<'token'>(system), node: options.node, brief: options.brief, mounted: options.mounted };
+  const { node, brief, yields, mounted } = options;
+  const owner = { token: newId<'token'>(system), node, brief, yields, mounted };
   const dead = new Set(options.deadTokens);
   for (let attempt = 0; ; attempt++) {
     const volume = await findVolume(store, name);

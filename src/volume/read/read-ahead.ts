@@ -1,5 +1,5 @@
 // Reads of sealed segments. A read that starts where an earlier one ended also fetches ahead, within its last block.
-import { PAGE_BYTES } from '../../codec/checksum.js';
+import { PAGE_BYTES, pagesIn } from '../../codec/checksum.js';
 import type { Blob } from '../../crds/volume.js';
 import { Lru } from '../../system/collections.js';
 import { faultOf, type Fault } from '../../system/fault.js';
@@ -58,7 +58,9 @@ export class ReadAhead {
             Math.floor(this.mostBytes() / MAX_STREAMS / PAGE_BYTES) * PAGE_BYTES,
           ),
       );
-      const [startByte, stopByte] = [newest?.endByte ?? offsetBytes, last ? ahead : endByte];
+      // Agents send whole pages, and the rest of the last may hold the next read's frames.
+      const startByte = newest?.endByte ?? offsetBytes - (offsetBytes % PAGE_BYTES);
+      const stopByte = Math.min(blob.bytes, pagesIn(last ? ahead : endByte) * PAGE_BYTES);
       windows.push(
         (newest = {
           startByte,

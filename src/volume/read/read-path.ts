@@ -5,12 +5,13 @@
 //   3. ReadAhead.read         the rest, and more if it is sequential  read-ahead.ts
 //   4. BlobReader.readParts   from a blob to its stripes              blob-reader.ts
 //   5. StripeReader.read      which agents to ask, and rebuilding     pool/stripes/read.ts
+//   6. Packer.unpack          from frames to pages                    frames/packer.ts
 //
 // A read returns the right bytes or an error. It waits out an outage, and fails only for data that is proved lost.
 import { PAGE_BYTES, pagesIn } from '../../codec/checksum.js';
-import { assert } from '../../system/assert.js';
 import { Fault } from '../../system/fault.js';
-import { mapLimited } from '../../system/limits.js';
+import { allFinished, mapLimited } from '../../system/limits.js';
+import { copyOut } from '../frames/layout.js';
 import { endOf, segmentOf, STRIDE_PAGES, type Extent } from '../map/extents.js';
 import type { SegmentSource } from '../map/volume-index.js';
 import type { Parts } from '../parts.js';
@@ -36,6 +37,10 @@ const MAX_WINDOW_PAGES = 32_768;
 /** Pieces of one segment that lie this close together are fetched as one. */
 const GAP_PAGES = 8;
 
+/** A segment that compresses well may have pages up to the last address before the next one's. */
+const follows = (extent: Extent, { startAddress, endAddress }: Fetch) =>
+  extent.address <= endAddress + GAP_PAGES && segmentOf(extent) === Math.floor(startAddress / STRIDE_PAGES);
+
 export class ReadPath {
   readonly readAhead: ReadAhead;
 
@@ -48,6 +53,7 @@ export class ReadPath {
 
   async read(offsetBytes: number, lengthBytes: number): Promise<Buffer> {
     this.parts.deviceState.admit('read', offsetBytes, lengthBytes);
+    this.parts.packer.expectUnlocked();
     const startPage = Math.floor(offsetBytes / PAGE_BYTES);
     const pages = await this.retrying(() => this.readPages(startPage, pagesIn(offsetBytes + lengthBytes)));
     const skipBytes = offsetBytes - startPage * PAGE_BYTES;
@@ -56,26 +62,28 @@ export class ReadPath {
 
   /** One attempt, which fails if too many nodes are out of reach. */
   async readPages(startPage: number, endPage: number): Promise<Buffer> {
-    const { map } = this.parts;
+    const { map, packer } = this.parts;
     const extents = endPage > startPage ? await map.resolve(startPage, endPage) : [];
     const result = Buffer.allocUnsafe((endPage - startPage) * PAGE_BYTES);
     const placeOf = (extent: Extent) =>
       result.subarray((extent.page - startPage) * PAGE_BYTES, (endOf(extent) - startPage) * PAGE_BYTES);
 
     const fetches: Fetch[] = [];
+    const unpacking = new Unpacking();
     for (const extent of extents.sort((a, b) => a.address - b.address)) {
       const { source } = extent;
       const [segment, last] = [!source && this.writeBuffer.inMemory(segmentOf(extent)), fetches.at(-1)];
       const endAddress = extent.address + extent.pageCount;
       if (extent.address === 0) placeOf(extent).fill(0);
-      else if (segment) segment.dataOf(extent).copy(placeOf(extent));
-      else if (last && last.source === source && extent.address <= last.endAddress + GAP_PAGES) {
+      else if (segment) unpacking.add(packer.unpack(extent.page, segment.framesOf(extent), placeOf(extent)));
+      else if (last && last.source === source && follows(extent, last)) {
         last.endAddress = endAddress;
         last.extents.push(extent);
       } else fetches.push({ source, startAddress: extent.address, endAddress, extents: [extent] });
     }
 
     await mapLimited(fetches, 16, (fetch) => this.fetch(fetch, placeOf));
+    await unpacking.finished();
     return result;
   }
 
@@ -109,17 +117,28 @@ export class ReadPath {
   }
 
   private async fetch({ source, startAddress, endAddress, extents }: Fetch, placeOf: (extent: Extent) => Buffer) {
-    const { map, sealedSegments } = this.parts;
+    const { map, packer, sealedSegments, segments } = this.parts;
     const number = Math.floor(startAddress / STRIDE_PAGES);
     try {
-      const blob = source
-        ? await source.blobOf(number)
-        : (sealedSegments.get(number)?.blob ?? (await map.index.blobOf(number)));
-      if (!blob) throw new Fault('Damaged', 'the map names a segment that is gone');
-      const offsetBytes = (startAddress % STRIDE_PAGES) * PAGE_BYTES;
-      await this.readAhead.read(blob, offsetBytes, (endAddress - startAddress) * PAGE_BYTES, (buffers) => {
-        for (const extent of extents) copyFrom(buffers, (extent.address - startAddress) * PAGE_BYTES, placeOf(extent));
+      const sealed = source
+        ? await source.sealedAs(number)
+        : (sealedSegments.get(number) ?? (await map.index.sealedAs(number)));
+      if (!sealed) throw new Fault('Damaged', 'the map names a segment that is gone');
+      const layout = await segments.layoutOf(sealed);
+      const [startByte, endByte] = [
+        layout.startOf(startAddress % STRIDE_PAGES),
+        layout.startOf(endAddress % STRIDE_PAGES),
+      ];
+      const unpacking = new Unpacking();
+      await this.readAhead.read(sealed.blob, startByte, endByte - startByte, (parts) => {
+        for (const extent of extents) {
+          const [first, stretch, into] = [extent.address % STRIDE_PAGES, { startByte, parts }, placeOf(extent)];
+          // An encrypted volume has no plain page, and the packer refuses one.
+          if (layout.isPlain && !packer.encryption) copyOut(stretch, layout.startOf(first), into);
+          else unpacking.add(packer.unpack(extent.page, layout.gather(first, extent.pageCount, stretch), into));
+        }
       });
+      await unpacking.finished();
     } catch (error) {
       source?.doubt();
       throw error;
@@ -127,11 +146,18 @@ export class ReadPath {
   }
 }
 
-function copyFrom(buffers: readonly Buffer[], offsetBytes: number, into: Buffer): void {
-  let filledBytes = 0;
-  for (const buffer of buffers) {
-    if (offsetBytes < buffer.length) filledBytes += buffer.copy(into, filledBytes, offsetBytes);
-    offsetBytes = Math.max(0, offsetBytes - buffer.length);
+/** The frames of a read that threads are unpacking. */
+class Unpacking {
+  private readonly running: Promise<void>[] = [];
+
+  add(running: Promise<void> | undefined): void {
+    if (!running) return;
+    // Its failure is thrown where it is waited for.
+    running.catch(() => undefined);
+    this.running.push(running);
   }
-  assert(filledBytes === into.length, 'a read of a stripe returns all the bytes that were asked for');
+
+  finished(): Promise<unknown> | undefined {
+    return this.running.length > 0 ? allFinished(this.running) : undefined;
+  }
 }

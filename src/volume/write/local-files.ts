@@ -5,7 +5,7 @@ import { id, natural } from '../../crds/kind.js';
 import { ErasureNode } from '../../crds/node.js';
 import { placementSpec } from '../../crds/placement.js';
 import { ErasurePool } from '../../crds/pool.js';
-import { member, origin } from '../../crds/volume.js';
+import { compression, member, origin } from '../../crds/volume.js';
 import { entryHead, lengthOf, splitEntries } from '../../protocol/journal-methods.js';
 import { RecordFormat } from '../../protocol/record-format.js';
 import { must } from '../../system/collections.js';
@@ -13,6 +13,7 @@ import { makeDirectories } from '../../system/durable.js';
 import { Fault, ignoring } from '../../system/fault.js';
 import type { Files, OpenFile } from '../../system/files.js';
 import { Semaphore } from '../../system/limits.js';
+import { holding } from '../../system/memory.js';
 import { tolerating, type System } from '../../system/system.js';
 import { decodeRecord, fillRecord, type JournalRecord } from '../journal/records.js';
 import type { Segment } from './segment.js';
@@ -25,6 +26,8 @@ const state = z.object({
   restarts: natural,
   size: natural,
   origin: origin.optional(),
+  compression: compression.optional(),
+  encrypted: z.boolean().optional(),
   /** The journal's members: two sets while they change. */
   sets: z.array(z.array(member)),
   /** Enough to reach the agents without the API server. */
@@ -155,8 +158,11 @@ export class SegmentFile {
     if (this.closed || endIndex === this.savedExtents) return;
     const record = fillRecord(this.segment, this.savedExtents, endIndex);
     const entry = [entryHead(this.entries, record), ...record];
-    this.file ??= await this.system.files.open(this.path, 'create');
-    await this.file.write(entry, this.bytes);
-    [this.savedExtents, this.entries, this.bytes] = [endIndex, this.entries + 1, this.bytes + lengthOf(entry)];
+    const endByte = this.bytes + lengthOf(entry);
+    await holding(record, async () => {
+      this.file ??= await this.system.files.open(this.path, 'create');
+      await this.file.write(entry, this.bytes);
+    });
+    [this.savedExtents, this.entries, this.bytes] = [endIndex, this.entries + 1, endByte];
   }
 }

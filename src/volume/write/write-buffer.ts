@@ -5,6 +5,7 @@ import { assert } from '../../system/assert.js';
 import { sleep } from '../../system/clock.js';
 import { at, sum } from '../../system/collections.js';
 import { isFault } from '../../system/fault.js';
+import type { Packed } from '../frames/packer.js';
 import { dataBytesOf, fillRecord, sealRecord } from '../journal/records.js';
 import type { ReplayedSegment } from '../journal/replay.js';
 import type { Extent } from '../map/extents.js';
@@ -85,17 +86,20 @@ export class WriteBuffer {
   }
 
   /**
-   * Takes as many of the pages as fit, and makes them readable at once. Without `data` they are zeros. The write may be
+   * Takes as many of the pages as fit, and makes them readable at once. Without `frames` they are zeros. The write may be
    * answered when `saved` resolves.
    */
-  put(page: number, pages: number, data?: Buffer): { extent: Extent; saved: Promise<void> } {
-    const { context, map, memory, share, tuning } = this.parts;
+  put(page: number, pages: number, frames?: Packed): { extent: Extent; saved: Promise<void> } {
+    const { context, map, memory, packer, share, tuning } = this.parts;
     context.signal.throwIfAborted();
     assert(this.hasRoomForZeros, 'a write waits for room in the write buffer');
-    this.open ??= this.admit(new Segment(this.nextSegment++, memory, { startsSmall: !this.wasFilled }), 0);
+    const { compression } = frames ?? packer;
+    // A segment has one setting, by which compaction finds what is left of an earlier one.
+    if (frames && this.open && this.open.segment.compression !== compression) this.sealOpenSegment();
+    this.open ??= this.admit(new Segment(this.nextSegment++, memory, { startsSmall: !this.wasFilled, compression }), 0);
     this.cancelTimer ??= context.system.clock.after(tuning.sealAfterMs, () => this.protect());
     const { segment, file } = this.open;
-    const extent = segment.add(page, data ? Math.min(pages, RECORD_PAGES) : pages, data);
+    const extent = segment.add(page, frames ? Math.min(pages, RECORD_PAGES) : pages, frames);
     assert(extent.pageCount > 0, 'the open segment has room for a page');
     map.set(extent);
     // If the local disk fails, only the journal can carry the write across a restart.
@@ -172,14 +176,18 @@ export class WriteBuffer {
   }
 
   private async seal({ segment, file }: Unsealed): Promise<void> {
-    const { context, stripeWriter, liveSet, journal, sealedSegments } = this.parts;
+    const { context, stripeWriter, liveSet, journal, sealedSegments, segments } = this.parts;
     const draft = liveSet.openDraft();
     try {
       const { blob } = (await stripeWriter.writeSegment(draft, segment, this)) ?? {};
       await this.sealedBelow(segment.number);
       // Nothing is awaited from here to the shift: a flush must find the segment unsealed, or its seal in the journal.
       assert(this.unsealed[0]?.segment === segment, 'segments are sealed in the order of their numbers');
-      if (blob) sealedSegments.set(segment.number, { blob, pages: segment.pages });
+      if (blob) {
+        const sealed = { ...segment.packing, blob };
+        sealedSegments.set(segment.number, sealed);
+        segments.remember(sealed, segment.sizes);
+      }
       journal.append(sealRecord(segment, blob));
       this.unsealed.shift();
       context.changes.notify();

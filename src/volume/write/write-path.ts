@@ -1,7 +1,7 @@
 // The write path, which only Device calls. A write from nbd/commands.ts (under a pod, by way of
 // csi/engine-host/served-device.ts) goes:
 //
-//   1. WritePath.write            bytes are cut into pages                    this file
+//   1. WritePath.write            bytes are cut into pages, and packed        this file, frames/packer.ts
 //   2. WriteBuffer.put            into the open segment and the map           write-buffer.ts
 //   3. SegmentFile.save           into a local file; the write is answered    local-files.ts
 //   4. WriteBuffer.flush          on a flush, into the journal                journal/journal.ts
@@ -13,6 +13,8 @@
 // of this node and of a zone.
 import { PAGE_BYTES, pagesIn } from '../../codec/checksum.js';
 import { Fault, faultOf } from '../../system/fault.js';
+import { withoutFirst } from '../frames/frames.js';
+import type { Packed } from '../frames/packer.js';
 import type { Parts } from '../parts.js';
 import type { ReadPath } from '../read/read-path.js';
 import type { WriteBuffer } from './write-buffer.js';
@@ -73,7 +75,8 @@ export class WritePath {
 
   /** Without `data`, it writes zeros. */
   private async writeRange(offsetBytes: number, lengthBytes: number, data?: Buffer): Promise<void> {
-    const { context, deviceState } = this.parts;
+    const { context, packer, throttle } = this.parts;
+    packer.expectUnlocked();
     const saves: Promise<unknown>[] = [];
     for (let doneBytes = 0; doneBytes < lengthBytes;) {
       const [page, skipBytes] = [
@@ -92,33 +95,47 @@ export class WritePath {
       let pages = rest ? 1 : wholePages;
       while (rest && pages < Math.min(wholePages, SCAN_PAGES) && isZeroPage(rest, pages * PAGE_BYTES) === zeros)
         pages++;
-      const hasRoom = () => (zeros ? this.writeBuffer.hasRoomForZeros : this.writeBuffer.hasRoom);
-      // Nothing is awaited between the last check for room and the put, or another write could take the room.
-      while (!hasRoom()) await (zeros ? context.until(hasRoom) : this.awaitRoomForData());
-      deviceState.expectServing();
-      const { extent, saved } = this.writeBuffer.put(page, pages, zeros ? undefined : rest);
-      // `saved` fails only when the run has ended, and the reason for that is thrown below.
-      saves.push(saved.catch(faultOf));
-      doneBytes += extent.pageCount * PAGE_BYTES;
+      const packing = rest && !zeros ? packer.pack(page, rest.subarray(0, pages * PAGE_BYTES)) : undefined;
+      const frames = packing instanceof Promise ? await packing : packing;
+      const held = frames && throttle.admit(frames.bytes.length);
+      if (held) await held;
+      await this.put(page, pages, frames, saves);
+      doneBytes += pages * PAGE_BYTES;
     }
     await Promise.all(saves);
     context.signal.throwIfAborted();
+  }
+
+  /** Adds to `saves` what the write must wait for. Those fail only when the run has ended, which the caller checks. */
+  private async put(page: number, pages: number, frames: Packed | undefined, saves: Promise<unknown>[]): Promise<void> {
+    const { context, deviceState } = this.parts;
+    const hasRoom = () => (frames ? this.writeBuffer.hasRoom : this.writeBuffer.hasRoomForZeros);
+    for (const endPage = page + pages; page < endPage;) {
+      // Nothing is awaited between the last check for room and the put, or another write could take the room.
+      while (!hasRoom()) await (frames ? this.awaitRoomForData() : context.until(hasRoom));
+      deviceState.expectServing();
+      const { extent, saved } = this.writeBuffer.put(page, endPage - page, frames);
+      saves.push(saved.catch(faultOf));
+      page += extent.pageCount;
+      if (frames && page < endPage) frames = { ...frames, ...withoutFirst(frames, extent.pageCount) };
+    }
   }
 
   /**
    * Reads a page, changes a part of it and writes it back. False if it must be repeated: another write came between.
    */
   private async patchPage(page: number, skipBytes: number, piece: Buffer): Promise<boolean> {
-    const { deviceState, map } = this.parts;
+    const { deviceState, map, packer } = this.parts;
     const changed = map.startTracking();
     try {
       const content = await this.readPath.readPages(page, page + 1);
+      content.set(piece, skipBytes);
+      const frames = isZeroPage(content, 0) ? undefined : await packer.pack(page, content);
       await this.awaitRoomForData();
       // Nothing is awaited between this check and the put, or a newer write of the page could be undone.
       if (changed.within(page, page + 1).length > 0 || !this.writeBuffer.hasRoom) return false;
       deviceState.expectServing();
-      content.set(piece, skipBytes);
-      await this.writeBuffer.put(page, 1, isZeroPage(content, 0) ? undefined : content).saved;
+      await this.writeBuffer.put(page, 1, frames).saved;
       return true;
     } finally {
       map.stopTracking(changed);

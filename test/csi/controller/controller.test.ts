@@ -71,3 +71,54 @@ test.each(['../v', 'v/status', '..', 'v?x', 'v\0'])('the id %j does not reach th
     await expect(refused()).rejects.toThrow(/^NOT_FOUND/);
   expect([...new Set(names)]).toEqual([expect.stringMatching(/^csi-[0-9a-f]{32}$/)]);
 });
+
+test("a StorageClass's compression and encryption reach the volume, and a wrong value is named", async () => {
+  const { create, store } = await controller();
+  const pool = await store.get(ErasurePool, 'main');
+  await store.replaceStatus(ErasurePool, { ...pool, status: { epoch: 1 } });
+  store.watch(
+    ErasureVolume,
+    async () => {
+      const volume = await store.get(ErasureVolume, 'w');
+      if (volume && !volume.status)
+        await store.replaceStatus(ErasureVolume, {
+          ...volume,
+          status: { id: 'b'.repeat(24), epoch: 0, phase: 'Ready' },
+        });
+    },
+    'w',
+  );
+  const parameters = { compression: 'lz4', encrypted: 'true', 'csi.storage.k8s.io/node-stage-secret-name': 'key' };
+  await create('w', 'ext4', { parameters });
+  expect((await store.get(ErasureVolume, 'w')).spec).toMatchObject({ compression: 'lz4', encrypted: true });
+  for (const [name, more, refusal] of [
+    ['w', {}, /^ALREADY_EXISTS.*encryption/],
+    [
+      'x',
+      { parameters: { compression: 'gzip' } },
+      /^INVALID_ARGUMENT.*compression is one of none, lz4, zstd, and not 'gzip'/,
+    ],
+    ['x', { parameters: { encrypted: 'yes' } }, /^INVALID_ARGUMENT.*encrypted is one of true, false, and not 'yes'/],
+    ['x', { volume_content_source: { volume: { volume_id: 'w' } } }, /^INVALID_ARGUMENT.*must have encrypted: "true"/],
+    ['x', { parameters, volume_content_source: { volume: { volume_id: 'v' } } }, /^INVALID_ARGUMENT.*is not encrypted/],
+  ])
+    await expect(create(name, 'ext4', more)).rejects.toThrow(refusal);
+});
+
+test("past the pool's maxOvercommit there is no room for a volume, or for its growth", async () => {
+  const { call, create, store } = await controller();
+  const pool = await store.get(ErasurePool, 'main');
+  const capped = await store.replace(ErasurePool, { ...pool, spec: { ...pool.spec, maxOvercommit: 1.5 } });
+  const space = { provisionedBytes: 16 << 20, logicalBytes: 0, rawBytes: 0, overcommit: 0.25 };
+  await store.replaceStatus(ErasurePool, {
+    ...capped,
+    status: { epoch: 1, capacityBytes: 64 << 20, freeBytes: 1, space },
+  });
+  expect((await call('GetCapacity', {})).maximum_volume_size.value).toBe(80 << 20);
+  const capacity_range = { required_bytes: 100 << 20 };
+  for (const refused of [
+    create('w', 'ext4', { capacity_range }),
+    call('ControllerExpandVolume', { volume_id: 'v', capacity_range }),
+  ].map((each) => each.catch(String)))
+    expect(await refused).toMatch(/RESOURCE_EXHAUSTED.*maxOvercommit of 1.5/);
+});

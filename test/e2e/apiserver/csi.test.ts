@@ -8,6 +8,7 @@ import { tenuresIn } from '../../../src/crds/engine-lease.js';
 import { sum } from '../../../src/system/collections.js';
 import { ensureFilesystem } from '../../../src/csi/node/filesystems.js';
 import { launch, succeed } from '../../support/cli.js';
+import { TELLTALE, textBytes } from '../../support/contents.js';
 import { capability, csiCluster } from '../../support/csi.js';
 import { cleanups, eventually, expectSameBytes } from '../../support/scratch.js';
 import { seeded } from '../../support/seeded.js';
@@ -17,11 +18,11 @@ const cleanup = cleanups();
 let cluster, here, there;
 
 beforeAll(async () => {
-  cluster = await csiCluster(cleanup.add);
+  cluster = await csiCluster(cleanup.add, { prepareRun: (run) => succeed('mount', ['-t', 'tmpfs', 'run', run]) });
   ({ here, there } = cluster);
   cleanup.add(async () => {
     for (const { holder } of [here, there]) await holder.stop();
-    for (const path of mounts().reverse()) await succeed('umount', [path]);
+    for (const path of mounts().reverse()) await succeed('umount', [...(path === here.run ? ['--lazy'] : []), path]);
   });
 });
 afterAll(cleanup.run);
@@ -207,6 +208,50 @@ test('a volume that holds anything is never formatted, nor is one that cannot be
   expect((await launch('blkid', ['-p', raw.path]).done).code).toBe(2);
   await Promise.all([handle.close(), unreadable.close()]);
   await raw.down();
+});
+
+test('an encrypted volume needs its Secret, and a restarted engine serves it while the API server stands still', async () => {
+  await cluster.create('secret', 'ext4', { parameters: { encrypted: 'true' } });
+  const stage = (volume, secrets) => volume.send('StageVolume', { secrets });
+  const passphrase = 'sésame';
+  await expect(stage(there.volume('secret', 'ext4'), { passphrase })).rejects.toThrow(/is not a tmpfs on this node/);
+
+  const volume = here.volume('secret', 'ext4');
+  await expect(stage(volume)).rejects.toThrow(/^INVALID_ARGUMENT.*no passphrase was given.*node-stage-secret-name/);
+  await stage(volume, { passphrase: `${passphrase}\n` });
+  await volume.send('PublishVolume');
+  const [text, file] = [textBytes(seeded('text'), 3 << 20), join(volume.path, 'file')];
+  await save(file, text);
+  process.kill(cluster.apiServerPid, 'SIGSTOP');
+  try {
+    await here.engine.restart();
+    await save(`${file}2`, text);
+  } finally {
+    process.kill(cluster.apiServerPid, 'SIGCONT');
+  }
+  await volume.down();
+  await expect(stage(volume, { passphrase: 'new' })).rejects.toThrow(/^INVALID_ARGUMENT.*passphrase is not the one/);
+  await stage(volume, { passphrase: 'new', previousPassphrase: passphrase });
+  await volume.down();
+  await stage(volume, { passphrase: 'new' });
+  await volume.send('PublishVolume');
+  for (const path of [file, `${file}2`]) expectSameBytes(await fs.readFile(path), text);
+  await volume.down();
+  expect(readdirSync(join(here.run, 'exports'))).toEqual([]);
+  const search = await launch('grep', [
+    '-rlaFs',
+    '-D',
+    'skip',
+    '-e',
+    TELLTALE.toString(),
+    '-e',
+    passphrase,
+    cluster.root,
+  ]).done;
+  expect(search.stdout).toBe('');
+  await expect(
+    cluster.kubectl('patch erasurevolume secret --type=merge -p {"spec":{"encrypted":false}}'),
+  ).rejects.toThrow(/encrypted cannot be changed/);
 });
 
 test('a format that was cut off is begun again', async () => {

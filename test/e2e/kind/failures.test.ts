@@ -92,6 +92,42 @@ test('a second pod claims the volume from another node, and waits with a clear E
   await kubectl('delete pod second');
 });
 
+test('an encrypted claim mounts with its own Secret, and a wrong one is named in an Event', async () => {
+  const secret = (passphrase) => ({
+    apiVersion: 'v1',
+    kind: 'Secret',
+    metadata: { name: 'locked' },
+    stringData: { passphrase },
+  });
+  const parameters = {
+    encrypted: 'true',
+    'csi.storage.k8s.io/node-stage-secret-name': '${pvc.name}',
+    'csi.storage.k8s.io/node-stage-secret-namespace': '${pvc.namespace}',
+  };
+  const storageClass = {
+    apiVersion: 'storage.k8s.io/v1',
+    kind: 'StorageClass',
+    metadata: { name: 'locked' },
+    provisioner: 'csi.unilrc.dev',
+    parameters,
+  };
+  await apply(
+    secret('right'),
+    storageClass,
+    claim('locked', { storageClassName: 'locked' }),
+    pod('locked', worker(3), podSpec('locked')),
+  );
+  const first = await writerIn('locked');
+  await first.goesOn();
+  const committed = await first.committed();
+  await kubectl('delete pod locked');
+  await apply(secret('wrong'), pod('unlocked', worker(4), podSpec('locked')));
+  await soon(() => eventsOf('unlocked')).toContain('the passphrase is not the one that volume');
+  await apply(secret('right'));
+  expect(await (await writerIn('unlocked')).foundAtStart()).toBeGreaterThanOrEqual(committed);
+  await kubectl('delete pod/unlocked pvc/locked secret/locked storageclass/locked');
+});
+
 test('a snapshot is restored, and a volume is grown while mounted', async () => {
   expect(await kubectl('get crds')).not.toContain('snapshot.storage.k8s.io');
   await kubectl('apply -k', process.env.SNAPSHOT_CRDS);

@@ -255,9 +255,9 @@ test.each(['journal.append', 'write'])(
         await first.device.zero(page * 8192, 4096).then(() => old.fill(0, page * 8192, page * 8192 + 4096));
       await first.device.flush();
       const { compactor } = first;
-      const rewrite = compactor.rewrite.bind(compactor);
+      const rewrite = compactor.round.bind(compactor);
       let armed = method !== 'write';
-      compactor.rewrite = (...args) => ((armed = true), rewrite(...args));
+      compactor.round = (...args) => ((armed = true), rewrite(...args));
       pool.onFrame = (from, _, header) =>
         void (armed && from === first.process && header.method === method && ((armed = false), from.freeze()));
       const pending = outcome(method === 'write' ? first.checkpointer.checkpoint() : commit(first, 1000, 9));

@@ -46,7 +46,8 @@ class History extends Simulation {
 
   async compactSome(mayStep = true, checkpoint = undefined) {
     const { random, volume } = this;
-    const rows = await volume.metadata.segmentsToCompact(12);
+    const found = await Promise.all(['thinned', 'short'].map((each) => volume.metadata.segmentsToCompact(each, 12)));
+    const rows = [...new Map(found.flat().map((row) => [row.number, row])).values()];
     const numbers = random.sample(rows, Math.min(rows.length, 3)).map(({ number }) => number);
     // A segment that is not known to have garbage has extents whose deaths no merge has found.
     const other = await volume.metadata.segment(random.below(volume.nextSegment));

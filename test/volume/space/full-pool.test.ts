@@ -1,9 +1,10 @@
 // No sequence of requests on a full pool spends the room that is needed to get out again.
 import { expect, test } from 'vitest';
 import { createSnapshot } from '../../../src/admin/snapshots.js';
+import { deleteVolume } from '../../../src/admin/volumes.js';
 import { deleteSnapshot } from '../../../src/volume/requests.js';
 import { expectSameBytes } from '../../support/scratch.js';
-import { simulate } from '../../support/simulated-pool.js';
+import { LEASE_MS, simulate } from '../../support/simulated-pool.js';
 
 const [MIB, STEP] = [1 << 20, 64 << 10];
 
@@ -121,3 +122,41 @@ test('there is room for all that several volumes have accepted, so a trim of any
       60_000,
     );
   }));
+
+const takesWrites = (pool, { device }) =>
+  pool.until(async () => (await within(pool, 5000, device.write(0, Buffer.alloc(STEP, 1)))) === 'done', 120_000);
+
+test('a node is rebuilt on a full pool', () =>
+  onFullPool(async (pool, engine, content) => {
+    await pool.sleep(20_000);
+    const [{ name }] = pool.nodes;
+    await pool.wipe(name);
+    pool.disk(name).capacityBytes = 8 * MIB;
+    await pool.sleep(5000);
+    await pool.healed();
+    pool.cutPower(pool.nodes[1].name);
+    expectSameBytes(await engine.device.read(0, content.length), content);
+  }));
+
+test.each(['is deleted', 'has garbage'])(
+  'writes go on by themselves if a released volume on the full pool %s',
+  (what) =>
+    simulate({ size: '1Gi', sizes: [1, 1, 1] }, async (pool) => {
+      for (const { name } of pool.nodes) pool.disk(name).capacityBytes = 12 * MIB;
+      await pool.create('w', '1Gi');
+      const [released, other] = [await pool.open('v'), await pool.open('w', 'b')];
+      await released.device.write(0, pool.random.bytes(6 * MIB));
+      for (
+        let offset = 0;
+        (await within(pool, 60_000, other.device.write(offset, pool.random.bytes(STEP)))) === 'done';
+      )
+        offset += STEP;
+      released.compactor.pass = async () => false;
+      for (let offset = 0; what === 'has garbage' && offset < 6 * MIB; offset += 8192)
+        await released.device.zero(offset, 4096, true);
+      await released.release();
+      expect(await within(pool, 5000, other.device.write(0, Buffer.alloc(STEP, 1)))).toBe('NoSpace');
+      if (what === 'is deleted') await deleteVolume(pool.user, 'v', LEASE_MS);
+      await takesWrites(pool, other);
+    }),
+);
