@@ -4,6 +4,7 @@ import { benchCodec, benchDecode, benchXor } from './codec.js';
 import { benchContainers } from './containers.js';
 import { benchMap, benchPause } from './engine.js';
 import type { Report } from './figures.js';
+import { benchCompression, benchFrameCosts } from './frames.js';
 import { benchNodes, benchStripes, benchVolumes } from './growth.js';
 import { benchLargeDisk } from './large-disk.js';
 import { benchLargeRebuild } from './large-rebuild.js';
@@ -13,8 +14,9 @@ import { benchBusyVolumes, benchIdleVolumes } from './many-volumes.js';
 import { benchMetadata } from './metadata.js';
 import { benchIdle, benchPlan } from './pool.js';
 import { benchForeground, benchRebuild } from './rebuild.js';
-import { benchReplicas, benchSpace } from './replicas.js';
+import { benchReplicas } from './replicas.js';
 import { benchSlow } from './slow.js';
+import { benchSpaceOfPostgres, benchSpaceOfRandomBytes } from './space.js';
 import { benchAged, benchDegraded, benchMounted, benchVolume } from './volume.js';
 
 const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([
@@ -24,7 +26,10 @@ const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([
   ['plan', benchPlan],
   ['idle', benchIdle],
   ['replicas', benchReplicas],
-  ['space', benchSpace],
+  ['space-postgres', benchSpaceOfPostgres],
+  ['space-random', benchSpaceOfRandomBytes],
+  ['compression', benchCompression],
+  ['frame-costs', benchFrameCosts],
   ['volume', benchVolume],
   ['aged', benchAged],
   ['mounted', benchMounted],
@@ -47,8 +52,9 @@ const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([
   ['idle-volumes', benchIdleVolumes],
 ]);
 
-/** A name for several. These are the sizes of real clusters. */
+/** Names for several. `scale` is the sizes of real clusters. */
 const GROUPS = new Map([
+  ['space', ['space-postgres', 'space-random']],
   ['scale', ['metadata', 'lists', 'large-disk', 'large-rebuild', 'busy-volumes', 'idle-volumes']],
 ]);
 

@@ -3,7 +3,7 @@ import { execFileSync, spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { exportPath } from '../src/csi/engine-protocol.js';
 import { LoopDevices } from '../src/csi/node/devices.js';
 import { must } from '../src/system/collections.js';
@@ -86,11 +86,14 @@ export class Rig {
     return this.serving('bench', use);
   }
 
-  /** One volume at a time. Its engine is killed at the end. */
-  async serving<T>(name: string, use: (volume: Target, enginePid: number) => T | Promise<T>): Promise<T> {
-    mkdirSync(exportPath(this.root, TOKEN), { recursive: true });
-    const socket = join(exportPath(this.root, TOKEN), 'socket');
-    const args = ['dist/cli/main.js', 'volume', 'serve', name, '--socket', socket, '--local', this.root];
+  /** Volumes that are served side by side each need a `socket`. The engine is killed at the end. */
+  async serving<T>(
+    name: string,
+    use: (volume: Target, enginePid: number) => T | Promise<T>,
+    { socket = join(exportPath(this.root, TOKEN), 'socket'), flags = [] as string[] } = {},
+  ): Promise<T> {
+    mkdirSync(dirname(socket), { recursive: true });
+    const args = ['dist/cli/main.js', 'volume', 'serve', name, '--socket', socket, '--local', this.root, ...flags];
     const engine = spawn(process.execPath, args, { stdio: ['ignore', 'pipe', 'ignore'] });
     try {
       await Promise.race([once(engine.stdout, 'data'), once(engine, 'exit')]);
@@ -101,14 +104,14 @@ export class Rig {
   }
 
   /** The volume as a pod gets it: a loop device that the holder bridges to the socket. */
-  async withDevice<T>(gib: number, use: (device: Target) => Promise<T>): Promise<T> {
+  async withDevice<T>(gib: number, use: (device: Target, path: string) => Promise<T>): Promise<T> {
     execFileSync('scripts/stage.sh');
     const holder = spawn('build/stage/bin/unilrc-holder', ['hold', this.root], { stdio: 'ignore' });
     const devices = new LoopDevices(realSystem(), this.root);
     try {
       const { path, handle } = await devices.create('bench', TOKEN, gib * 2 ** 30);
       await handle.close();
-      return await use(directTo(path));
+      return await use(directTo(path), path);
     } finally {
       await devices.remove('bench');
       await ended(holder, 'SIGTERM');

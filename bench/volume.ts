@@ -75,7 +75,7 @@ export async function benchAged(): Promise<Report> {
 export async function benchMounted(): Promise<Report> {
   needDebianPackages('fio');
   const { device, socket } = await inRounds({
-    device: () => withVolume(DATA_GIB, (_, __, rig) => rig.withDevice(DATA_GIB, runJobs)),
+    device: () => withVolume(DATA_GIB, (_, __, rig) => rig.withDevice(DATA_GIB, (device) => runJobs(device))),
     socket: () => withVolume(DATA_GIB, (volume) => runJobs(volume)),
   });
   return {
