@@ -30,16 +30,21 @@ char* Chars(uint8_t* bytes) { return reinterpret_cast<char*>(bytes); }
 
 }  // namespace
 
-// It counts equal pairs among 256 bytes. Random ones have 127 on average, and over 190 about once in a million pages.
+// It looks at 256 bytes. Random ones have 162 values and 127 equal pairs on average. Fewer values mean a small alphabet,
+// and more pairs a common byte, such as padding. The bounds pass over a bias too slight to be worth compressing, like fio's.
 // The places repeat every 512 bytes, so a repeated sector shows too.
 bool LooksRandom(const uint8_t* page) {
   uint16_t seen[256] = {};
-  unsigned pairs = 0;
+  unsigned pairs = 0, values = 0;
   for (size_t run = 0; run < 32; run++) {
     const uint8_t* const bytes = page + run * 128 + run % 4 * 40;
-    for (size_t index = 0; index < 8; index++) pairs += seen[bytes[index]]++;
+    for (size_t index = 0; index < 8; index++) {
+      const unsigned before = seen[bytes[index]]++;
+      pairs += before;
+      values += before == 0;
+    }
   }
-  return pairs <= 190;
+  return values >= 130 && pairs <= 640;
 }
 
 size_t CompressPage(Codec codec, const uint8_t* page, uint8_t* into) {

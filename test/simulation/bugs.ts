@@ -164,6 +164,9 @@ export const BUGS = {
   'compaction drops what it has set apart for snapshots': [
     ['volume/space/compaction-round.ts', 'of [...this.filling.keys()])', 'of [false])'],
   ],
+  'pruning the map drops extents that are still seen': [
+    ['volume/metadata/levels.ts', 'BOTTOM, nothing, combine,', 'BOTTOM, nothing, () => [],'],
+  ],
   "a new run uses its predecessor's nonces": [
     [PACKER, 'this.system.randomBytes(SALT_BYTES)', 'Buffer.alloc(SALT_BYTES)'],
   ],

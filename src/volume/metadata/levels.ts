@@ -84,6 +84,16 @@ export class Levels<T> {
     });
   }
 
+  /** Passes some of the bottom level's parts through `combine` alone. Returns the key from which to go on. */
+  async rewriteBottom(from: string, combine: Combine<T>): Promise<string> {
+    const nothing = RecordCursor.over(this.shelf.kind, Buffer.alloc(0));
+    let end = from;
+    await this.drafting(async (draft) => {
+      end = await this.mergeInto(draft, BOTTOM, nothing, combine, this.limits.mergeParts, from);
+    });
+    return end;
+  }
+
   private async partFor(level: number, key: string): Promise<PartRow | undefined> {
     const { lastFound } = this;
     const last = lastFound[level];
@@ -105,21 +115,24 @@ export class Levels<T> {
     }
   }
 
-  /** The records that are not reached within `maxParts` stay in `upper`. */
+  /** The records that are not reached within `maxParts` stay in `upper`. With `from`, it takes every part from that key on. */
   private async mergeInto(
     draft: LevelDraft<T>,
     level: number,
     upper: RecordCursor<T>,
     combine: Combine<T>,
     maxParts: number,
-  ): Promise<void> {
+    from?: string,
+  ): Promise<string> {
     const { kind, blobs } = this.shelf;
     const { partRecords } = this.limits;
     const stepRecords = Math.min(STEP_RECORDS, partRecords);
     const merged = new RecordBuffer(kind);
-    for (let parts = 0, end = ''; merged.count > 0 || (upper.first && parts < maxParts); parts++) {
+    let end = from ?? '';
+    const hasMore = () => (from === undefined ? !!upper.first : end < LAST_KEY);
+    for (let parts = 0; merged.count > 0 || (hasMore() && parts < maxParts); parts++) {
       // Records too few for a part of their own join the next part.
-      const part = await partAt(this.shelf, level, merged.count > 0 ? end : kind.startOf(must(upper.first)));
+      const part = await partAt(this.shelf, level, merged.count > 0 || !upper.first ? end : kind.startOf(upper.first));
       end = part?.end ?? LAST_KEY;
       if (part) draft.removed.push(part);
       const lower = await this.cursorOver(part);
@@ -132,6 +145,7 @@ export class Levels<T> {
       const isLast = end === LAST_KEY || parts + 1 >= maxParts;
       if (isLast || merged.count >= partRecords / 4) await draft.storeAll(level, merged, end);
     }
+    return end;
   }
 
   private async cursorOver(part: PartRow | undefined): Promise<RecordCursor<T>> {

@@ -13,6 +13,8 @@ export interface Limits {
   readonly pendingCounts: number;
   /** The tree's changes stay in the manifest until they take this much. */
   readonly manifestChangeBytes: number;
+  /** A map is pruned once its bottom level names this many times the pages that are needed. */
+  readonly pruneRatio: number;
 }
 
 export const LIMITS: Limits = {
@@ -22,4 +24,5 @@ export const LIMITS: Limits = {
   mergeParts: 16,
   pendingCounts: 8192,
   manifestChangeBytes: 8 << 10,
+  pruneRatio: 2,
 };

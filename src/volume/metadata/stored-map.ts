@@ -14,7 +14,7 @@ import {
   UNDATED,
   type DatedExtent,
 } from './dated-extents.js';
-import type { Shelf } from './level-draft.js';
+import { LAST_KEY, type Shelf } from './level-draft.js';
 import { Levels, type Combine } from './levels.js';
 import type { Limits } from './limits.js';
 import type { Reclaimer } from './reclaimer.js';
@@ -118,7 +118,10 @@ export class StoredMap {
     const copies: DatedExtent[] = [];
     await this.forEachSeen(
       moves.map(({ extent: { page, pageCount, address }, address: to }) => ({ page, pageCount, address, to })),
-      (seen, { page, to }) => copies.push({ ...seen, address: to + seen.page - page }),
+      (seen, { page, to }) =>
+        copies.push(
+          dated({ page: seen.page, pageCount: seen.pageCount, address: to + seen.page - page }, seen.birth, seen.death),
+        ),
     );
     await this.pace();
     copies.sort((a, b) => a.page - b.page);
@@ -143,7 +146,14 @@ export class StoredMap {
     return level !== undefined;
   }
 
-  private async merging(change: (combine: Combine<DatedExtent>) => Promise<void>): Promise<void> {
+  /** Drops from some parts the extents that only deleted snapshots saw. Returns the key to go on from, if any is left. */
+  async prune(from: string): Promise<string | undefined> {
+    let end = from;
+    await this.merging(async (combine) => (end = await this.levels.rewriteBottom(from, combine)));
+    return end < LAST_KEY ? end : undefined;
+  }
+
+  private async merging(change: (combine: Combine<DatedExtent>) => Promise<unknown>): Promise<void> {
     const deaths: DatedExtent[] = [];
     const replaced: DatedExtent[] = [];
     const rules = {

@@ -70,6 +70,8 @@ export class VolumeMetadata {
   private isMergingAll = false;
   /** Since the whole map was last merged. Compaction's moves fill the upper levels too, but hide nothing new. */
   private writtenPages = Infinity;
+  /** Whether a snapshot may have been deleted since the map was last pruned, and how far a pruning has come. */
+  private readonly pruning: { mayBeDue: boolean; at?: string | undefined };
 
   /** The parts keep their own fields of `state` up to date. */
   private constructor(
@@ -77,6 +79,8 @@ export class VolumeMetadata {
     private readonly state: MetadataState,
   ) {
     this.limits = limits;
+    // A clone's zeros stay in its map, and would have it pruned at each opening.
+    this.pruning = { mayBeDue: !state.hasOrigin };
     const blobs = (this.blobs = new Blobs(store, cache, pace));
     const { tree } = (this.nodes = new TreeNodes(blobs, state.root));
     for (const [key, value] of state.changes.splice(0)) tree.set(key, value ?? undefined);
@@ -244,6 +248,7 @@ export class VolumeMetadata {
     if (!this.snapshots.includes(snapshot)) return;
     await this.snapshotTable.remove(snapshot);
     this.reclaimer.release(snapshot);
+    this.pruning.mayBeDue = true;
   }
 
   segmentsToCompact(wanted: Wanted, limit: number): Promise<SegmentRow[]> {
@@ -325,7 +330,18 @@ export class VolumeMetadata {
     if (await this.map.tidy(this.isMergingAll)) return true;
     if (this.isMergingAll) this.writtenPages = 0;
     this.isMergingAll = false;
-    return (await this.reclaimer.tidy(effort !== 'routine')) || this.counts.tidy(isThorough);
+    if ((await this.reclaimer.tidy(effort !== 'routine')) || (await this.counts.tidy(isThorough))) return true;
+    return effort === 'restful' && this.pruneIfDue();
+  }
+
+  /** A deleted snapshot's extents go when a write merges their part. If they are most of the map, they go without one. */
+  private async pruneIfDue(): Promise<boolean> {
+    const { pruning, state, segments } = this;
+    const isMostlyDead = (state.mapLevels.at(-1)?.weight ?? 0) > this.limits.pruneRatio * segments.totals.neededPages;
+    if (pruning.at === undefined && pruning.mayBeDue && isMostlyDead) [pruning.at, pruning.mayBeDue] = ['', false];
+    if (pruning.at === undefined) return false;
+    pruning.at = await this.map.prune(pruning.at);
+    return true;
   }
 
   private get upperPages(): number {

@@ -58,6 +58,20 @@ test('random pages are noticed at once, and are not even copied', () => {
   expect(packerFor('zstd').pack(0, pages).bytes).toBe(pages);
 });
 
+test.each([
+  ['every eighth byte has 16 values', (byte, index) => (index % 8 === 0 ? byte & 0xf0 : byte), true],
+  ['every byte has 100 values', (byte) => byte % 100, false],
+  ['the last fifth is zeros', (byte, index) => (index % 4096 > 3276 ? 0 : byte), false],
+])('a sample tells whether pages are worth compressing when %s', (_, change, isRandom) => {
+  const pages = Buffer.from(
+    seeded(6)
+      .bytes(64 * 4096)
+      .map(change),
+  );
+  const verdicts = range(64).map((page) => framesAddon.allLookRandom(pages.subarray(page * 4096, (page + 1) * 4096)));
+  expect(verdicts).toEqual(verdicts.map(() => isRandom));
+});
+
 test("an encrypted frame is what the format says, by Node's own AES-GCM", async () => {
   const pages = seeded(2).bytes(3 * 4096);
   const frames = eachFrame(await packerFor('none', KEY).pack(1000, pages));

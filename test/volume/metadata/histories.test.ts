@@ -21,6 +21,7 @@ class History extends Simulation {
       mergeParts: this.random.pick([1, 4]),
       pendingCounts: this.random.pick([5, 500]),
       manifestChangeBytes: this.random.pick([1, 1000]),
+      pruneRatio: this.random.pick([0, 2]),
     },
   });
   /** Some histories do little upkeep, so that extents lie in many levels. */
@@ -41,7 +42,9 @@ class History extends Simulation {
 
   async tidySome() {
     const isThorough = this.random.below(10) === 0;
-    for (let left = this.random.below(this.mostSteps); left > 0 && (await this.volume.tidy(isThorough));) left--;
+    const otherwise = this.random.below(8) === 0 ? 'restful' : 'routine';
+    for (let left = this.random.below(this.mostSteps); left > 0 && (await this.volume.tidy(isThorough, otherwise));)
+      left--;
   }
 
   async compactSome(mayStep = true, checkpoint = undefined) {

@@ -92,7 +92,8 @@ export class ModelVolume {
     return lookUp().finally(() => --this.lookUps === 0 && this.store.justFreed.clear());
   }
 
-  tidy = (isThorough) => this.turns.run(() => this.metadata.tidy(isThorough ? 'thorough' : 'routine'));
+  tidy = (isThorough, otherwise = 'routine') =>
+    this.turns.run(() => this.metadata.tidy(isThorough ? 'thorough' : otherwise));
 
   options = () => ({ store: this.store, cache: this.cache ?? new Lru(this.cacheBytes), limits: this.limits });
 

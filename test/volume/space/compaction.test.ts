@@ -58,6 +58,18 @@ test('with snapshots taken and dropped in turn, a volume at rest takes little mo
     expectSameBytes(await (await pool.open('clone', 'b')).device.read(0, BYTES), oldest);
   }));
 
+test('once a scattered volume is trimmed and its last snapshot is deleted, not even its map is left', () =>
+  withData(async ({ pool, engine, overwrite }) => {
+    await overwrite(1);
+    await createSnapshot(pool.user, 's', 'v');
+    await engine.device.zero(0, BYTES);
+    await pool.sleep(60_000);
+    await deleteSnapshot(pool.user, 's');
+    await pool.sleep(120_000);
+    expect(engine.parts.map.index.metadata.state.mapLevels.map(({ records }) => records)).toEqual(Array(8).fill(0));
+    expect(pool.storedBytes()).toBeLessThanOrEqual(BYTES / 100);
+  }));
+
 test('what only a snapshot sees is set apart, so that deleting it frees whole segments', () =>
   withData(async ({ pool, engine, overwrite }) => {
     await overwrite(0.5);
