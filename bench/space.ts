@@ -4,7 +4,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
 import { range, sum } from '../src/system/collections.js';
-import { needDebianPackages, rounded, type Report } from './figures.js';
+import { median, needDebianPackages, rounded, type Report } from './figures.js';
 import { fio } from './fio.js';
 import { Postgres } from './postgres.js';
 import { withVolume, type Rig } from './rig.js';
@@ -42,8 +42,9 @@ async function measure(rig: Rig, { name, dataBytes, run }: Work): Promise<Report
   const ratio = async () => (await rawBytes(rig)) / (await dataBytes());
   const running = run();
   const ended = running.then(() => true);
-  let peak = 0;
-  while (!(await Promise.race([ended, pause(500)]))) peak = Math.max(peak, await ratio());
+  const underLoad = [await ratio()];
+  while (!(await Promise.race([ended, pause(500)]))) underLoad.push(await ratio());
+  let peak = Math.max(...underLoad);
   const [writtenBytes, endMs] = [await running, performance.now()];
   let last = { ratio: await ratio(), sinceMs: endMs };
   while (performance.now() < Math.min(endMs + REST_MS, last.sinceMs + STILL_MS)) {
@@ -54,6 +55,7 @@ async function measure(rig: Rig, { name, dataBytes, run }: Work): Promise<Report
   return {
     work: name,
     atRest: rounded(await ratio()),
+    medianUnderLoad: rounded(median(underLoad)),
     peak: rounded(peak),
     ...(writtenBytes > 0 && { diskWritesPerByte: rounded((writtenByAgents(rig) - before) / writtenBytes) }),
     workSeconds: rounded((endMs - startMs) / 1000),

@@ -22,7 +22,9 @@ beforeAll(async () => {
   ({ here, there } = cluster);
   cleanup.add(async () => {
     for (const { holder } of [here, there]) await holder.stop();
-    for (const path of mounts().reverse()) await succeed('umount', [...(path === here.run ? ['--lazy'] : []), path]);
+    for (const path of mounts().reverse()) await succeed('umount', [path]);
+    // The engine and the driver still have their sockets in it.
+    await succeed('umount', ['--lazy', here.run]);
   });
 });
 afterAll(cleanup.run);
@@ -31,7 +33,7 @@ const mounts = () =>
   readFileSync('/proc/self/mounts', 'utf8')
     .split('\n')
     .map((line) => line.split(' ')[1]?.replaceAll('\\040', ' '))
-    .filter((path) => path?.startsWith(cluster.root));
+    .filter((path) => path?.startsWith(cluster.root) && path !== here.run);
 const devices = (node) => readdirSync(join(node.run, 'devices'));
 const save = (path, bytes = content) => fs.writeFile(path, bytes, { flush: true });
 const fileIn = ({ path }, type) => (type === 'block' ? path : join(path, 'file'));
