@@ -7,7 +7,7 @@
 namespace unilrc {
 namespace {
 
-enum Argument { kPages, kFrames, kSizes, kPlaces, kKey, kOnThread, kCodec, kNonce };
+enum Argument { kPages, kFrames, kSizes, kPlaces, kKey, kOnThread, kFirstPlace, kCodec, kNonce };
 
 void Expect(Napi::Env env, bool holds, const char* complaint) {
   if (!holds) throw Napi::RangeError::New(env, complaint);
@@ -26,13 +26,14 @@ Batch BatchOf(const Napi::CallbackInfo& info) {
   auto pages = BytesOf(info[kPages]), sizes = BytesOf(info[kSizes]);
   auto places = ArrayOf<double>(info[kPlaces], napi_float64_array);
   const size_t count = sizes.ByteLength();
-  Expect(info.Env(), pages.ByteLength() == count * kFramePageBytes && places.ElementLength() == count,
-         "each frame needs a page, a size and a place");
+  const double first = info[kFirstPlace].As<Napi::Number>(), past = first + pages.ByteLength() / kFramePageBytes;
+  Expect(info.Env(), places.ElementLength() == count, "each frame needs a size and a place");
+  Expect(info.Env(), first >= 0 && past < 0x1p53, "the pages are no pages of a volume");
   for (size_t index = 0; index < count; index++)
-    Expect(info.Env(), places[index] >= 0 && places[index] < 0x1p53, "a place is no page of a volume");
+    Expect(info.Env(), places[index] >= first && places[index] + 1 <= past, "a frame's place is not among the pages");
   const bool has_key = !info[kKey].IsUndefined();
   Expect(info.Env(), !has_key || BytesOf(info[kKey]).ByteLength() == kDataKeyBytes, "a key has 32 bytes");
-  return {count, pages.Data(), BytesOf(info[kFrames]).Data(), sizes.Data(), places.Data(), has_key ? BytesOf(info[kKey]).Data() : nullptr};
+  return {count, pages.Data(), first, sizes.Data(), places.Data(), has_key ? BytesOf(info[kKey]).Data() : nullptr};
 }
 
 template <typename Work>
@@ -43,7 +44,7 @@ Napi::Value Run(const Napi::CallbackInfo& info, Work work) {
   return job->Start(work);
 }
 
-// pack(pages, frames, sizes, places, key, onThread, codec, nonce)
+// pack(pages, frames, sizes, places, key, onThread, firstPlace, codec, nonce)
 Napi::Value Pack(const Napi::CallbackInfo& info) {
   const Batch batch = BatchOf(info);
   const uint32_t codec = info[kCodec].As<Napi::Number>().Uint32Value();
@@ -51,16 +52,25 @@ Napi::Value Pack(const Napi::CallbackInfo& info) {
   Expect(info.Env(), BytesOf(info[kFrames]).ByteLength() >= batch.count * kLargestFrameBytes, "the frames may not fit");
   Expect(info.Env(), batch.key == nullptr || BytesOf(info[kNonce]).ByteLength() == kNonceBytes, "a nonce has 16 bytes");
   const uint8_t* const nonce = batch.key == nullptr ? nullptr : BytesOf(info[kNonce]).Data();
-  return Run(info, [=] { return PackFrames(batch, static_cast<Codec>(codec), nonce); });
+  uint8_t* const frames = BytesOf(info[kFrames]).Data();
+  return Run(info, [=] { return PackFrames(batch, static_cast<Codec>(codec), nonce, frames); });
 }
 
-// unpack(pages, frames, sizes, places, key, onThread)
+// unpack(pages, pieces, sizes, places, key, onThread, firstPlace). The array of pieces must not change until it has ended.
 Napi::Value Unpack(const Napi::CallbackInfo& info) {
   const Batch batch = BatchOf(info);
   size_t bytes = 0;
   for (size_t index = 0; index < batch.count; index++) bytes += FrameBytes(batch.sizes[index]);
-  Expect(info.Env(), BytesOf(info[kFrames]).ByteLength() == bytes, "the frames are not as long as their sizes say");
-  return Run(info, [=] { return static_cast<int64_t>(UnpackFrames(batch)); });
+  Expect(info.Env(), info[kFrames].IsArray(), "an argument has the wrong type");
+  const auto array = info[kFrames].As<Napi::Array>();
+  std::vector<iovec> pieces(array.Length());
+  for (uint32_t index = 0; index < pieces.size(); index++) {
+    auto piece = BytesOf(array.Get(index));
+    pieces[index] = {piece.Data(), piece.ByteLength()};
+    bytes -= piece.ByteLength();
+  }
+  Expect(info.Env(), bytes == 0, "the frames are not as long as their sizes say");
+  return Run(info, [=] { return static_cast<int64_t>(UnpackFrames(batch, pieces)); });
 }
 
 // allLookRandom(pages)

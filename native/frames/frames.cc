@@ -1,6 +1,7 @@
 // Joins compression.h and cipher.h, and gives each frame the byte that says how long it is.
 #include "frames.h"
 
+#include <algorithm>
 #include <cstring>
 
 #include "cipher.h"
@@ -37,16 +38,41 @@ bool Unpack(const uint8_t* key, uint64_t place, const uint8_t* frame, size_t byt
   return DecryptFrame(key, place, frame, bytes - kCipherBytes, compressed) && ExpandPage(compressed, bytes - kCipherBytes, page);
 }
 
+// Reads pieces of memory as if they lay end to end. Only a frame that crosses from one into the next is copied.
+class Pieces {
+ public:
+  explicit Pieces(const std::vector<iovec>& pieces) : next_(pieces.data()) {}
+
+  // Valid until the next call.
+  const uint8_t* Take(size_t bytes) {
+    for (size_t taken = 0; taken < bytes;) {
+      while (rest_.iov_len == 0) rest_ = *next_++;
+      auto* const start = static_cast<uint8_t*>(rest_.iov_base);
+      const size_t count = std::min(bytes - taken, rest_.iov_len);
+      rest_ = {start + count, rest_.iov_len - count};
+      if (count == bytes) return start;
+      std::memcpy(joined_ + taken, start, count);
+      taken += count;
+    }
+    return joined_;
+  }
+
+ private:
+  const iovec* next_;
+  iovec rest_ = {};
+  uint8_t joined_[kLargestFrameBytes];
+};
+
 }  // namespace
 
 size_t FrameBytes(uint8_t size) {
   return size == kPlainSize ? kFramePageBytes : size == kEncryptedPageSize ? kLargestFrameBytes : size * kFrameUnitBytes;
 }
 
-int64_t PackFrames(const Batch& batch, Codec codec, const uint8_t* nonce) {
-  uint8_t* frame = batch.frames;
+int64_t PackFrames(const Batch& batch, Codec codec, const uint8_t* nonce, uint8_t* frames) {
+  uint8_t* frame = frames;
   for (size_t index = 0; index < batch.count; index++) {
-    const uint8_t* const page = batch.pages + index * kFramePageBytes;
+    const uint8_t* const page = batch.PageOf(index);
     uint8_t compressed[kFramePageBytes];
     size_t bytes = CompressPage(codec, page, compressed);
     const uint8_t* const content = bytes > 0 ? compressed : page;
@@ -61,16 +87,15 @@ int64_t PackFrames(const Batch& batch, Codec codec, const uint8_t* nonce) {
     batch.sizes[index] = SizeOf(bytes);
     frame += bytes;
   }
-  return frame - batch.frames;
+  return frame - frames;
 }
 
-size_t UnpackFrames(const Batch& batch) {
-  const uint8_t* frame = batch.frames;
+size_t UnpackFrames(const Batch& batch, const std::vector<iovec>& pieces) {
+  Pieces frames(pieces);
   for (size_t index = 0; index < batch.count; index++) {
     const size_t bytes = FrameBytes(batch.sizes[index]);
-    if (!Unpack(batch.key, static_cast<uint64_t>(batch.places[index]), frame, bytes, batch.pages + index * kFramePageBytes))
+    if (!Unpack(batch.key, static_cast<uint64_t>(batch.places[index]), frames.Take(bytes), bytes, batch.PageOf(index)))
       return index;
-    frame += bytes;
   }
   return batch.count;
 }

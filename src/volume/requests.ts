@@ -1,5 +1,5 @@
 // What the command line and the CSI driver both ask of volumes and snapshots.
-import { update } from '../crds/store.js';
+import { update, type Store } from '../crds/store.js';
 import { roundedSizeBytes } from '../crds/units.js';
 import {
   ErasureSnapshot,
@@ -29,6 +29,20 @@ export function quantityOf(bytes: number): string {
   return power ? `${bytes / 1024 ** power}${'KMGTP'.charAt(power - 1)}i` : String(bytes);
 }
 
+/** Changes the spec of this very volume, and not of a later one of its name. */
+function editSpec(
+  store: Store,
+  found: VolumeResource,
+  change: (current: VolumeResource) => Partial<VolumeResource['spec']>,
+) {
+  const { name } = found.metadata;
+  return update(store, ErasureVolume, name, (current) => {
+    if (!current || current.status?.id !== found.status?.id)
+      throw new Fault('NotFound', `volume ${name} has been deleted`);
+    return { ...current, spec: { ...current.spec, ...change(current) } };
+  });
+}
+
 export async function growVolume({ store }: ControlPlane, name: string, sizeBytes: number): Promise<VolumeResource> {
   const found = await findVolume(store, name);
   if (roundedSizeBytes(sizeBytes) > sizeBytesOf(found)) {
@@ -36,22 +50,17 @@ export async function growVolume({ store }: ControlPlane, name: string, sizeByte
     const excess = pool && (await whyOvercommitted(store, pool, name, roundedSizeBytes(sizeBytes)));
     if (excess) throw new Fault('NoSpace', excess);
   }
-  return update(store, ErasureVolume, name, (current) => {
-    if (current?.status?.id !== found.status.id) throw new Fault('NotFound', `volume ${name} has been deleted`);
-    if (roundedSizeBytes(sizeBytes) === sizeBytesOf(current)) return current;
+  return editSpec(store, found, (current) => {
+    if (roundedSizeBytes(sizeBytes) === sizeBytesOf(current)) return {};
     if (roundedSizeBytes(sizeBytes) < sizeBytesOf(current))
       throw new Fault('Invalid', `volume ${name} has ${sizeBytesOf(current)} bytes, and cannot shrink to ${sizeBytes}`);
-    return { ...current, spec: { ...current.spec, size: quantityOf(sizeBytes) } };
+    return { size: quantityOf(sizeBytes) };
   });
 }
 
 /** Its owner then rewrites what it has stored in another way. With no owner, the controller does. */
 export async function setCompression({ store }: ControlPlane, name: string, compression: Compression) {
-  const found = await findVolume(store, name);
-  return update(store, ErasureVolume, name, (current) => {
-    if (current?.status?.id !== found.status.id) throw new Fault('NotFound', `volume ${name} has been deleted`);
-    return { ...current, spec: { ...current.spec, compression } };
-  });
+  return editSpec(store, await findVolume(store, name), () => ({ compression }));
 }
 
 /** Deletes a volume that has no live owner. Its space is freed afterwards, by `freeDeletedVolume`. */

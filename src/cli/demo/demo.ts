@@ -121,7 +121,9 @@ class Demo {
     }
     await checkpointer.checkpoint();
     const { n, k } = client.agents.view.placement.code;
-    say(`${inBytes(size)} is in stripes of ${n} blocks, which take ${(n / k).toFixed(2)} times the data's size.`);
+    say(
+      `${inBytes(size)} is in stripes of ${n} blocks, which take ${(n / k).toFixed(2)} times its size after compression.`,
+    );
     return { size, digest: hash.digest('hex') };
   }
 

@@ -12,6 +12,12 @@ export interface Frames {
   readonly sizes: Uint8Array;
 }
 
+/** The same, where their bytes are in several pieces. A frame may go on from one piece into the next. */
+export interface ScatteredFrames {
+  readonly pieces: readonly Buffer[];
+  readonly sizes: Uint8Array;
+}
+
 /** Lower sizes count units of 16 bytes. The one above is a whole page with its nonce and tag. */
 export const PLAIN = 254;
 export const LARGEST_FRAME_BYTES = PAGE_BYTES + 32;
@@ -25,7 +31,10 @@ export function totalBytesOf(sizes: Uint8Array): number {
   return bytes;
 }
 
-export const arePlain = (sizes: Uint8Array): boolean => sizes.every((size) => size === PLAIN);
+export function arePlain(sizes: Uint8Array): boolean {
+  for (const size of sizes) if (size !== PLAIN) return false;
+  return true;
+}
 
 const ALL_PLAIN = new Uint8Array(STRIDE_PAGES).fill(PLAIN);
 

@@ -1,10 +1,11 @@
 // Where a segment's frames lie in its stripe. They follow each other, but one that would cross from a block into the next
 // starts in the next, so that a page is read from one agent. Their sizes and the blocks' length thus give all places.
 import { PAGE_BYTES } from '../../codec/checksum.js';
+import { joined } from '../../pool/agents.js';
 import { blockBytesFor } from '../../pool/stripes/write.js';
 import { assert } from '../../system/assert.js';
 import { at } from '../../system/collections.js';
-import { frameBytesOf, PLAIN, plainSizes, totalBytesOf, type Frames } from './frames.js';
+import { frameBytesOf, PLAIN, plainSizes, totalBytesOf, type Frames, type ScatteredFrames } from './frames.js';
 
 /** The place of one frame in so many is kept, and the others are counted from there. */
 const MARK_FRAMES = 64;
@@ -15,13 +16,16 @@ export interface Stretch {
   readonly parts: readonly Buffer[];
 }
 
-export function copyOut({ startByte, parts }: Stretch, fromByte: number, into: Buffer): void {
-  let [offsetBytes, filledBytes] = [fromByte - startByte, 0];
+/** Adds to `pieces` views of this range of the stripe's data. */
+function addViews({ startByte, parts }: Stretch, fromByte: number, endByte: number, pieces: Buffer[]): void {
+  let [offsetBytes, leftBytes] = [fromByte - startByte, endByte - fromByte];
   for (const part of parts) {
-    if (offsetBytes < part.length) filledBytes += part.copy(into, filledBytes, offsetBytes);
+    const bytes = Math.min(leftBytes, part.length - offsetBytes);
+    if (bytes > 0) pieces.push(part.subarray(offsetBytes, offsetBytes + bytes));
+    leftBytes -= Math.max(0, bytes);
     offsetBytes = Math.max(0, offsetBytes - part.length);
   }
-  assert(filledBytes === into.length, 'a read of a stripe returns all the bytes that were asked for');
+  assert(leftBytes === 0, 'a read of a stripe returns all the bytes that were asked for');
 }
 
 export class Layout {
@@ -99,19 +103,17 @@ export class Layout {
     }
   }
 
-  /** These frames side by side. That is a view of the stretch where it can be, and otherwise a copy. */
+  /** These frames, as views of the stretch. */
+  locate(first: number, count: number, stretch: Stretch): ScatteredFrames {
+    const pieces: Buffer[] = [];
+    for (const { startByte, endByte } of this.runsOf(first, count)) addViews(stretch, startByte, endByte, pieces);
+    return { pieces, sizes: this.room.subarray(first, first + count) };
+  }
+
+  /** The same side by side. That is a view of the stretch where it can be, and otherwise a copy. */
   gather(first: number, count: number, stretch: Stretch): Frames {
-    const sizes = this.sizes.subarray(first, first + count);
-    const runs = this.runsOf(first, count);
-    const [{ startByte, endByte } = { startByte: stretch.startByte, endByte: stretch.startByte }] = runs;
-    const [part] = stretch.parts;
-    if (part && runs.length <= 1 && endByte - stretch.startByte <= part.length)
-      return { sizes, bytes: part.subarray(startByte - stretch.startByte, endByte - stretch.startByte) };
-    const bytes = Buffer.allocUnsafe(totalBytesOf(sizes));
-    let filledBytes = 0;
-    for (const run of runs)
-      copyOut(stretch, run.startByte, bytes.subarray(filledBytes, (filledBytes += run.endByte - run.startByte)));
-    return { sizes, bytes };
+    const { pieces, sizes } = this.locate(first, count, stretch);
+    return { bytes: joined(pieces), sizes };
   }
 
   /** Copies the frames from `first` on to their places. `zerosFrom` is where the one before them ends. */

@@ -5,14 +5,13 @@ import { Fault } from '../../system/fault.js';
 import { allocate, holding } from '../../system/memory.js';
 import type { System } from '../../system/system.js';
 import { framesAddon } from './addon.js';
-import { arePlain, LARGEST_FRAME_BYTES, plainFrames, type Frames } from './frames.js';
+import { LARGEST_FRAME_BYTES, plainFrames, type Frames } from './frames.js';
 import type { Encryption } from './keys.js';
+import { INLINE_PAGES, Unpacking } from './unpacking.js';
 
 /** docs/performance.md has the measurements that chose it. */
 export const DEFAULT_COMPRESSION: Compression = 'zstd';
 
-/** To decode or encrypt so few pages takes the event loop less time than to hand them to a thread. */
-const INLINE_PAGES = 2;
 const SALT_BYTES = 12;
 /** So many frames share a salt, and so the key that is derived from it. */
 const FRAMES_PER_SALT = 2 ** 24;
@@ -20,6 +19,8 @@ const FRAMES_PER_SALT = 2 ** 24;
 export interface Packed extends Frames {
   /** The setting that they were made under. A page that does not compress stays as it is under any. */
   readonly compression: Compression;
+  /** Memory of their own, which the caller may free. */
+  readonly room?: Buffer;
 }
 
 function placesOf(page: number, count: number): Float64Array {
@@ -63,29 +64,26 @@ export class Packer {
     const [room, sizes] = [allocate(count * LARGEST_FRAME_BYTES), new Uint8Array(count)];
     const nonce = key && this.takeNonces(count);
     const run = (onThread: boolean) =>
-      framesAddon.pack(pages, room, sizes, placesOf(page, count), key, onThread, codec, nonce);
+      framesAddon.pack(pages, room, sizes, placesOf(page, count), key, onThread, page, codec, nonce);
     const packed = (bytes: number) => {
       if (bytes < 0) throw new Fault('Failed', 'OpenSSL has refused to encrypt a page');
-      return { bytes: room.subarray(0, bytes), sizes, compression };
+      return { bytes: room.subarray(0, bytes), sizes, compression, room };
     };
     if (codec === 0 && count <= INLINE_PAGES) return packed(run(false) as number);
     return holding([pages], async () => packed(await run(true)));
   }
 
+  /** For filling `into`, whose first page has this number. */
+  unpacking(firstPage: number, into: Buffer): Unpacking {
+    this.expectUnlocked();
+    return new Unpacking(this.key, firstPage, into);
+  }
+
   /** Fails unless each frame is sound, and was made with this key for this very page. */
   unpack(page: number, { bytes, sizes }: Frames, into: Buffer): Promise<void> | undefined {
-    this.expectUnlocked();
-    const { key } = this;
-    if (!key && arePlain(sizes)) return void bytes.copy(into);
-    const run = (onThread: boolean) =>
-      framesAddon.unpack(into, bytes, sizes, placesOf(page, sizes.length), key, onThread);
-    const expectAll = (sound: number) => {
-      if (sound < sizes.length)
-        throw new Fault('Damaged', `page ${page + sound} cannot be ${key ? 'decrypted' : 'decompressed'}`);
-    };
-    if (sizes.length > INLINE_PAGES) return holding([bytes, into], async () => expectAll(await run(true)));
-    expectAll(run(false) as number);
-    return undefined;
+    const unpacking = this.unpacking(page, into);
+    unpacking.add(page, { pieces: [bytes], sizes });
+    return unpacking.run();
   }
 
   expectUnlocked(): void {

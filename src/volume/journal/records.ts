@@ -34,19 +34,24 @@ function versionOf(fields: z.infer<typeof head>): number {
   return fields.type === 'swept' || (fields.type === 'seal' && fields.frameBytes !== undefined) ? 2 : 1;
 }
 
-function encode(fields: z.infer<typeof head>, extents: readonly Extent[] = [], data?: Buffer, sizes?: Uint8Array) {
+function encode(
+  fields: z.infer<typeof head>,
+  extents: readonly Extent[] = [],
+  data: readonly Buffer[] = [],
+  sizes?: Uint8Array,
+) {
   const json = Buffer.from(JSON.stringify(fields));
   const lengths = Buffer.allocUnsafe(8);
   lengths.writeUInt16LE(versionOf(fields), 0);
   lengths.writeUInt16LE(json.length, 2);
   lengths.writeUInt32LE(extents.length, 4);
   const start = Buffer.concat([lengths, json, encodeExtents(extents), ...(sizes ? [sizes] : [])]);
-  return data ? [start, data] : [start];
+  return [start, ...data];
 }
 
 export const rootRecord = (root?: Blob): Buffer[] => encode({ type: 'root', blob: root });
 
-export const sweptRecord = (swept: Buffer): Buffer[] => encode({ type: 'swept' }, [], swept);
+export const sweptRecord = (swept: Buffer): Buffer[] => encode({ type: 'swept' }, [], [swept]);
 
 export const sealRecord = ({ number, extents, packing }: Segment, stored?: Blob): Buffer[] =>
   encode(
@@ -58,10 +63,10 @@ export function fillRecord(segment: Segment, from: number, to: number): Buffer[]
   const extents = segment.extents.slice(from, to);
   // Consecutive extents have consecutive frames.
   const address = extents.find((extent) => extent.address > 0)?.address ?? 0;
-  const { bytes, sizes } = segment.framesOf({ address, pageCount: dataPagesOf(extents) });
+  const { pieces, sizes } = segment.framesOf({ address, pageCount: dataPagesOf(extents) });
   const hasSizes = !arePlain(sizes) || undefined;
   const fields = { segment: segment.number, from, compression: segment.packing.compression, hasSizes };
-  return encode({ type: 'fill', ...fields }, extents, bytes, hasSizes && sizes);
+  return encode({ type: 'fill', ...fields }, extents, pieces, hasSizes && sizes);
 }
 
 export function framesIn({ extents, data, hasSizes }: JournalRecord & { type: 'fill' }): Frames {

@@ -3,6 +3,7 @@
 import { PAGE_BYTES } from '../../codec/checksum.js';
 import type { Blob } from '../../crds/volume.js';
 import { assert } from '../../system/assert.js';
+import { sum } from '../../system/collections.js';
 import { Semaphore } from '../../system/limits.js';
 import { rootRecord } from '../journal/records.js';
 import type { Parts } from '../parts.js';
@@ -65,16 +66,10 @@ export class Checkpointer {
     return isOneSegment && isSmall && !map.index.hasChanges && !map.frozen;
   }
 
-  /** The pages of the segments that are sealed, and not in the index yet. */
-  get unindexedPages(): number {
-    let total = 0;
-    for (const { pages } of this.parts.sealedSegments.values()) total += pages;
-    return total;
-  }
-
   /** An upper bound, which is exact once every overwritten page has been found. */
   get usedBytes(): number {
-    return (this.parts.map.index.usedPages + this.unindexedPages) * PAGE_BYTES;
+    const { map, sealedSegments } = this.parts;
+    return (map.index.usedPages + sum([...sealedSegments.values()].map(({ pages }) => pages))) * PAGE_BYTES;
   }
 
   get isDue(): boolean {

@@ -5,13 +5,13 @@
 //   3. ReadAhead.read         the rest, and more if it is sequential  read-ahead.ts
 //   4. BlobReader.readParts   from a blob to its stripes              blob-reader.ts
 //   5. StripeReader.read      which agents to ask, and rebuilding     pool/stripes/read.ts
-//   6. Packer.unpack          from frames to pages                    frames/packer.ts
+//   6. Unpacking.run          from frames to pages                    frames/unpacking.ts
 //
 // A read returns the right bytes or an error. It waits out an outage, and fails only for data that is proved lost.
 import { PAGE_BYTES, pagesIn } from '../../codec/checksum.js';
 import { Fault } from '../../system/fault.js';
-import { allFinished, mapLimited } from '../../system/limits.js';
-import { copyOut } from '../frames/layout.js';
+import { mapLimited } from '../../system/limits.js';
+import type { Unpacking } from '../frames/unpacking.js';
 import { endOf, segmentOf, STRIDE_PAGES, type Extent } from '../map/extents.js';
 import type { SegmentSource } from '../map/volume-index.js';
 import type { Parts } from '../parts.js';
@@ -65,25 +65,30 @@ export class ReadPath {
     const { map, packer } = this.parts;
     const extents = endPage > startPage ? await map.resolve(startPage, endPage) : [];
     const result = Buffer.allocUnsafe((endPage - startPage) * PAGE_BYTES);
-    const placeOf = (extent: Extent) =>
-      result.subarray((extent.page - startPage) * PAGE_BYTES, (endOf(extent) - startPage) * PAGE_BYTES);
 
     const fetches: Fetch[] = [];
-    const unpacking = new Unpacking();
+    const unpacking = packer.unpacking(startPage, result);
     for (const extent of extents.sort((a, b) => a.address - b.address)) {
       const { source } = extent;
       const [segment, last] = [!source && this.writeBuffer.inMemory(segmentOf(extent)), fetches.at(-1)];
       const endAddress = extent.address + extent.pageCount;
-      if (extent.address === 0) placeOf(extent).fill(0);
-      else if (segment) unpacking.add(packer.unpack(extent.page, segment.framesOf(extent), placeOf(extent)));
+      if (extent.address === 0)
+        result.fill(0, (extent.page - startPage) * PAGE_BYTES, (endOf(extent) - startPage) * PAGE_BYTES);
+      else if (segment) unpacking.add(extent.page, segment.framesOf(extent));
       else if (last && last.source === source && follows(extent, last)) {
         last.endAddress = endAddress;
         last.extents.push(extent);
       } else fetches.push({ source, startAddress: extent.address, endAddress, extents: [extent] });
     }
 
-    await mapLimited(fetches, 16, (fetch) => this.fetch(fetch, placeOf));
-    await unpacking.finished();
+    try {
+      await mapLimited(fetches, 16, (fetch) => this.fetch(fetch, unpacking));
+      await unpacking.run();
+    } catch (error) {
+      unpacking.abandon();
+      for (const { source } of fetches) source?.doubt();
+      throw error;
+    }
     return result;
   }
 
@@ -116,48 +121,19 @@ export class ReadPath {
     return retrying(this.parts.context, 'a read', attempt);
   }
 
-  private async fetch({ source, startAddress, endAddress, extents }: Fetch, placeOf: (extent: Extent) => Buffer) {
-    const { map, packer, sealedSegments, segments } = this.parts;
+  private async fetch({ source, startAddress, endAddress, extents }: Fetch, unpacking: Unpacking): Promise<void> {
+    const { map, sealedSegments, segments } = this.parts;
     const number = Math.floor(startAddress / STRIDE_PAGES);
-    try {
-      const sealed = source
-        ? await source.sealedAs(number)
-        : (sealedSegments.get(number) ?? (await map.index.sealedAs(number)));
-      if (!sealed) throw new Fault('Damaged', 'the map names a segment that is gone');
-      const layout = await segments.layoutOf(sealed);
-      const [startByte, endByte] = [
-        layout.startOf(startAddress % STRIDE_PAGES),
-        layout.startOf(endAddress % STRIDE_PAGES),
-      ];
-      const unpacking = new Unpacking();
-      await this.readAhead.read(sealed.blob, startByte, endByte - startByte, (parts) => {
-        for (const extent of extents) {
-          const [first, stretch, into] = [extent.address % STRIDE_PAGES, { startByte, parts }, placeOf(extent)];
-          // An encrypted volume has no plain page, and the packer refuses one.
-          if (layout.isPlain && !packer.encryption) copyOut(stretch, layout.startOf(first), into);
-          else unpacking.add(packer.unpack(extent.page, layout.gather(first, extent.pageCount, stretch), into));
-        }
-      });
-      await unpacking.finished();
-    } catch (error) {
-      source?.doubt();
-      throw error;
-    }
-  }
-}
-
-/** The frames of a read that threads are unpacking. */
-class Unpacking {
-  private readonly running: Promise<void>[] = [];
-
-  add(running: Promise<void> | undefined): void {
-    if (!running) return;
-    // Its failure is thrown where it is waited for.
-    running.catch(() => undefined);
-    this.running.push(running);
-  }
-
-  finished(): Promise<unknown> | undefined {
-    return this.running.length > 0 ? allFinished(this.running) : undefined;
+    const sealed = source
+      ? await source.sealedAs(number)
+      : (sealedSegments.get(number) ?? (await map.index.sealedAs(number)));
+    if (!sealed) throw new Fault('Damaged', 'the map names a segment that is gone');
+    const layout = await segments.layoutOf(sealed);
+    const startByte = layout.startOf(startAddress % STRIDE_PAGES);
+    const lengthBytes = layout.startOf(endAddress % STRIDE_PAGES) - startByte;
+    await this.readAhead.read(sealed.blob, startByte, lengthBytes, (parts) => {
+      for (const { page, address, pageCount } of extents)
+        unpacking.add(page, layout.locate(address % STRIDE_PAGES, pageCount, { startByte, parts }));
+    });
   }
 }

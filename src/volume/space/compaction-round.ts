@@ -3,7 +3,7 @@
 //
 // Data that will go at about the same time is kept together: segments are copied from the oldest, and what only
 // snapshots see goes into segments of its own.
-import { PAGE_BYTES } from '../../codec/checksum.js';
+import { PAGE_BYTES, pagesIn } from '../../codec/checksum.js';
 import type { Compression } from '../../crds/volume.js';
 import { sleep } from '../../system/clock.js';
 import { at, ensure, groupBy, sum } from '../../system/collections.js';
@@ -122,7 +122,7 @@ export class CompactionRound {
     const last = at(needed, needed.length - 1);
     const firstByte = layout.startOf(at(needed, 0).address % STRIDE_PAGES);
     const startByte = firstByte - (firstByte % PAGE_BYTES);
-    const endByte = Math.ceil(layout.startOf((last.address % STRIDE_PAGES) + last.pageCount) / PAGE_BYTES) * PAGE_BYTES;
+    const endByte = pagesIn(layout.startOf((last.address % STRIDE_PAGES) + last.pageCount)) * PAGE_BYTES;
     const parts = await this.parts.blobs.readParts(victim.blob, startByte, endByte - startByte).catch(unreadable);
     return parts && { startByte, parts };
   }

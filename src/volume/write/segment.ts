@@ -3,7 +3,7 @@ import { PAGE_BYTES } from '../../codec/checksum.js';
 import type { Blob, Compression } from '../../crds/volume.js';
 import { blockBytesFor } from '../../pool/stripes/write.js';
 import { assert } from '../../system/assert.js';
-import { frameBytesOf, LARGEST_FRAME_BYTES, type Frames } from '../frames/frames.js';
+import { frameBytesOf, LARGEST_FRAME_BYTES, type Frames, type ScatteredFrames } from '../frames/frames.js';
 import { Layout } from '../frames/layout.js';
 import { encodeExtents, EXTENT_BYTES, MAX_COUNT, STRIDE_PAGES, type Extent } from '../map/extents.js';
 import type { SegmentMemory } from './segment-memory.js';
@@ -125,11 +125,11 @@ export class Segment {
     return (this.memory = larger);
   }
 
-  /** It may be a view of the segment's memory, so a caller that keeps it over an `await` must hold it. */
-  framesOf({ address, pageCount }: Omit<Extent, 'page'>): Frames {
+  /** They are views of the segment's memory, so a caller that keeps them over an `await` must hold them. */
+  framesOf({ address, pageCount }: Omit<Extent, 'page'>): ScatteredFrames {
     assert(this.phase !== 'released', 'a segment is not read after its memory has been given back');
     const parts = this.memory ? [this.memory] : [];
-    return this.layout.gather(address % STRIDE_PAGES, pageCount, { startByte: 0, parts });
+    return this.layout.locate(address % STRIDE_PAGES, pageCount, { startByte: 0, parts });
   }
 
   /** Writes the extents after the frames. The first `bytes` of `memory` are then the stripe's data, if there is any. */
@@ -153,7 +153,7 @@ export class Segment {
   /** The frames move to new memory, since a thread or a file may still be reading the old. */
   private layOut(old: Buffer, layout: Layout): void {
     if (layout.blockBytes === this.layout.blockBytes) return;
-    const { bytes } = this.framesOf({ address: 0, pageCount: this.pages });
+    const { bytes } = this.layout.gather(0, this.pages, { startByte: 0, parts: [old] });
     const memory = this.supply.take(this.supply.code.k * layout.blockBytes);
     layout.scatter(0, bytes, 0, memory);
     [this.layout, this.memory] = [layout, memory];

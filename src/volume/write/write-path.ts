@@ -13,6 +13,7 @@
 // of this node and of a zone.
 import { PAGE_BYTES, pagesIn } from '../../codec/checksum.js';
 import { Fault, faultOf } from '../../system/fault.js';
+import { free } from '../../system/memory.js';
 import { withoutFirst } from '../frames/frames.js';
 import type { Packed } from '../frames/packer.js';
 import type { Parts } from '../parts.js';
@@ -100,6 +101,7 @@ export class WritePath {
       const held = frames && throttle.admit(frames.bytes.length);
       if (held) await held;
       await this.put(page, pages, frames, saves);
+      free(frames?.room);
       doneBytes += pages * PAGE_BYTES;
     }
     await Promise.all(saves);

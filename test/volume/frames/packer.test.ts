@@ -44,6 +44,20 @@ test.each(SETTINGS)(
   },
 );
 
+test.each(SETTINGS)('frames of %s may be cut anywhere, and come in any order', async (compression, key) => {
+  const [random, packer] = [seeded(compression), packerFor(compression, key)];
+  const pages = Buffer.concat(range(40).map(() => mixedBytes(random, 4096)));
+  const into = Buffer.alloc(pages.length);
+  const unpacking = packer.unpacking(100, into);
+  for (const first of random.sample(range(8), 8).map((each) => 5 * each)) {
+    const { bytes, sizes } = await packer.pack(100 + first, pages.subarray(first * 4096, (first + 5) * 4096));
+    const cuts = [0, 0, ...range(12).map(() => random.below(bytes.length))].sort((a, b) => a - b);
+    unpacking.add(100 + first, { sizes, pieces: cuts.map((cut, index) => bytes.subarray(cut, cuts[index + 1])) });
+  }
+  await unpacking.run();
+  expectSameBytes(into, pages);
+});
+
 test('text shrinks, by more under zstd, and on a thread', async () => {
   const pages = textBytes(seeded(1), 64 * 4096);
   const packing = ['lz4', 'zstd'].map((compression) => packerFor(compression).pack(0, pages));
@@ -153,6 +167,7 @@ test('the addon refuses arguments that do not fit each other', () => {
     new Float64Array(1),
     KEY,
     false,
+    0,
     1,
     Buffer.alloc(16),
   ];
@@ -164,9 +179,12 @@ test('the addon refuses arguments that do not fit each other', () => {
     [3, Float64Array.of(-1)],
     [3, new Float32Array(1)],
     [4, Buffer.alloc(31)],
-    [6, 3],
-    [7, undefined],
+    [3, Float64Array.of(1)],
+    [6, 1],
+    [6, NaN],
+    [7, 3],
+    [8, undefined],
   ];
   for (const [index, value] of wrong) expect(() => framesAddon.pack(...sound.with(index, value))).toThrow(RangeError);
-  expect(() => framesAddon.unpack(...sound)).toThrow(/not as long as their sizes say/);
+  expect(() => framesAddon.unpack(...sound.with(1, [Buffer.alloc(9)]))).toThrow(/not as long as their sizes say/);
 });

@@ -57,7 +57,7 @@ test.each([4096, 8192, 65_536, 1 << 20])(
       };
       const isFound = ({ extent, bytes: own }) =>
         layout.gather(extent.address % STRIDE_PAGES, extent.pageCount, stretch).bytes.equals(own) &&
-        segment.framesOf(extent).bytes.equals(own);
+        Buffer.concat(segment.framesOf(extent).pieces).equals(own);
       expect(added.every(isFound)).toBe(true);
       const crosses = (size, frame) =>
         frameBytesOf(size) <= blockBytes && (layout.startOf(frame) % blockBytes) + frameBytesOf(size) > blockBytes;
