@@ -16,6 +16,8 @@ const POSTGRES_ROWS = 1_200_000;
 const REST_MS = 120_000;
 /** A figure that has not moved for this long is at rest. That is longer than any of a volume's timers but a trickle's. */
 const STILL_MS = 40_000;
+/** A deleted file leaves its directory at once, and the volume only when the filesystem has trimmed it. */
+const RECENT_MS = 10_000;
 
 /** du fails if a file goes while it counts, and its total is then still good. */
 const du = (path: string) =>
@@ -39,7 +41,15 @@ interface Work {
 /** The peak is looked for twice a second, also during the rest. */
 async function measure(rig: Rig, { name, dataBytes, run }: Work): Promise<Report['rows'][number]> {
   const [before, startMs] = [writtenByAgents(rig), performance.now()];
-  const ratio = async () => (await rawBytes(rig)) / (await dataBytes());
+  const sizes: { atMs: number; bytes: number }[] = [];
+  let peakOverRecent = 0;
+  const ratio = async () => {
+    const [raw, bytes, atMs] = [await rawBytes(rig), await dataBytes(), performance.now()];
+    sizes.push({ atMs, bytes });
+    const recent = sizes.filter((each) => each.atMs > atMs - RECENT_MS).map((each) => each.bytes);
+    peakOverRecent = Math.max(peakOverRecent, raw / Math.max(...recent));
+    return raw / bytes;
+  };
   const running = run();
   const ended = running.then(() => true);
   const underLoad = [await ratio()];
@@ -57,6 +67,7 @@ async function measure(rig: Rig, { name, dataBytes, run }: Work): Promise<Report
     atRest: rounded(await ratio()),
     medianUnderLoad: rounded(median(underLoad)),
     peak: rounded(peak),
+    ...(peakOverRecent < peak && { peakOverRecentSize: rounded(peakOverRecent) }),
     ...(writtenBytes > 0 && { diskWritesPerByte: rounded((writtenByAgents(rig) - before) / writtenBytes) }),
     workSeconds: rounded((endMs - startMs) / 1000),
     secondsToRest: Math.round((last.sinceMs - endMs) / 1000),
