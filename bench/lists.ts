@@ -56,7 +56,8 @@ const changesAt = (gib: number) => () =>
       if (count <= WARM_UP) continue;
       totals.ms += (performance.now() - startMs) / MEASURED;
       totals.diskBytes += (logBytes() - startBytes) / MEASURED;
-      totals.gossipBytes += encodeParcel(lists.beyond(before)).length / MEASURED;
+      totals.gossipBytes +=
+        encodeParcel({ changes: lists.changesSince(before.versions), deleted: [] }).length / MEASURED;
     }
     return totals;
   });

@@ -1744,7 +1744,7 @@ kind: Role
 metadata: {"name":"unilrc-agent","namespace":"unilrc-system"}
 rules:
   - {"apiGroups":["coordination.k8s.io"],"resources":["leases"],"verbs":["get","create","update"]}
-  - {"apiGroups":[""],"resourceNames":["unilrc-tls"],"resources":["secrets"],"verbs":["list","watch"]}
+  - {"apiGroups":[""],"resourceNames":["unilrc-agent-tls"],"resources":["secrets"],"verbs":["list","watch"]}
 
 ---
 # Source: unilrc/templates/rbac.yaml
@@ -1759,7 +1759,7 @@ rules:
   - {"apiGroups":["policy"],"resources":["poddisruptionbudgets"],"verbs":["get","list","watch","create","update","delete"]}
   - {"apiGroups":["coordination.k8s.io"],"resources":["leases"],"verbs":["get","list","watch","create","update","delete"]}
   - {"apiGroups":[""],"resources":["secrets"],"verbs":["create"]}
-  - {"apiGroups":[""],"resourceNames":["unilrc-ca","unilrc-tls"],"resources":["secrets"],"verbs":["get","list","watch","update"]}
+  - {"apiGroups":[""],"resourceNames":["unilrc-ca","unilrc-tls","unilrc-agent-tls","unilrc-engine-tls"],"resources":["secrets"],"verbs":["get","list","watch","update"]}
 
 ---
 # Source: unilrc/templates/rbac.yaml
@@ -1776,7 +1776,7 @@ kind: Role
 metadata: {"name":"unilrc-engine","namespace":"unilrc-system"}
 rules:
   - {"apiGroups":["coordination.k8s.io"],"resources":["leases"],"verbs":["get","create","update"]}
-  - {"apiGroups":[""],"resourceNames":["unilrc-tls"],"resources":["secrets"],"verbs":["list","watch"]}
+  - {"apiGroups":[""],"resourceNames":["unilrc-engine-tls"],"resources":["secrets"],"verbs":["list","watch"]}
 
 ---
 # Source: unilrc/templates/rbac.yaml

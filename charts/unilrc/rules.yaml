@@ -27,7 +27,7 @@ controller:
     - { apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, update, delete] }
     - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, list, watch, create, update, delete] }
     - { apiGroups: [''], resources: [secrets], verbs: [create] }
-    - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-ca, unilrc-tls], verbs: [get, list, watch, update] }
+    - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-ca, unilrc-tls, unilrc-agent-tls, unilrc-engine-tls], verbs: [get, list, watch, update] }
 
 agent:
   ClusterRole:
@@ -35,7 +35,7 @@ agent:
     - { apiGroups: [unilrc.dev], resources: [erasurenodes], verbs: [get, list, watch, create, update] }
   Role:
     - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update] }
-    - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-tls], verbs: [list, watch] }
+    - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-agent-tls], verbs: [list, watch] }
 
 guard: {}
 
@@ -48,7 +48,7 @@ engine:
     - { apiGroups: [unilrc.dev], resources: [erasurevolumes/status, erasuresnapshots/status], verbs: [update] }
   Role:
     - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update] }
-    - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-tls], verbs: [list, watch] }
+    - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-engine-tls], verbs: [list, watch] }
 
 csi-controller:
   ClusterRole:

@@ -155,6 +155,10 @@ Napi::Value IsSecure(const Napi::CallbackInfo& info) {
   return Napi::Boolean::New(info.Env(), StreamOf(info).socket().secure());
 }
 
+Napi::Value PeerUnit(const Napi::CallbackInfo& info) {
+  return Napi::String::New(info.Env(), StreamOf(info).socket().PeerUnit());
+}
+
 Napi::Value Traffic(const Napi::CallbackInfo& info) {
   return Napi::Number::New(info.Env(), static_cast<double>(StreamOf(info).socket().traffic_bytes()));
 }
@@ -172,6 +176,7 @@ void ExportStreams(Napi::Env env, Napi::Object exports) {
   streams.Set("read", Napi::Function::New(env, Read));
   streams.Set("write", Napi::Function::New(env, Write));
   streams.Set("isSecure", Napi::Function::New(env, IsSecure));
+  streams.Set("peerUnit", Napi::Function::New(env, PeerUnit));
   streams.Set("traffic", Napi::Function::New(env, Traffic));
   streams.Set("setReading", Napi::Function::New(env, SetReading));
   streams.Set("close", Napi::Function::New(env, Close));

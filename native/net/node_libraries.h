@@ -21,6 +21,7 @@ using SSL = struct ssl_st;
 using SSL_CTX = struct ssl_ctx_st;
 using SSL_METHOD = struct ssl_method_st;
 using X509 = struct x509_st;
+using X509_NAME = struct X509_name_st;
 using X509_STORE = struct x509_store_st;
 using X509_STORE_CTX = struct x509_store_ctx_st;
 
@@ -46,6 +47,8 @@ void X509_free(X509*);
 void EVP_PKEY_free(EVP_PKEY*);
 int X509_STORE_add_cert(X509_STORE*, X509*);
 const char* X509_verify_cert_error_string(long);
+X509_NAME* X509_get_subject_name(const X509*);
+int X509_NAME_get_text_by_NID(const X509_NAME*, int attribute, char* into, int room);
 
 const EVP_CIPHER* EVP_aes_256_gcm();
 const EVP_MD* EVP_sha256();
@@ -80,6 +83,7 @@ void SSL_set_connect_state(SSL*);
 void SSL_set_accept_state(SSL*);
 int SSL_is_init_finished(const SSL*);
 long SSL_get_verify_result(const SSL*);
+X509* SSL_get0_peer_certificate(const SSL*);
 int SSL_read(SSL*, void*, int);
 int SSL_write(SSL*, const void*, int);
 
@@ -111,6 +115,7 @@ constexpr int kBioSourceSink = 0x400, kBioShouldRead = 0x01 | 0x08, kBioFlush = 
 constexpr int kSslSetMode = 33, kSslReleaseBuffers = 0x10;
 constexpr int kSslSetMinVersion = 123, kTls13 = 0x304;
 constexpr int kSslRequirePeer = 0x01 | 0x02;
+constexpr int kOrganizationalUnit = 18;
 constexpr int kGcmGetTag = 0x10, kGcmSetTag = 0x11;
 constexpr auto kUvPoll = static_cast<uv_handle_type>(8);
 constexpr int kUvReadable = 1, kUvWritable = 2;

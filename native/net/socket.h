@@ -23,6 +23,7 @@ class Socket final : private TlsSession::Transport {
 
   int descriptor() const { return descriptor_; }
   bool secure() const { return !tls_ || tls_->secure(); }
+  std::string PeerUnit() const { return tls_ ? tls_->PeerUnit() : ""; }
   bool wants_room() const { return wants_room_; }
   // Bytes read and written, as the kernel counts them.
   uint64_t traffic_bytes() const { return traffic_bytes_; }

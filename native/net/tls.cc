@@ -93,6 +93,13 @@ TlsSession::TlsSession(const TlsContext& context, const std::string& server_name
   }
 }
 
+std::string TlsSession::PeerUnit() const {
+  const X509* const peer = SSL_get0_peer_certificate(ssl_.get());
+  char unit[65] = {};
+  if (peer != nullptr) X509_NAME_get_text_by_NID(X509_get_subject_name(peer), kOrganizationalUnit, unit, sizeof unit);
+  return unit;
+}
+
 int TlsSession::Read(char* into, size_t max_bytes) {
   starved_ = false;
   const int count = SSL_read(ssl_.get(), into, static_cast<int>(std::min(max_bytes, kRecordBytes)));

@@ -33,6 +33,9 @@ class TlsSession {
   // True once the handshake has verified the peer's certificate.
   bool secure() const { return secure_; }
 
+  // The organizational unit in that certificate's subject, or nothing.
+  std::string PeerUnit() const;
+
   // Also drives the handshake. Returns 0 if more bytes must arrive first, and -1 if the peer has closed the session.
   int Read(char* into, size_t max_bytes);
   void Write(std::string_view bytes);

@@ -36,7 +36,7 @@ export async function withCluster<T>(
     const cache = await cacheFor?.(server);
     const justRead = cache?.last ? undefined : await readIdentity(store, globals);
     if (justRead) await cache?.keep(justRead);
-    const identity = await newestIdentity(system, store, cache, justRead);
+    const identity = await newestIdentity(system, store, 'admin', cache, justRead);
     return await use({ system, store, network: new TlsNetwork(identity.current) }).finally(() => identity.stop());
   } finally {
     close();

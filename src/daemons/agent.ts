@@ -1,6 +1,6 @@
 // Wires up `unilrc agent`, which keeps one node's blocks.
 import { resolve } from 'node:path';
-import { IDENTITY_SECRET } from '../kube/identity-secret.js';
+import { secretOf } from '../kube/identity-secret.js';
 import { Agent } from '../repair-agent/agent.js';
 import { Fault, ignoring } from '../system/fault.js';
 import { TlsNetwork } from '../wire/tls.js';
@@ -46,11 +46,11 @@ export async function runAgent(clusterFlags: ClusterFlags, flags: AgentFlags): P
   );
   system.log.info(
     { namespace: clusterFlags.namespace },
-    `reading Secret ${IDENTITY_SECRET}, which the controller makes`,
+    `reading Secret ${secretOf('agent')}, which the controller makes`,
   );
   const cache =
     stateDir === undefined ? undefined : await identityCache(system, stateDir).catch(ignoring('Failed', 'NewerFormat'));
-  const identity = await newestIdentity(system, store, cache);
+  const identity = await newestIdentity(system, store, 'agent', cache);
   const cluster = { system, store, network: new TlsNetwork(identity.current) };
   const agent = await Agent.start(cluster, {
     node,

@@ -11,7 +11,7 @@ import { TlsNetwork } from '../wire/tls.js';
 import { bootId } from './boot-id.js';
 import { keepHeapSmall } from './heap.js';
 import { serveHealth } from './health-server.js';
-import { lastingIdentity } from './identity-cache.js';
+import { engineIdentity } from './identity-cache.js';
 import { loggingSystem } from './logging.js';
 import { engineMetrics } from './metrics/engine.js';
 import { withUnexpectedFaults } from './metrics/unexpected-faults.js';
@@ -50,7 +50,7 @@ export async function runEngine(clusterFlags: ClusterFlags, flags: EngineFlags):
     () => isReady,
     () => metrics,
   );
-  const network = new TlsNetwork(await lastingIdentity(system, store, directory));
+  const network = new TlsNetwork(await engineIdentity(system, store, directory));
   // A new pod reports ready before it has the lock. The rollout then stops the old pod, which frees the lock.
   isReady = true;
   const lock = await system.files.open(join(runPath, 'engine.lock'), 'create');

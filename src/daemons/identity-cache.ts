@@ -8,6 +8,7 @@ import { replaceFile } from '../system/durable.js';
 import { ignoring } from '../system/fault.js';
 import { Semaphore } from '../system/limits.js';
 import { tolerating, type System } from '../system/system.js';
+import type { Role } from '../wire/roles.js';
 import type { Identity } from '../wire/tls.js';
 
 export interface IdentityCache {
@@ -28,24 +29,26 @@ export async function identityCache({ files }: System, directory: string): Promi
   return { last, keep: (identity) => writing.run(() => keep(identity)) };
 }
 
-/** Follows the installation's certificate and caches each renewal. With none at hand, waits for the Secret. */
+/** Follows the role's certificate and caches each renewal. With none at hand, waits for the Secret. */
 export async function newestIdentity(
   system: System,
   store: Store,
+  role: Role,
   cache?: IdentityCache,
   justRead?: Identity,
 ): Promise<{ current: () => Identity; stop(): Promise<void> }> {
   let latest = justRead ?? cache?.last;
-  const following = followIdentity(store, (identity) => {
+  const renewed = (identity: Identity) => {
     latest = identity;
     void cache?.keep(identity).catch(tolerating(system, 'caching the certificate'));
-  });
+  };
+  const following = followIdentity(store, renewed, role);
   // The cached certificate may be outdated, so the API server gets a second to supply the current one.
   if (latest && !justRead) await Promise.race([following.current, sleep(system.clock, 1000)]);
   const first = latest ?? (await following.current)();
   return { current: () => latest ?? first, stop: () => following.stop() };
 }
 
-export async function lastingIdentity(system: System, store: Store, directory: string): Promise<() => Identity> {
-  return (await newestIdentity(system, store, await identityCache(system, directory))).current;
+export async function engineIdentity(system: System, store: Store, directory: string): Promise<() => Identity> {
+  return (await newestIdentity(system, store, 'engine', await identityCache(system, directory))).current;
 }

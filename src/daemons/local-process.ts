@@ -15,7 +15,7 @@ try {
   if (name === CONTROL) {
     await (await import('../local/control.js')).startControl(directory);
   } else {
-    const cluster = await directory.connect();
+    const cluster = await directory.connect('agent');
     const stateDir = await madeStateDirectory(directory.system, directory.agentState(name));
     const options = {
       node: name,

@@ -15,7 +15,7 @@ import { describeIssues } from '../system/schema-errors.js';
 import { Service } from '../wire/server.js';
 import { TlsNetwork } from '../wire/tls.js';
 import { CONTROL, IDENTITY, LOOPBACK, RESOURCE, type LocalPoolDirectory } from './directory.js';
-import { LOCAL_KINDS, serveStore } from './remote-store.js';
+import { LOCAL_KINDS, serveStore, storePermits } from './remote-store.js';
 
 const LOCAL_TIMING: Timing = { passMs: 250, settleMs: 1500, firstWaitMs: 10_000, surveyMs: 4000, abandonMs: 15_000 };
 
@@ -50,9 +50,14 @@ export async function startControl(directory: LocalPoolDirectory): Promise<{ sto
   const { system } = directory;
   const store = await openStore(directory);
   const identity = await ensureIdentity(system.clock, store);
-  await IDENTITY.write(system.files, directory.path('run', 'identity'), identity);
+  await IDENTITY.write(
+    system.files,
+    directory.identityFile('agent'),
+    await ensureIdentity(system.clock, store, 'agent'),
+  );
+  await IDENTITY.write(system.files, directory.identityFile('admin'), identity);
   const network = new TlsNetwork(() => identity);
-  const service = new Service(system);
+  const service = new Service(system, storePermits);
   const stopping = new AbortController();
   setMaxListeners(0, stopping.signal);
   serveStore(system.clock, service, store, stopping.signal);

@@ -28,6 +28,9 @@ export const IDENTITY = new RecordFormat(
 /** The name of the control process. An agent's process is named for its node. */
 export const CONTROL = 'control';
 
+/** The command line serves a local pool's volumes, so there is no engine's certificate. */
+type LocalRole = 'admin' | 'agent';
+
 export class LocalPoolDirectory {
   readonly root: string;
 
@@ -54,6 +57,10 @@ export class LocalPoolDirectory {
     return this.path('run', `${process}.${kind}`);
   }
 
+  identityFile(role: LocalRole): string {
+    return this.path('run', role === 'admin' ? 'identity' : `${role}-identity`);
+  }
+
   async nodes(): Promise<LocalNode[]> {
     const nodes = await NODES.read(this.system.files, this.path('pool'));
     if (nodes) return nodes;
@@ -73,12 +80,15 @@ export class LocalPoolDirectory {
     return started;
   }
 
-  async connect(): Promise<Cluster & { store: RemoteStore }> {
+  async connect(role: LocalRole = 'admin'): Promise<Cluster & { store: RemoteStore }> {
     const { system } = this;
     await this.nodes();
     const away = `the local pool in ${this.root} is not running; start it with unilrc local up`;
-    const identity = await IDENTITY.read(system.files, this.path('run', 'identity'));
-    if (!identity) throw new Fault('Unreachable', away);
+    const common = await IDENTITY.read(system.files, this.identityFile('admin'));
+    if (!common) throw new Fault('Unreachable', away);
+    // A control process of the first release writes one certificate for all.
+    const own = role === 'admin' ? common : await IDENTITY.read(system.files, this.identityFile(role));
+    const identity = own?.ca === common.ca ? own : common;
     const network = new TlsNetwork(() => identity);
     const locate = async () => {
       const port = await PORT.read(system.files, this.runFile(CONTROL, 'port'));

@@ -147,7 +147,7 @@ export class LocalPool {
   private async startControl() {
     const { directory, processes } = this;
     const authority = async () =>
-      (await IDENTITY.read(directory.system.files, directory.path('run', 'identity')).catch(ignoring('Damaged')))?.ca;
+      (await IDENTITY.read(directory.system.files, directory.identityFile('admin')).catch(ignoring('Damaged')))?.ca;
     const before = await authority();
     const wasRunning = !processes.start(CONTROL);
     const cluster = await this.until([CONTROL], 'the control process', async () => {

@@ -3,6 +3,9 @@ import * as z from 'zod';
 import { Event, Lease, Node, Secret } from '../crds/core.js';
 import { metadata, type Kind, type Resource } from '../crds/kind.js';
 import { CUSTOM_KINDS } from '../crds/kinds.js';
+import { ErasureNode } from '../crds/node.js';
+import { ErasurePlacement } from '../crds/placement.js';
+import { ErasurePool } from '../crds/pool.js';
 import type { Store, Watch } from '../crds/store.js';
 import { applyChanges, type MemoryStore } from '../kube/memory-store.js';
 import { sleep, type Clock } from '../system/clock.js';
@@ -12,6 +15,7 @@ import type { System } from '../system/system.js';
 import { method, type Method } from '../wire/method.js';
 import type { Network } from '../wire/network.js';
 import { Peers } from '../wire/peers.js';
+import type { Permissions } from '../wire/roles.js';
 import type { Service } from '../wire/server.js';
 
 export const LOCAL_KINDS: readonly Kind[] = [...CUSTOM_KINDS, Node, Lease, Secret, Event];
@@ -34,6 +38,17 @@ const READ = method(
   z.object({ kind: z.string(), name: z.string().optional(), since: z.string().optional() }),
   z.object({ version: z.string(), whole: z.boolean(), items: z.array(resource) }),
 );
+
+const ofKind = z.object({ kind: z.string() });
+const namesOf = (...kinds: Kind[]) => kinds.map(({ kind }) => kind);
+const FOR_AGENTS = {
+  [READ.name]: namesOf(ErasurePool, ErasurePlacement, ErasureNode, Lease),
+  [WRITE.name]: namesOf(ErasureNode, Lease),
+};
+
+/** As the chart's rules for an agent's service account. */
+export const storePermits: Permissions = (role, name, params) =>
+  role === 'agent' && !!FOR_AGENTS[name]?.includes(ofKind.safeParse(params).data?.kind ?? '');
 
 export function serveStore(clock: Clock, service: Service, store: MemoryStore, stopping: AbortSignal): void {
   const kindNamed = (name: string) => {

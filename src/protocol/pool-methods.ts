@@ -124,6 +124,9 @@ export const PULL_PIECE = method(
   nothing,
 );
 
+/** Has an agent fetch from other nodes what this summary shows it to lack. The caller may only have heard of those lists. */
+export const CATCH_UP = method('lists.catchUp', inPool.extend(listSummary.shape), nothing);
+
 /** Gives the same id again for the same `key`, so that two processes that make one volume use up one id. */
 export const NEW_DATASET_ID = method(
   'newDatasetId',

@@ -60,6 +60,18 @@ export class Tombstones {
     return hasAny(this.groups.get(series.slice(0, 2))?.counts.get(series) ?? [], start, end);
   }
 
+  /** The parts of the range that it has. */
+  within([series, start, end]: IdRange): IdRange[] {
+    const bounds = this.groups.get(series.slice(0, 2))?.counts.get(series) ?? [];
+    const first = 2 * firstWhere(bounds.length / 2, (index) => at(bounds, 2 * index + 1) > start);
+    const past = 2 * firstWhere(bounds.length / 2, (index) => at(bounds, 2 * index) >= end);
+    return [...pairsIn(bounds.slice(first, past))].map(([from, to]) => [
+      series,
+      Math.max(from, start),
+      Math.min(to, end),
+    ]);
+  }
+
   /** Returns whether any of them is new. */
   add([series, start, end]: IdRange): boolean {
     const group = ensure(this.groups, series.slice(0, 2), (): Group => ({ counts: new Map() }));

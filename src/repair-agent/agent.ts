@@ -26,6 +26,7 @@ import { AgentState } from './agent-state.js';
 import type { DataDisk } from './disk/data-disk.js';
 import { DiskSet, type DiskOptions } from './disk/disk-set.js';
 import { Maintenance } from './maintenance.js';
+import { agentPermits } from './permissions.js';
 import { readPools, type StoredPool } from './pool-files.js';
 import type { ShardHost } from './pool-shard.js';
 import { register } from './registration.js';
@@ -90,7 +91,7 @@ export class Agent implements ShardHost {
     const { system, network, store } = cluster;
     [this.system, this.network, this.node] = [system, network, options.node];
     setMaxListeners(0, this.stopping);
-    this.service = new Service(system);
+    this.service = new Service(system, agentPermits);
     this.peers = new Peers(system, network);
     const pools = {
       get: (id: PoolId) => this.markUsed(this.maintenances.get(id)),

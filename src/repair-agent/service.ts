@@ -13,9 +13,11 @@ import { mapLimited } from '../system/limits.js';
 import { free } from '../system/memory.js';
 import { MAX_BODY_BYTES } from '../wire/framing.js';
 import type { Service } from '../wire/server.js';
+import { takeAgreed } from './gossip.js';
 import type { JournalMember } from './journal/journal-member.js';
 import type { Maintenance } from './maintenance.js';
 import type { PoolShard } from './pool-shard.js';
+import { expectNoHarm } from './scrub/correct-group.js';
 
 export interface Pools {
   get(id: PoolId): Maintenance | undefined;
@@ -48,8 +50,9 @@ export function serveBlocks(service: Service, pools: Pools): void {
     }
   };
 
-  service.on(protocol.WRITE, async (request, data) => {
+  service.on(protocol.WRITE, async (request, data, caller) => {
     const { shard } = maintenanceFor(pools, request, true);
+    if (caller === 'agent') await expectNoHarm(shard, request, data);
     if (request.purpose === 'data') shard.noteClientRequest();
     await shard.write(request.disk, request, request.digests, data, request.purpose, request.reserveLeft);
     if (request.purpose === 'repair') await shard.incoming.take(data.length);
@@ -151,6 +154,10 @@ export function serveLists(service: Service, pools: Pools): void {
     const behind = parcel ? await maintenance.shard.accept(parcel) : [];
     if (behind.length > 0) maintenance.gossipSoon();
     return { behind };
+  });
+  service.on(protocol.CATCH_UP, async (request) => {
+    await takeAgreed(shardFor(request), request);
+    return {};
   });
   service.onWithBody(protocol.PULL_LISTS, (request) =>
     Promise.resolve(shardFor(request).listService.offer(request.since, request.groups)),

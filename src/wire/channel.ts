@@ -24,6 +24,7 @@ export const { streams } = native as {
     /** Returns the bytes taken. After 0, a turn comes when the socket can take more. */
     write(stream: Stream, parts: readonly Uint8Array[], skip: number): number;
     isSecure(stream: Stream): boolean;
+    peerUnit(stream: Stream): string;
     traffic(stream: Stream): number;
     setReading(stream: Stream, reading: boolean): void;
     close(stream: Stream): void;
@@ -31,8 +32,8 @@ export const { streams } = native as {
 };
 
 export interface ChannelEvents {
-  /** The other side's certificate has been verified. Called before any bytes are parsed. */
-  secured?(): void;
+  /** The other side's certificate has been verified. Called before any bytes are parsed, with its subject's unit. */
+  secured?(unit: string): void;
   heard?(): void;
   /** No more is read: the other side has finished, or the parser threw `fault`. Sending still works. */
   ended(fault?: Fault): void;
@@ -138,7 +139,8 @@ export class Channel {
       this.close(messageOf(error));
       return 0;
     }
-    if (!this.isSecure && (this.isSecure = streams.isSecure(this.stream))) this.events.secured?.();
+    if (!this.isSecure && (this.isSecure = streams.isSecure(this.stream)))
+      this.events.secured?.(streams.peerUnit(this.stream));
     if (readBytes > 0) this.events.heard?.();
     if (readBytes < 0) this.end();
     return this.isClosed ? 0 : Math.max(0, readBytes);

@@ -4,6 +4,7 @@
 // Only processes with the installation's certificates can connect. Frames and queues are bounded, and a call ends with
 // a reply or a Fault; only a parked call waits without a limit. The folder knows nothing of pools, and any client
 // or agent may use it.
+import type { Role } from './roles.js';
 
 export interface Frame {
   readonly header: unknown;
@@ -29,6 +30,8 @@ export interface Link {
   close(): void;
 }
 
+export type Accept = (link: Link, caller: Role) => LinkEvents;
+
 export interface Listener {
   readonly port: number;
   close(): Promise<void>;
@@ -37,7 +40,7 @@ export interface Listener {
 export interface Network {
   /** Returns at once. Frames wait for the connection, and a failure is reported as `closed`. */
   connect(address: string, events: LinkEvents): Link;
-  listen(host: string, port: number, accept: (link: Link) => LinkEvents): Promise<Listener>;
+  listen(host: string, port: number, accept: Accept): Promise<Listener>;
 }
 
 export const addressOf = (host: string, port: number): string => `${host.includes(':') ? `[${host}]` : host}:${port}`;

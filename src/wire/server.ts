@@ -4,7 +4,8 @@ import { free } from '../system/memory.js';
 import { describeIssues } from '../system/schema-errors.js';
 import type { System } from '../system/system.js';
 import { BEAT_MS, PING, requestIn, type Method } from './method.js';
-import type { Frame, Link, LinkEvents } from './network.js';
+import type { Accept, Frame, Link, LinkEvents } from './network.js';
+import type { Permissions, Role } from './roles.js';
 import { HELLO, VERSIONS } from './versions.js';
 
 /** Past either of these, a connection is not read until some replies have left. */
@@ -18,34 +19,42 @@ export interface Answer<R> {
   body?: readonly Uint8Array[];
 }
 
+type Handler<P, R> = (params: P, body: Buffer, caller: Role) => R;
+
 /** The methods that a process serves. A request's body and its answer's are freed once the answer has left. */
 export class Service {
   onAnswered?: (method: string, params: unknown, ms: number) => void;
-  private readonly handlers = new Map<string, (params: unknown, body: Buffer) => Promise<Answer<unknown>>>();
+  private readonly handlers = new Map<string, Handler<unknown, Promise<Answer<unknown>>>>();
 
-  constructor(private readonly system: System) {
+  constructor(
+    private readonly system: System,
+    /** For roles other than `admin`, which may make every call. */
+    private readonly permits: Permissions = () => false,
+  ) {
     this.on(PING, () => ({}));
     this.on(HELLO, () => VERSIONS);
   }
 
-  on<P, R>(method: Method<P, R>, handle: (params: P, body: Buffer) => Promise<R> | R): void {
-    this.onWithBody(method, async (params, body) => ({ result: await handle(params, body) }));
+  on<P, R>(method: Method<P, R>, handle: Handler<P, Promise<R> | R>): void {
+    this.onWithBody(method, async (params, body, caller) => ({ result: await handle(params, body, caller) }));
   }
 
-  onWithBody<P, R>(method: Method<P, R>, handle: (params: P, body: Buffer) => Promise<Answer<R>>): void {
-    this.handlers.set(method.name, (params, body) => {
+  onWithBody<P, R>(method: Method<P, R>, handle: Handler<P, Promise<Answer<R>>>): void {
+    this.handlers.set(method.name, (params, body, caller) => {
       const parsed = method.params.safeParse(params);
       if (!parsed.success) throw new Fault('Invalid', `bad ${method.name} request: ${describeIssues(parsed.error)}`);
-      return handle(parsed.data, body);
+      return handle(parsed.data, body, caller);
     });
   }
 
-  async answer(method: string, params: unknown, body: Buffer): Promise<Answer<unknown>> {
+  async answer(method: string, params: unknown, body: Buffer, caller: Role = 'admin'): Promise<Answer<unknown>> {
     const handler = this.handlers.get(method);
     if (!handler) throw new Fault('Invalid', `there is no method '${method.slice(0, 64)}'`);
+    if (caller !== 'admin' && method !== PING.name && method !== HELLO.name && !this.permits(caller, method, params))
+      throw new Fault('Invalid', `an ${caller}'s certificate does not permit this ${method} request`);
     try {
       const startMs = this.system.clock.now();
-      const answer = await handler(params, body);
+      const answer = await handler(params, body, caller);
       this.onAnswered?.(method, params, this.system.clock.now() - startMs);
       return answer;
     } catch (error) {
@@ -56,7 +65,7 @@ export class Service {
     }
   }
 
-  readonly accept = (link: Link): LinkEvents => new Connection(this.system, this, link);
+  readonly accept: Accept = (link, caller) => new Connection(this.system, this, link, caller);
 }
 
 class Connection implements LinkEvents {
@@ -75,6 +84,7 @@ class Connection implements LinkEvents {
     private readonly system: System,
     private readonly service: Service,
     private readonly link: Link,
+    private readonly caller: Role,
   ) {}
 
   heard(): void {
@@ -123,7 +133,7 @@ class Connection implements LinkEvents {
     const bodyBytes = body.length;
     this.requestBytes += bodyBytes;
     try {
-      const answer = await this.service.answer(request.method, request.params, body);
+      const answer = await this.service.answer(request.method, request.params, body, this.caller);
       await this.link.send({ id: request.id, result: answer.result }, answer.body);
       free(...(answer.body ?? []));
     } catch (error) {

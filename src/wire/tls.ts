@@ -5,7 +5,8 @@ import { errnoOf, Fault, faultOf, messageOf } from '../system/fault.js';
 import { Allowance } from './allowance.js';
 import { Channel, streams, type TlsContext } from './channel.js';
 import { frameHead, parseFrames } from './framing.js';
-import { splitAddress, type Link, type LinkEvents, type Listener, type Network } from './network.js';
+import { splitAddress, type Accept, type Link, type LinkEvents, type Listener, type Network } from './network.js';
+import { roleIn } from './roles.js';
 
 /** In PEM. */
 export interface Identity {
@@ -29,7 +30,7 @@ class TlsLink implements Link {
   /** On a server, `events` is unset until the client's certificate has been verified. */
   constructor(
     public events: LinkEvents | undefined,
-    own: { secured?: () => void; closed(): void },
+    own: { secured?: (unit: string) => void; closed(): void },
     private readonly arriving?: Allowance,
   ) {
     this.channel = new Channel({
@@ -98,7 +99,7 @@ export class TlsNetwork implements Network {
     return link;
   }
 
-  async listen(host: string, port: number, accept: (link: Link) => LinkEvents): Promise<Listener> {
+  async listen(host: string, port: number, accept: Accept): Promise<Listener> {
     this.context();
     const links = new Set<Link>();
     const { handshakes, arrivingBytes } = { ...LIMITS, ...this.limits };
@@ -114,9 +115,9 @@ export class TlsNetwork implements Network {
         clearTimeout(timer);
         handshaking.give(link);
       };
-      const secured = () => {
+      const secured = (unit: string) => {
         endHandshake();
-        link.events = accept(link);
+        link.events = accept(link, roleIn(unit));
       };
       const closed = () => {
         endHandshake();

@@ -179,6 +179,12 @@ export const BUGS = {
   'an owner with no key drops it from the checkpoint': [
     [PAGED, 'encryption: packer.encryption,', 'encryption: packer.isLocked ? {} : packer.encryption,'],
   ],
+  "an agent's certificate permits what an engine's does": [
+    ['repair-agent/permissions.ts', 'PERMITTED[role].has(method)', 'true'],
+  ],
+  "an agent believes one other's live lists": [
+    ['repair-agent/gossip.ts', 'agreement.agreedOf(node, parcel)', 'parcel'],
+  ],
   'dead stripes are never deleted': [
     ['repair-agent/repair/findings.ts', 'this.dead.push({ ...block, list, store });', ';'],
   ],

@@ -6,6 +6,7 @@ import { ErasurePlacement } from '../../src/crds/placement.js';
 import { update } from '../../src/crds/store.js';
 import { dataReserve } from '../../src/repair-agent/disk/free-space.js';
 import { API_HOST } from '../support/simulated-store.js';
+import { askTheWorst, forgeLists, shardOn } from './forger.js';
 
 /** The calls that hang: all on the data disk, its syncs, or its reads. */
 const HANGS = [/ \/disk/, /^sync.* \/disk/, /^read \/disk/];
@@ -117,6 +118,16 @@ export const DISTURBANCES = {
     const { random, controller, tenant, agents } = world;
     const process = random.pick([controller, controller, tenant.engine.process, random.pick([...agents.values()])]);
     process.clockOffsetMs = random.pick([-1, 1]) * random.pick([90_000, 3_600_000, 200 * 86_400_000]);
+  },
+  'a hostile agent'(world) {
+    const { name } = world.random.pick(world.nodes);
+    const { tenure } = world.tenant.engine.parts.ownership;
+    if (world.forger || !world.agents.get(name).alive || !(shardOn(world, name)?.view.placement.format >= 2)) return;
+    // One that has not heard of format 2 yet still believes any other.
+    if (world.shape.storage === 'format 2')
+      world.forger = forgeLists(world, name, ['agent'], world.random.pick(['deleted', 'emptied']));
+    const journal = world.tenant.engine.parts.journal.replicas.map(({ member }) => member);
+    world.mustNotFail(askTheWorst(world, name, { id: tenure.id, journal }));
   },
   'new leader': (world) => world.lead(),
   'two leaders'(world) {

@@ -139,6 +139,8 @@ export class World extends SimulatedPool {
 
   async mend() {
     this.mendings++;
+    this.forger?.();
+    this.forger = undefined;
     for (const [node, disk] of this.disks)
       assert.ok(
         !disk.unmounted.size || !disk.find('/disk').entries.size,

@@ -35,7 +35,9 @@ export class TestCluster {
     const cluster = new TestCluster();
     onTestFinished(() => cluster.stop());
     const identity = await ensureIdentity(cluster.system.clock, cluster.store);
+    const ofAgents = await ensureIdentity(cluster.system.clock, cluster.store, 'agent');
     cluster.network = new TlsNetwork(() => identity);
+    cluster.agentNetwork = new TlsNetwork(() => ofAgents);
     for (const { name, zone } of nodeNames(sizes)) await cluster.add(name, zone);
     cluster.controller = new Controller(cluster, TIMING, maxFormat);
     await cluster.store.create(ErasurePool, {
@@ -82,7 +84,10 @@ export class TestCluster {
 
   async boot(node, disks = [this.disk(node)]) {
     for (const disk of disks) mkdirSync(disk, { recursive: true });
-    const agent = await Agent.start(this, { node, disks, host: '127.0.0.1', port: 0, leaseMs: 3000 });
+    const agent = await Agent.start(
+      { system: this.system, store: this.store, network: this.agentNetwork },
+      { node, disks, host: '127.0.0.1', port: 0, leaseMs: 3000 },
+    );
     this.agents.set(node, agent);
     this.ports.set(node, agent.port);
     // It has a new port, and until the client hears of that the node is still down.

@@ -96,7 +96,7 @@ export function networkOf(process) {
       const server = routes.listeners.get(address);
       if (server?.process.alive) {
         const far = (near.other = Object.assign(new End(server.process, process.host), { other: near }));
-        far.events = server.accept(far);
+        far.events = server.accept(far, process.role);
       } else {
         routes.whenOpen(address.split(':')[0], process.host, () => near.shut('connection refused'));
       }

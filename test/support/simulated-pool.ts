@@ -88,7 +88,7 @@ export class SimulatedPool extends Simulation {
 
   async boot(...nodes) {
     for (const node of nodes) {
-      const process = this.spawn(node);
+      const process = Object.assign(this.spawn(node), { role: 'agent' });
       this.agents.set(node, process);
       const disks = this.diskPaths.get(node) ?? ['/disk'];
       for (const path of ['/agent', ...disks])
@@ -165,7 +165,7 @@ export class SimulatedPool extends Simulation {
   storedBytes = () => this.blocks().reduce((total, { file }) => total + file.length, 0);
 
   /** Starts a process on the host, and in it the engine. */
-  async open(name, host = 'a', options = {}, process = this.spawn(host)) {
+  async open(name, host = 'a', options = {}, process = Object.assign(this.spawn(host), { role: 'engine' })) {
     await process.system.files.makeDirectory('/state');
     await process.system.files.syncDirectory('/');
     const state = { directory: '/state', boot: String(this.disk(host).boot) };

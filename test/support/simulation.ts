@@ -99,6 +99,8 @@ function loggerOf(process, bound = {}) {
 /** A process. Killed, it does nothing more; frozen, it does it all on thawing. */
 export class Process {
   alive = true;
+  /** What its certificate says. */
+  role = 'admin';
   /** How far ahead its wall clock is. */
   clockOffsetMs = 0;
   held;

@@ -22,6 +22,7 @@ const CONSTANTS = {
   kSslSetMinVersion: 'SSL_CTRL_SET_MIN_PROTO_VERSION',
   kTls13: 'TLS1_3_VERSION',
   kSslRequirePeer: 'SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT',
+  kOrganizationalUnit: 'NID_organizationalUnitName',
   kGcmGetTag: 'EVP_CTRL_GCM_GET_TAG',
   kGcmSetTag: 'EVP_CTRL_GCM_SET_TAG',
   kUvPoll: 'UV_POLL',

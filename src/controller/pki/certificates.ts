@@ -1,15 +1,16 @@
-// The installation's certificate authority, and the one certificate that its processes share.
-// The certificate is renewed before it expires, and a wrong clock cannot make it invalid. The leading controller and
-// a local pool's control process keep both; admission issues its own certificate from the authority.
+// The installation's certificate authority, and a certificate for each role.
+// A certificate is renewed before it expires, and a wrong clock cannot make it invalid. The leading controller and
+// a local pool's control process keep them; admission issues its own certificate from the authority.
 import 'reflect-metadata';
 import { createPrivateKey, KeyObject, webcrypto, X509Certificate } from 'node:crypto';
 import * as x509 from '@peculiar/x509';
 import { Secret } from '../../crds/core.js';
 import type { Store } from '../../crds/store.js';
-import { IDENTITY_SECRET, identityIn, secretData } from '../../kube/identity-secret.js';
+import { identityIn, secretData, secretOf } from '../../kube/identity-secret.js';
 import type { ControlPlane } from '../../pool/client.js';
 import type { Clock } from '../../system/clock.js';
 import { Loop } from '../../system/loop.js';
+import { ROLES, unitOf, type Role } from '../../wire/roles.js';
 import { PEER_NAME, type Identity } from '../../wire/tls.js';
 
 export const AUTHORITY_SECRET = 'unilrc-ca';
@@ -27,16 +28,22 @@ const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
 export function keepIdentity({ system, store }: ControlPlane, clusterDate?: () => Date | undefined): void {
   // Renewing early is harmless, so the later of the two clocks counts.
   const date = () => new Date(Math.max(system.clock.date().getTime(), clusterDate?.()?.getTime() ?? 0));
-  const loop = new Loop(system, 'renewing the certificate', 60_000, () => ensureIdentity({ date }, store));
-  for (const name of [AUTHORITY_SECRET, IDENTITY_SECRET]) store.watch(Secret, () => loop.wake(), name);
+  const loop = new Loop(system, 'renewing the certificates', 60_000, async () => {
+    for (const role of ROLES) await ensureIdentity({ date }, store, role);
+  });
+  for (const name of [AUTHORITY_SECRET, ...ROLES.map(secretOf)]) store.watch(Secret, () => loop.wake(), name);
 }
 
 /**
  * Makes what is missing, and renews a certificate that has under a third of a year left, has a start date, or has
- * another authority. A renewal never brings the expiry forward, so a clock that is behind cannot end a good one.
+ * another authority or role. A renewal never brings the expiry forward, so a clock that is behind cannot end a good one.
  */
-export async function ensureIdentity(clock: Pick<Clock, 'date'>, store: Store): Promise<Identity> {
-  const current = await store.get(Secret, IDENTITY_SECRET);
+export async function ensureIdentity(
+  clock: Pick<Clock, 'date'>,
+  store: Store,
+  role: Role = 'admin',
+): Promise<Identity> {
+  const current = await store.get(Secret, secretOf(role));
   const stored = await store.get(Secret, AUTHORITY_SECRET);
   const save = (name: string, identity: Identity, old: typeof current) => {
     const secret = { metadata: { name }, type: 'kubernetes.io/tls', ...old, data: secretData(identity) };
@@ -47,12 +54,15 @@ export async function ensureIdentity(clock: Pick<Clock, 'date'>, store: Store): 
   if (authority !== found) await save(AUTHORITY_SECRET, authority, stored);
 
   const last = identityIn(current?.data);
-  if (last?.ca === authority.cert && isFresh(clock, last.cert)) return last;
+  if (last?.ca === authority.cert && isFresh(clock, last.cert) && isOf(role, last)) return last;
   const endMs = Math.max(clock.date().getTime() + CERTIFICATE_MS, validityOf(last?.cert)?.endMs ?? 0);
-  const identity = await issueUntil(new Date(endMs), authority);
-  await save(IDENTITY_SECRET, identity, current);
+  const identity = await issueUntil(new Date(endMs), authority, PEER_NAME, role);
+  await save(secretOf(role), identity, current);
   return identity;
 }
+
+const isOf = (role: Role, { cert }: Identity) =>
+  new X509Certificate(cert).subject.split('\n').includes(`OU=${unitOf(role)}`);
 
 function validityOf(pem = ''): { startMs: number; endMs: number } | undefined {
   try {
@@ -118,12 +128,12 @@ export function issue(clock: Pick<Clock, 'date'>, authority: Identity, name = PE
   return issueUntil(new Date(clock.date().getTime() + CERTIFICATE_MS), authority, name);
 }
 
-export async function issueUntil(end: Date, authority: Identity, name = PEER_NAME): Promise<Identity> {
+export async function issueUntil(end: Date, authority: Identity, name = PEER_NAME, role?: Role): Promise<Identity> {
   const { keys, key } = await newKeys();
   const issuer = new x509.X509Certificate(authority.cert);
   const certificate = await x509.X509CertificateGenerator.create({
     ...validUntil(end),
-    subject: `CN=${PEER_NAME}`,
+    subject: role ? `OU=${unitOf(role)}, CN=${PEER_NAME}` : `CN=${PEER_NAME}`,
     issuer: issuer.subject,
     publicKey: keys.publicKey,
     signingKey: await signingKeyOf(authority),

@@ -3,11 +3,11 @@ import { decodeParcel, type Parcel } from '../../protocol/list-changes.js';
 import type { ListHead, LiveList } from '../../protocol/live-list.js';
 import { FETCH_LISTS, GOSSIP, PULL_LISTS, PULL_PIECE, type ListSummary } from '../../protocol/pool-methods.js';
 import { StripeSet } from '../../protocol/stripe-set.js';
-import { groupsBeyond } from '../../protocol/tombstones.js';
 import { chunked, groupBy } from '../../system/collections.js';
 import { AGENT_AWAY, Fault } from '../../system/fault.js';
-import { entriesById, type DatasetId } from '../../system/ids.js';
+import type { DatasetId } from '../../system/ids.js';
 import { tolerating } from '../../system/system.js';
+import type { CallOptions } from '../../wire/peer.js';
 import type { Agents } from '../agents.js';
 import { LiveLists, wholeChange } from './live-lists.js';
 
@@ -25,25 +25,37 @@ export async function* newerAt(
   lists: LiveLists,
   agents: Agents,
   node: string,
-  { versions, deleted }: ListSummary,
+  summary: ListSummary,
 ): AsyncGenerator<Parcel> {
-  const newer = entriesById(versions).flatMap(([owner, version]) => (lists.isNews({ owner, version }) ? owner : []));
-  if (!deleted) {
-    for await (const found of fetchLists(agents, node, newer)) yield { changes: found.map(wholeChange), deleted: [] };
-    return;
-  }
-  for (let groups = groupsBeyond(deleted, lists.tombstones.digests()); groups.length + newer.length > 0; groups = []) {
-    const since = newer.slice(0, DATASETS_AT_ONCE).map((id): [DatasetId, string] => [id, lists.get(id)?.version ?? '']);
-    const { result, body } = await agents.call(node, PULL_LISTS, { since, groups });
+  const { datasetIds, groups } = lists.lacking(summary);
+  if (summary.deleted) yield* pull(lists, agents, node, datasetIds, groups);
+  else
+    for await (const found of fetchLists(agents, node, datasetIds))
+      yield { changes: found.map(wholeChange), deleted: [] };
+}
+
+/** In format 2: what a node has of these datasets beyond `lists`, and its tombstones of these groups. */
+export async function* pull(
+  lists: LiveLists,
+  agents: Agents,
+  node: string,
+  datasetIds: readonly DatasetId[],
+  groupNames: readonly string[],
+  options?: CallOptions,
+): AsyncGenerator<Parcel> {
+  const left = [...datasetIds];
+  for (let groups = [...groupNames]; groups.length + left.length > 0; groups = []) {
+    const since = left.slice(0, DATASETS_AT_ONCE).map((id): [DatasetId, string] => [id, lists.get(id)?.version ?? '']);
+    const { result, body } = await agents.call(node, PULL_LISTS, { since, groups }, options);
     const pieces = [body];
     for (let offset = body.length; offset < result.totalBytes;) {
-      const piece = (await agents.call(node, PULL_PIECE, { parcel: result.parcel, offset })).body;
+      const piece = (await agents.call(node, PULL_PIECE, { parcel: result.parcel, offset }, options)).body;
       if (piece.length === 0) throw new Fault('Unreachable', 'it no longer has the rest of its live lists ready');
       pieces.push(piece);
       offset += piece.length;
     }
     yield decodeParcel(Buffer.concat(pieces));
-    newer.splice(0, Math.max(1, result.count));
+    left.splice(0, Math.max(1, result.count));
   }
 }
 

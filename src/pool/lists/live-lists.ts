@@ -7,7 +7,7 @@ import { StripeSet } from '../../protocol/stripe-set.js';
 import { groupsBeyond, hashOf, rangeOf, Tombstones, type IdRange } from '../../protocol/tombstones.js';
 import type { Placement } from '../../scheduler/placement.js';
 import { at, must } from '../../system/collections.js';
-import type { DatasetId } from '../../system/ids.js';
+import { entriesById, type DatasetId } from '../../system/ids.js';
 import { ListHistory } from './list-history.js';
 
 interface Entry {
@@ -81,11 +81,11 @@ export class LiveLists {
     return { changes: this.changesSince({}), deleted: this.tombstones.rangesIn() };
   }
 
-  /** All that the holder of a summary of format 2 lacks. */
-  beyond({ versions, deleted = {} }: ListSummary): Parcel {
+  /** The datasets of which the summary has a newer list, and the groups in which it may have more tombstones. */
+  lacking({ versions, deleted = {} }: ListSummary): { datasetIds: DatasetId[]; groups: string[] } {
     return {
-      changes: this.changesSince(versions),
-      deleted: this.tombstones.rangesIn(groupsBeyond(this.tombstones.digests(), deleted)),
+      datasetIds: entriesById(versions).flatMap(([owner, version]) => (this.isNews({ owner, version }) ? owner : [])),
+      groups: groupsBeyond(deleted, this.tombstones.digests()),
     };
   }
 

@@ -1,7 +1,8 @@
 // Sending live lists to agents: whole in format 1, and as changes in format 2.
 import { encodeParcel, type ListChange, type Parcel } from '../../protocol/list-changes.js';
 import type { LiveList } from '../../protocol/live-list.js';
-import { PARCEL_PIECE_BYTES, PUBLISH, PUSH_LISTS, type ListSummary } from '../../protocol/pool-methods.js';
+import { CATCH_UP, PARCEL_PIECE_BYTES, PUBLISH, PUSH_LISTS, type ListSummary } from '../../protocol/pool-methods.js';
+import { groupsBeyond } from '../../protocol/tombstones.js';
 import { assert } from '../../system/assert.js';
 import { AGENT_AWAY } from '../../system/fault.js';
 import type { DatasetId } from '../../system/ids.js';
@@ -10,7 +11,7 @@ import { withoutStragglers } from '../../system/stragglers.js';
 import { newId, tolerating } from '../../system/system.js';
 import type { CallOptions } from '../../wire/peer.js';
 import type { Agents } from '../agents.js';
-import { wholeChange, type LiveLists } from './live-lists.js';
+import { versionsOf, wholeChange, type LiveLists } from './live-lists.js';
 
 /** How long to wait for the remaining nodes once half have stored a list. Gossip brings it to any that miss it. */
 const STRAGGLER_MS = { hurried: 250, patient: 2000 };
@@ -51,14 +52,18 @@ export async function publishChanges(
   return changes.map(outcomeOf);
 }
 
-/** Sends nodes that have the same lists all that they lack. */
+/** Brings nodes that have the same lists up to `lists`. In format 2 they fetch it, since it may be one agent's word. */
 export async function passOn(agents: Agents, lists: LiveLists, nodes: readonly string[], theirs: ListSummary) {
   const isNewer = ({ owner, version }: LiveList) => version > (theirs.versions[owner] ?? '');
-  const parcel = theirs.deleted
-    ? lists.beyond(theirs)
-    : { changes: lists.allWhole().filter(isNewer).map(wholeChange), deleted: [] };
-  if (parcel.changes.length + parcel.deleted.length === 0) return;
-  const send = senderOf(agents, parcel);
+  const [newer, deleted] = [
+    (theirs.deleted ? lists.all() : lists.allWhole()).filter(isNewer),
+    lists.tombstones.digests(),
+  ];
+  if (newer.length + groupsBeyond(deleted, theirs.deleted ?? deleted).length === 0) return;
+  const send: (node: string, options: CallOptions) => Promise<unknown> =
+    agents.view.placement.format >= 2
+      ? (node) => agents.call(node, CATCH_UP, { versions: versionsOf(newer), deleted })
+      : senderOf(agents, { changes: newer.map(wholeChange), deleted: [] });
   await mapLimited(nodes, 64, (node) =>
     send(node, {}).catch(tolerating(agents.system, 'passing on live lists', ...AGENT_AWAY)),
   );

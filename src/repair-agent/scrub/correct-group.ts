@@ -6,9 +6,11 @@ import { WRITE } from '../../protocol/pool-methods.js';
 import { digestOf, setOf, type StripeId } from '../../protocol/stripe.js';
 import type { Placement } from '../../scheduler/placement.js';
 import { at, range } from '../../system/collections.js';
-import { AGENT_AWAY, Fault } from '../../system/fault.js';
+import { AGENT_AWAY, Fault, ignoring } from '../../system/fault.js';
+import type { DiskId } from '../../system/ids.js';
 import { mapLimited } from '../../system/limits.js';
 import { tolerating } from '../../system/system.js';
+import type { BlockId } from '../blocks/block-home.js';
 import type { PoolShard } from '../pool-shard.js';
 
 /** How a scrub's read of a block fails in the ordinary course. The agent that has a damaged block logs that itself. */
@@ -40,18 +42,9 @@ function outvoted(copies: readonly (Copy | undefined)[]): number[] {
   });
 }
 
-/**
- * Rewrites the wrong blocks and returns their slots. Nothing changes unless the corrected stripe agrees with every
- * other readable block.
- */
-export async function correct(
-  shard: PoolShard,
-  placement: Placement,
-  stripe: StripeId,
-  group: readonly number[],
-): Promise<number[]> {
+/** Reads every block of the stripe, and works out what they should be if one of the `group` is wrong. */
+async function solve(shard: PoolShard, { code }: Placement, stripe: StripeId, group: readonly number[]) {
   const { repairBlocks } = shard;
-  const { code } = placement;
   const fetch = async (slot: number): Promise<Copy> => {
     const { blockBytes: length, digests } = await repairBlocks.describe(stripe, slot);
     return { digests, data: await repairBlocks.read(stripe, slot, { offset: 0, length }) };
@@ -66,8 +59,41 @@ export async function correct(
   for (const suspects of [outvoted(copies), ...group.map((slot) => [slot])])
     whole ??= await solveWithout(code, copies, suspects);
   if (!whole) throw new Fault('Damaged', 'too many of its blocks are wrong or out of reach to tell which to trust');
-  const right = whole;
-  const digests = right.map((block) => digestOf(pageChecksums(block)));
+  return { copies, right: whole, digests: whole.map((block) => digestOf(pageChecksums(block))) };
+}
+
+/** For another agent's write. It may fill a gap, but replaces a sound block only if the stripe's others prove that wrong. */
+export async function expectNoHarm(
+  shard: PoolShard,
+  block: BlockId & { disk: DiskId; digests: readonly number[] },
+  data: Buffer,
+): Promise<void> {
+  const { placement } = shard.view;
+  const isOffered = (own: Uint8Array, digests: readonly number[]) =>
+    data.equals(own) && digests.join() === block.digests.join();
+  const held = await shard
+    .store(block.disk)
+    .readWhole(block)
+    .catch(ignoring('NotFound', 'Damaged', 'Unavailable'));
+  if (!held || isOffered(held.data, held.digests)) return;
+  const { right, digests } = await solve(shard, placement, block.stripe, range(placement.code.n));
+  if (!isOffered(at(right, block.slot), digests))
+    throw new Fault('Invalid', "an agent's certificate does not permit replacing a block with a wrong one");
+}
+
+/**
+ * Rewrites the wrong blocks and returns their slots. Nothing changes unless the corrected stripe agrees with every
+ * other readable block.
+ */
+export async function correct(
+  shard: PoolShard,
+  placement: Placement,
+  stripe: StripeId,
+  group: readonly number[],
+): Promise<number[]> {
+  const { repairBlocks } = shard;
+  const { code } = placement;
+  const { copies, right, digests } = await solve(shard, placement, stripe, group);
   const wrong = range(code.n).filter((slot) => copies[slot]?.data.equals(at(right, slot)) === false);
   // Blocks with right data and wrong digests are rewritten too, or later repairs would fail. The wrong blocks go last,
   // so that after a crash the next pass still finds the mismatch.
