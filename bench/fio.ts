@@ -17,6 +17,7 @@ export const JOBS = {
   'randread-4k-qd1': `--rw=randread --bs=4k --iodepth=1 ${timed}`,
   'randwrite-4k-qd32': `--rw=randwrite --bs=4k --iodepth=32 --fsync=32 ${timed}`,
   'randwrite-4k-fsync': `--rw=randwrite --bs=4k --iodepth=1 --fsync=1 ${timed}`,
+  'randrw-8k-qd16': `--rw=randrw --rwmixread=70 --bs=8k --iodepth=16 --fsync=16 ${timed}`,
 };
 export type Job = keyof typeof JOBS;
 export const JOB_NAMES = Object.keys(JOBS) as Job[];
@@ -66,7 +67,7 @@ export async function fio({ device }: Target, options: string): Promise<Outcome>
 
 /** A read job starts with the caches empty. */
 export function runJob(target: Target, job: Job): Promise<Outcome> {
-  if (job.includes('read')) dropCaches(target);
+  if (/read|rw/.test(job)) dropCaches(target);
   return fio(target, JOBS[job]);
 }
 

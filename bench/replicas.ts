@@ -1,28 +1,50 @@
-// A volume beside three replicas, which is what its users have today.
+// A volume beside three replicas, which is what its users have today, and beside a plain file at the same distance.
+import { execFileSync } from 'node:child_process';
 import { at } from '../src/system/collections.js';
 import { Ceph } from './ceph.js';
-import { compared, inRounds, needDebianPackages, type Report } from './figures.js';
-import { DATA_GIB, fio, JOB_NAMES, runJob, runJobs, type Outcome, type Target } from './fio.js';
-import { withVolume } from './rig.js';
+import { compared, inRounds, median, needDebianPackages, rounded, type Report } from './figures.js';
+import { DATA_GIB, fio, JOB_NAMES, JOBS, runJob, type Outcome, type Target } from './fio.js';
+import { withScratch, withVolume } from './rig.js';
 
+const WARM_UP = '--time_based --runtime=2';
+
+/** Each job first runs untimed for a moment, since a cold process takes several times as long over a request. */
 async function warmJobs(target: Target): Promise<Outcome[]> {
-  await runJob(target, 'write-1M-qd8');
-  await fio(target, '--rw=randread --bs=4k --iodepth=32 --time_based --runtime=5');
-  return runJobs(target);
+  const outcomes: Outcome[] = [];
+  for (const job of JOB_NAMES) {
+    await fio(target, `${JOBS[job]} ${WARM_UP}`);
+    outcomes.push(await runJob(target, job));
+  }
+  return outcomes;
+}
+
+function withFloor<T>(use: (floor: Target) => Promise<T>): Promise<T> {
+  return withScratch(async (root) => {
+    const script = (verb: string, stdout: 'ignore' | 'pipe' = 'ignore') =>
+      execFileSync('bench/peers/floor.sh', [verb, root, String(DATA_GIB)], {
+        encoding: 'utf8',
+        stdio: ['ignore', stdout, 2],
+      });
+    script('up');
+    return use({ device: script('device', 'pipe').trim().split(' ') }).finally(() => script('down'));
+  });
 }
 
 export async function benchReplicas(): Promise<Report> {
-  needDebianPackages('fio');
-  const { ours, replicas } = await inRounds({
+  needDebianPackages('fio', 'nbdkit', 'gnutls-bin');
+  const { ours, replicas, floor } = await inRounds({
     ours: () => withVolume(DATA_GIB, warmJobs),
     replicas: () => Ceph.run('replicas', DATA_GIB, warmJobs),
+    floor: () => withFloor(warmJobs),
   });
   const speeds = (rounds: Outcome[][], job: number) => rounds.map((outcomes) => at(outcomes, job).speed);
   return {
-    title: 'fio on 6-of-12 and on three replicas: MiB/s for 1M jobs, IOPS for 4k',
+    title:
+      'fio on 6-of-12, on three replicas, and on a plain file behind two hops: MiB/s for 1M jobs, IOPS for the others',
     rows: JOB_NAMES.map((job, index) => ({
       job,
       ...compared(speeds(ours, index), 'replicas', speeds(replicas, index)),
+      plainFile: rounded(median(speeds(floor, index))),
     })),
   };
 }

@@ -11,6 +11,7 @@ namespace {
 
 Napi::Object Init(Napi::Env env, Napi::Object exports) {
   if (const std::string mismatch = NodeLibrariesMismatch(); !mismatch.empty()) throw Napi::Error::New(env, mismatch);
+  ExportBlockTables(env, exports);
   ExportCodec(env, exports);
   ExportFiles(env, exports);
   ExportFrames(env, exports);

@@ -5,6 +5,7 @@
 
 namespace unilrc {
 
+void ExportBlockTables(Napi::Env env, Napi::Object exports);
 void ExportCodec(Napi::Env env, Napi::Object exports);
 void ExportFiles(Napi::Env env, Napi::Object exports);  // adds nothing except on Linux
 void ExportFrames(Napi::Env env, Napi::Object exports);

@@ -1,8 +1,11 @@
 // Exports native/net to src/wire/channel.ts, and polls each socket on Node's event loop.
 #include <cstdlib>
+#include <utility>
 
-#include "../net/socket.h"
+#include "../net/read_server.h"
+#include "disk_waits.h"
 #include "exports.h"
+#include "handles.h"
 
 namespace unilrc {
 namespace {
@@ -31,6 +34,13 @@ class Stream {
     Watch();
   }
 
+  void ServeReads(std::shared_ptr<BlockTable> table) {
+    reads_.emplace(socket(), std::move(table), [waits = &DiskWaits::Of(env_)] { waits->Wake(); });
+  }
+
+  ssize_t Read(char* into, size_t max_bytes) { return reads_ ? reads_->Read(into, max_bytes) : socket().Read(into, max_bytes); }
+  size_t Write(std::vector<iovec> parts) { return reads_ ? reads_->Write(std::move(parts)) : socket().Write(parts); }
+
   Socket& socket() {
     if (!socket_) throw std::runtime_error("the connection closed");
     return *socket_;
@@ -55,6 +65,7 @@ class Stream {
     if (!socket_) return;
     napi_remove_env_cleanup_hook(env_, OnExit, this);
     uv_close(AsHandle(poll_), [](uv_handle_s* closed) { std::free(closed); });
+    reads_.reset();
     socket_.reset();
     on_turn_.Reset();
     self_.reset();  // may delete this
@@ -67,41 +78,41 @@ class Stream {
     const std::shared_ptr<Stream> self = static_cast<Stream*>(uv_handle_get_data(AsHandle(poll)))->self_;
     const bool broken = status < 0;
     if (broken) self->watched_ = 0;  // libuv has stopped watching
-    self->socket_->BeginTurn(self->reading_ && (broken || events & kUvReadable), events & kUvWritable, broken);
-    self->in_turn_ = true;
-    const Napi::Env env = self->env_;
-    const Napi::HandleScope scope(env);
-    if (napi_make_callback(env, nullptr, env.Global(), self->on_turn_.Value(), 0, nullptr, nullptr) != napi_ok) {
-      napi_value thrown = nullptr;
-      if (env.IsExceptionPending() && napi_get_and_clear_last_exception(env, &thrown) == napi_ok) {
-        napi_fatal_exception(env, thrown);
-      }
-    }
-    self->in_turn_ = false;
-    self->Watch();
+    self->Turn(self->reading_ && (broken || events & kUvReadable), events & kUvWritable, broken);
+  }
+
+  void Turn(bool readable, bool writable, bool broken) {
+    socket_->BeginTurn(readable, writable, broken);
+    in_turn_ = true;
+    const bool was_secure = socket_->secure();
+    if (!reads_ || reads_->Serve() || !was_secure) CallJavaScript();
+    in_turn_ = false;
+    Watch();
+    if (!reads_ || !reads_->waits_for_disk() || std::exchange(is_waiting_, true)) return;
+    DiskWaits::Of(env_).Add([self = self_] {
+      self->is_waiting_ = false;
+      if (self->socket_) self->Turn(false, false, false);
+    });
+  }
+
+  void CallJavaScript() {
+    const Napi::HandleScope scope(env_);
+    if (napi_make_callback(env_, nullptr, env_.Global(), on_turn_.Value(), 0, nullptr, nullptr) == napi_ok) return;
+    napi_value thrown = nullptr;
+    if (env_.IsExceptionPending() && napi_get_and_clear_last_exception(env_, &thrown) == napi_ok) napi_fatal_exception(env_, thrown);
   }
 
   const Napi::Env env_;
   std::unique_ptr<Socket> socket_;
+  std::optional<ReadServer> reads_;
   Napi::FunctionReference on_turn_;
   std::shared_ptr<Stream> self_;
   uv_poll_s* poll_ = nullptr;
   int watched_ = 0;
   bool reading_ = true;
   bool in_turn_ = false;
+  bool is_waiting_ = false;
 };
-
-template <class T>
-Napi::Value Wrap(Napi::Env env, std::shared_ptr<T> held) {
-  using Handle = std::shared_ptr<T>;
-  return Napi::External<Handle>::New(env, new Handle(std::move(held)), [](Napi::Env, Handle* own) { delete own; });
-}
-
-// Handles never leave src/wire, so their types are trusted.
-template <class T>
-const std::shared_ptr<T>& Unwrap(Napi::Value handle) {
-  return *handle.As<Napi::External<std::shared_ptr<T>>>().Data();
-}
 
 Stream& StreamOf(const Napi::CallbackInfo& info) { return *Unwrap<Stream>(info[0]); }
 
@@ -122,7 +133,7 @@ iovec BytesOf(Napi::Value value, Napi::Value skip) {
   return {static_cast<char*>(data) + offset, length - offset};
 }
 
-// open(descriptor, onTurn, context?, serverName)
+// open(descriptor, onTurn, context?, serverName, blockTable?)
 Napi::Value Open(const Napi::CallbackInfo& info) {
   const Napi::Env env = info.Env();
   if (!info[1].IsFunction()) throw std::invalid_argument("expected a function");
@@ -130,6 +141,7 @@ Napi::Value Open(const Napi::CallbackInfo& info) {
   auto socket = std::make_unique<Socket>(info[0].As<Napi::Number>().Int32Value(), context,
                                          info[3].As<Napi::String>().Utf8Value());
   const auto stream = std::make_shared<Stream>(env, std::move(socket), info[1].As<Napi::Function>());
+  if (!info[4].IsUndefined()) stream->ServeReads(Unwrap<BlockTable>(info[4]));
   stream->Open(stream);
   return Wrap(env, stream);
 }
@@ -137,7 +149,7 @@ Napi::Value Open(const Napi::CallbackInfo& info) {
 Napi::Value Read(const Napi::CallbackInfo& info) {
   const iovec into = BytesOf(info[1], info[2]);
   if (into.iov_len == 0) throw std::invalid_argument("there is no room to read into");
-  const ssize_t count = StreamOf(info).socket().Read(static_cast<char*>(into.iov_base), into.iov_len);
+  const ssize_t count = StreamOf(info).Read(static_cast<char*>(into.iov_base), into.iov_len);
   return Napi::Number::New(info.Env(), static_cast<double>(count));
 }
 
@@ -146,7 +158,7 @@ Napi::Value Write(const Napi::CallbackInfo& info) {
   std::vector<iovec> parts(std::min(array.Length(), kMaxPartsPerWrite));
   for (uint32_t p = 0; p < parts.size(); p++) parts[p] = BytesOf(array.Get(p), p == 0 ? info[2] : Napi::Value());
   Stream& stream = StreamOf(info);
-  const size_t taken = stream.socket().Write(parts);
+  const size_t taken = stream.Write(std::move(parts));
   stream.Watch();
   return Napi::Number::New(info.Env(), static_cast<double>(taken));
 }

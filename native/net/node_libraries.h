@@ -6,6 +6,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <string>
 
 extern "C" {
@@ -87,9 +88,11 @@ X509* SSL_get0_peer_certificate(const SSL*);
 int SSL_read(SSL*, void*, int);
 int SSL_write(SSL*, const void*, int);
 
+struct uv_async_s;
 struct uv_handle_s;
 struct uv_loop_s;
 struct uv_poll_s;
+struct uv_timer_s;
 // An enumeration cannot be declared a second time.
 #ifndef UV_H
 enum uv_handle_type : unsigned {};
@@ -101,6 +104,11 @@ size_t uv_handle_size(uv_handle_type);
 void uv_handle_set_data(uv_handle_s*, void*);
 void* uv_handle_get_data(const uv_handle_s*);
 void uv_close(uv_handle_s*, void (*)(uv_handle_s*));
+void uv_unref(uv_handle_s*);
+int uv_async_init(uv_loop_s*, uv_async_s*, void (*)(uv_async_s*));
+int uv_async_send(uv_async_s*);
+int uv_timer_init(uv_loop_s*, uv_timer_s*);
+int uv_timer_start(uv_timer_s*, void (*)(uv_timer_s*), uint64_t after_ms, uint64_t repeat_ms);
 int uv_poll_init(uv_loop_s*, uv_poll_s*, int descriptor);
 int uv_poll_start(uv_poll_s*, int events, void (*)(uv_poll_s*, int status, int events));
 int uv_poll_stop(uv_poll_s*);
@@ -117,6 +125,7 @@ constexpr int kSslSetMinVersion = 123, kTls13 = 0x304;
 constexpr int kSslRequirePeer = 0x01 | 0x02;
 constexpr int kOrganizationalUnit = 18;
 constexpr int kGcmGetTag = 0x10, kGcmSetTag = 0x11;
+constexpr auto kUvAsync = static_cast<uv_handle_type>(1), kUvTimer = static_cast<uv_handle_type>(13);
 constexpr auto kUvPoll = static_cast<uv_handle_type>(8);
 constexpr int kUvReadable = 1, kUvWritable = 2;
 

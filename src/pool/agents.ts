@@ -63,13 +63,14 @@ export class Agents {
     return node !== this.self?.node && (address === undefined || this.peers.seemsDown(address));
   }
 
-  private async send<P, R>(node: string, method: Method<P, R>, params: P, options: CallOptions): Promise<Reply<R>> {
+  /** For a call that names no placement. */
+  send<P, R>(node: string, method: Method<P, R>, params: P, options: CallOptions): Promise<Reply<R>> {
     if (node === this.self?.node) {
-      const { result, body = [] } = await this.self.service.answer(method.name, params, joined(options.body ?? []));
-      return { result: result as R, body: joined(body) };
+      const answering = this.self.service.answer(method.name, params, joined(options.body ?? []));
+      return answering.then(({ result, body = [] }) => ({ result: result as R, body: joined(body) }));
     }
     const address = this.view.addressOf(node);
-    if (address === undefined) throw new Fault('Unreachable', 'it has no ErasureNode');
+    if (address === undefined) return Promise.reject(new Fault('Unreachable', 'it has no ErasureNode'));
     return this.peers.call(address, method, params, options);
   }
 }

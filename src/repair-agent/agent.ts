@@ -23,6 +23,7 @@ import { addressOf, type Listener, type Network } from '../wire/network.js';
 import { Peers } from '../wire/peers.js';
 import { Service } from '../wire/server.js';
 import { AgentState } from './agent-state.js';
+import { DirectBlocks } from './blocks/direct-blocks.js';
 import type { DataDisk } from './disk/data-disk.js';
 import { DiskSet, type DiskOptions } from './disk/disk-set.js';
 import { Maintenance } from './maintenance.js';
@@ -37,7 +38,7 @@ const RETIRE_MS = 60_000;
 /** How long the check of an empty disk waits for this node's ErasureNode to be read. */
 const FIRST_WATCH_MS = 2000;
 
-export interface AgentOptions extends DiskOptions {
+export interface AgentOptions extends Omit<DiskOptions, 'directBlocks'> {
   /** A directory on the machine's own filesystem, for state that must survive a restart or a missing disk. */
   readonly stateDir?: string;
   /** The address at which other nodes reach this agent. */
@@ -54,6 +55,7 @@ export class Agent implements ShardHost {
   readonly node: string;
   readonly service: Service;
   readonly peers: Peers;
+  readonly directBlocks: DirectBlocks;
   private readonly stopper = new AbortController();
   readonly stopping: AbortSignal = this.stopper.signal;
   private onAnnounced?: () => void;
@@ -93,6 +95,7 @@ export class Agent implements ShardHost {
     setMaxListeners(0, this.stopping);
     this.service = new Service(system, agentPermits);
     this.peers = new Peers(system, network);
+    this.directBlocks = new DirectBlocks(network.newBlockTable());
     const pools = {
       get: (id: PoolId) => this.markUsed(this.maintenances.get(id)),
       all: () =>
@@ -104,7 +107,7 @@ export class Agent implements ShardHost {
     for (const serve of [serveBlocks, serveJournals, serveLists, servePoolState]) serve(this.service, pools);
     this.store = store;
     this.state = new AgentState(system, options.stateDir);
-    this.diskSet = new DiskSet(system, options, this.state, {
+    this.diskSet = new DiskSet(system, { ...options, directBlocks: this.directBlocks }, this.state, {
       seen: () => this.ownResource.items.get(options.node),
       expectSeen: () => this.expectSeen(),
       attach: (disk, stored) => this.attach(disk, stored),
@@ -268,7 +271,7 @@ export class Agent implements ShardHost {
   /** Prefers the previous port, so that peers find a restarted agent without the API server. */
   private async listen(): Promise<Listener> {
     const { host, port } = this.options;
-    const listenOn = (each: number) => this.network.listen(host, each, this.service.accept);
+    const listenOn = (each: number) => this.network.listen(host, each, this.service.accept, this.directBlocks.table);
     const last =
       port === 0 && this.state.port ? await listenOn(this.state.port).catch(ignoring('Conflict')) : undefined;
     return last ?? listenOn(port);

@@ -51,9 +51,9 @@ export async function takeAgreed(shard: PoolShard, summary: ListSummary, source?
     wanted.groups = wanted.groups.filter((name) => groups.includes(name));
     if (wanted.datasetIds.length + wanted.groups.length === 0) return;
   }
-  // With no list at all, a new disk would never be given the dataset's blocks. An older list than the last does no harm.
+  // With no list at all, a new disk would never be given the dataset's blocks. In a small pool, the last list may be left on one node.
   for (const id of wanted.datasetIds) {
-    const node = lists.get(id) ? undefined : agreement.oldestAt(id);
+    const node = lists.get(id) ? undefined : agreement.newestAt(id);
     const ownOf = ({ changes }: Parcel) => ({ changes: changes.filter(({ head }) => head.owner === id), deleted: [] });
     if (node) await ask(node, [id], [], ownOf).catch(away);
   }

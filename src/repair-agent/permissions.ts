@@ -1,12 +1,13 @@
 // What the holder of an agent's or an engine's certificate may ask of an agent. A method that is not named is refused.
 import * as journal from '../protocol/journal-methods.js';
 import * as pool from '../protocol/pool-methods.js';
+import { READ_SPANS } from '../protocol/spans.js';
 import type { Permissions } from '../wire/roles.js';
 
 const namesOf = (methods: readonly { name: string }[]) => new Set(methods.map(({ name }) => name));
 
 const FOR_BOTH = [
-  ...[pool.READ, pool.DESCRIBE, pool.SUM, pool.HOLDS, pool.WRITE],
+  ...[pool.READ, READ_SPANS, pool.DESCRIBE, pool.SUM, pool.HOLDS, pool.WRITE],
   ...[pool.FETCH_PLACEMENT, pool.OFFER_PLACEMENT, pool.GOSSIP, pool.FETCH_LISTS, pool.PULL_LISTS, pool.PULL_PIECE],
 ];
 

@@ -25,6 +25,7 @@ import { Peers } from '../wire/peers.js';
 import type { Service } from '../wire/server.js';
 import type { BlockId } from './blocks/block-home.js';
 import { BlockStore } from './blocks/block-store.js';
+import type { DirectBlocks } from './blocks/direct-blocks.js';
 import { Migration } from './blocks/migration.js';
 import type { DataDisk } from './disk/data-disk.js';
 import { Journals } from './journal/journals.js';
@@ -46,6 +47,7 @@ export interface ShardHost {
   readonly service: Service;
   /** Connections for everything but repair. */
   readonly peers: Peers;
+  readonly directBlocks: DirectBlocks;
   readonly stopping: AbortSignal;
   addressOf(node: string): string | undefined;
   nodeAt(address: string): string | undefined;
@@ -139,7 +141,7 @@ export class PoolShard {
 
   /** Whether a client has asked for anything in the last second. */
   get isServingClients(): boolean {
-    return this.system.clock.now() - this.servedAtMs < 1000;
+    return Math.min(this.system.clock.now() - this.servedAtMs, this.host.directBlocks.table.totals().idleMs) < 1000;
   }
 
   noteClientRequest(): void {

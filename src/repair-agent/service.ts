@@ -7,6 +7,7 @@ import { blame } from '../pool/stripes/rebuild.js';
 import { wholeChange } from '../pool/lists/live-lists.js';
 import * as journal from '../protocol/journal-methods.js';
 import * as protocol from '../protocol/pool-methods.js';
+import { decodeSpans, READ_SPANS, type BlockSpan } from '../protocol/spans.js';
 import { Fault, isFault } from '../system/fault.js';
 import type { PoolId } from '../system/ids.js';
 import { mapLimited } from '../system/limits.js';
@@ -69,6 +70,14 @@ export function serveBlocks(service: Service, pools: Pools): void {
       return { result: {}, body: [await store.read(request, request)] };
     }),
   );
+  service.onWithBody(READ_SPANS, async (_, body) => {
+    const read = async (span: BlockSpan) => {
+      const { shard } = maintenanceFor(pools, { pool: span.pool, epoch: 0 });
+      shard.noteClientRequest();
+      return shard.store(span.disk).read(span, span, true);
+    };
+    return { result: {}, body: await mapLimited(decodeSpans(body), 16, read) };
+  });
   service.on(protocol.DESCRIBE, (request) => reading(request, (shard) => shard.store(request.disk).describe(request)));
   service.onWithBody(protocol.SUM, async (request) => {
     const { shard } = maintenanceFor(pools, request);

@@ -9,6 +9,8 @@ import { native, tryLock } from './native.js';
 
 /** Every failure is a Fault: NotFound, NoSpace, Unavailable or Failed. */
 export interface OpenFile {
+  /** The system's number for it, if it is a real file. */
+  readonly descriptor?: number | undefined;
   /** Fills the buffer, or as much of it as the file has; returns the count. */
   read(into: Uint8Array, positionBytes: number): Promise<number>;
   /** Fills as much of the buffer as it can without waiting for the disk, where there is a way; returns the count. */
@@ -109,6 +111,10 @@ function faultFor(errno: number, doing: string): Fault {
 
 class RealFile implements OpenFile {
   constructor(private readonly handle: fs.FileHandle) {}
+
+  get descriptor(): number {
+    return this.handle.fd;
+  }
 
   readCached(into: Uint8Array, positionBytes: number): number {
     return quick?.readCached(this.handle.fd, into, positionBytes) ?? 0;

@@ -43,7 +43,7 @@ export class Device implements BlockDevice {
 
   /** Frees what was read ahead. */
   forgetReads(): void {
-    this.readPath.readAhead.clear();
+    this.readPath.fetcher.forget();
   }
 
   allocation(offsetBytes: number, lengthBytes: number, maxRanges = 1024): Promise<Allocation[]> {

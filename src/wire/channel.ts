@@ -4,6 +4,7 @@ import type { Socket } from 'node:net';
 import { Fault, faultOf, messageOf } from '../system/fault.js';
 import { hold } from '../system/memory.js';
 import { native } from '../system/native.js';
+import type { TableHandle } from './block-table.js';
 import { Splitter, type Parser } from './framing.js';
 
 export interface TlsContext {
@@ -18,7 +19,13 @@ interface Stream {
 export const { streams } = native as {
   streams: {
     context(ca: string, cert: string, key: string): TlsContext;
-    open(descriptor: number, onTurn: () => void, context: TlsContext | undefined, serverName: string): Stream;
+    open(
+      descriptor: number,
+      onTurn: () => void,
+      context: TlsContext | undefined,
+      serverName: string,
+      table?: TableHandle,
+    ): Stream;
     /** Only during a turn, which must read until it gets 0. Returns -1 at the end of the stream. */
     read(stream: Stream, into: Uint8Array, offsetBytes: number): number;
     /** Returns the bytes taken. After 0, a turn comes when the socket can take more. */
@@ -62,10 +69,10 @@ export class Channel {
   constructor(private readonly events: ChannelEvents) {}
 
   /** Takes over the descriptor of a socket that has read nothing yet. Only a TLS client passes `serverName`. */
-  adopt(socket: Socket, parser: Parser, context?: TlsContext, serverName = ''): void {
+  adopt(socket: Socket, parser: Parser, context?: TlsContext, serverName = '', table?: TableHandle): void {
     try {
       const { fd } = (socket as unknown as { _handle: { fd: number } })._handle;
-      if (!this.isClosed) this.stream = streams.open(fd, () => this.turn(), context, serverName);
+      if (!this.isClosed) this.stream = streams.open(fd, () => this.turn(), context, serverName, table);
     } catch (error) {
       this.close(messageOf(error));
     }

@@ -4,6 +4,7 @@
 // Only processes with the installation's certificates can connect. Frames and queues are bounded, and a call ends with
 // a reply or a Fault; only a parked call waits without a limit. The folder knows nothing of pools, and any client
 // or agent may use it.
+import type { BlockTable } from './block-table.js';
 import type { Role } from './roles.js';
 
 export interface Frame {
@@ -40,7 +41,9 @@ export interface Listener {
 export interface Network {
   /** Returns at once. Frames wait for the connection, and a failure is reported as `closed`. */
   connect(address: string, events: LinkEvents): Link;
-  listen(host: string, port: number, accept: Accept): Promise<Listener>;
+  /** Reads that `table` can answer do not reach the links' events. */
+  listen(host: string, port: number, accept: Accept, table?: BlockTable): Promise<Listener>;
+  newBlockTable(): BlockTable;
 }
 
 export const addressOf = (host: string, port: number): string => `${host.includes(':') ? `[${host}]` : host}:${port}`;

@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
 import { errnoOf, Fault, faultOf, messageOf } from '../system/fault.js';
 import { Allowance } from './allowance.js';
+import { NativeBlockTable, type BlockTable, type TableHandle } from './block-table.js';
 import { Channel, streams, type TlsContext } from './channel.js';
 import { frameHead, parseFrames } from './framing.js';
 import { splitAddress, type Accept, type Link, type LinkEvents, type Listener, type Network } from './network.js';
@@ -45,7 +46,7 @@ class TlsLink implements Link {
     });
   }
 
-  adopt(socket: Socket, contextOf: () => TlsContext, serverName?: string): void {
+  adopt(socket: Socket, contextOf: () => TlsContext, serverName?: string, table?: TableHandle): void {
     const parser = parseFrames(
       (frame) => {
         this.arriving?.give(this);
@@ -56,7 +57,7 @@ class TlsLink implements Link {
       },
     );
     try {
-      this.channel.adopt(socket, parser, contextOf(), serverName);
+      this.channel.adopt(socket, parser, contextOf(), serverName, table);
     } catch (error) {
       socket.destroy();
       this.channel.close(faultOf(error).message);
@@ -99,7 +100,12 @@ export class TlsNetwork implements Network {
     return link;
   }
 
-  async listen(host: string, port: number, accept: Accept): Promise<Listener> {
+  newBlockTable(): BlockTable {
+    return new NativeBlockTable();
+  }
+
+  async listen(host: string, port: number, accept: Accept, table?: BlockTable): Promise<Listener> {
+    const handle = table instanceof NativeBlockTable ? table.handle : undefined;
     this.context();
     const links = new Set<Link>();
     const { handshakes, arrivingBytes } = { ...LIMITS, ...this.limits };
@@ -126,7 +132,7 @@ export class TlsNetwork implements Network {
       const link: TlsLink = new TlsLink(undefined, { secured, closed }, arriving);
       links.add(link);
       handshaking.take(link, 1);
-      link.adopt(socket, this.context);
+      link.adopt(socket, this.context, undefined, handle);
     });
     await once(server.listen(port, host), 'listening').catch((error: unknown) => {
       throw new Fault(errnoOf(error) === 'EADDRINUSE' ? 'Conflict' : 'Failed', messageOf(error));

@@ -5,6 +5,7 @@ import { versionOf } from '../../src/protocol/live-list.js';
 import { KEEP_CATALOG } from '../../src/protocol/pool-methods.js';
 import { StripeSet } from '../../src/protocol/stripe-set.js';
 import { setOf } from '../../src/protocol/stripe.js';
+import { Fault } from '../../src/system/fault.js';
 import { askTheWorst, forgeLists, overwrite, shardOn } from '../simulation/forger.js';
 import { idOf } from '../support/pools.js';
 import { expectSameBytes } from '../support/scratch.js';
@@ -74,7 +75,19 @@ test('it cannot replace a sound block', () =>
       await expect(overwrite(pool, HOSTILE, stripe, slot, 32768)).rejects.toThrow(/replacing a block/);
   }));
 
-test('a new disk takes the older list where the only two other nodes differ', () =>
+test('it can replace a block that gives I/O errors', () =>
+  simulate({ sizes: [4, 4, 4] }, async (pool) => {
+    await pool.put('file', pool.random.bytes(6 * 32768));
+    const { node, path } = pool.blocks(['z1-n0'])[0];
+    const [, owner, run, slot] = /blocks\/(\w+)\/(\w+)-.*\.(\d+)$/.exec(path);
+    await pool.sleep(10_000);
+    pool.disk(node).slowMs = (call, where) => {
+      if (call === 'read' && /containers\/\w{24}$/.test(where)) throw new Fault('Failed', 'EIO: i/o error, read');
+    };
+    await expect(overwrite(pool, HOSTILE, { owner, run, seq: 0 }, Number(slot), 32768)).resolves.toBeDefined();
+  }));
+
+test('a list that is left on one node of three spreads again by way of a new disk', () =>
   simulate({ sizes: [1, 1, 1] }, async (pool) => {
     const [owner, run] = [idOf('owner'), idOf('run')];
     const listAt = (count) => ({
@@ -89,6 +102,6 @@ test('a new disk takes the older list where the only two other nodes differ', ()
     await pool.until(() => shardOn(pool, 'z2-n0')?.lists.get(owner));
     await pool.sleep(30_000);
     expect(['z1-n0', 'z2-n0'].map((node) => shardOn(pool, node).lists.get(owner).version)).toEqual(
-      Array(2).fill(versionOf(run, 1)),
+      Array(2).fill(versionOf(run, 2)),
     );
   }));

@@ -185,6 +185,15 @@ export const BUGS = {
   "an agent believes one other's live lists": [
     ['repair-agent/gossip.ts', 'agreement.agreedOf(node, parcel)', 'parcel'],
   ],
+  "a reply's spans are handed out in the wrong order": [
+    ['pool/stripes/span-reads.ts', 'request.pieces.push(piece);', 'request.pieces.unshift(piece);'],
+  ],
+  'look-ups go on using the parts that a merge has replaced': [
+    ['volume/metadata/levels.ts', '    this.knownParts = [];\n', ''],
+  ],
+  "a cached look-up takes a clone's holes for zeros": [
+    [PAGED, 'this.start.origin && pagesOf(found) < pagesOf(holes) ? undefined : found', 'found'],
+  ],
   'dead stripes are never deleted': [
     ['repair-agent/repair/findings.ts', 'this.dead.push({ ...block, list, store });', ';'],
   ],

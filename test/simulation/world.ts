@@ -40,7 +40,8 @@ export class World extends SimulatedPool {
       this.fail(new Error('a live list drops the last committed checkpoint'));
     const isRepair = params?.pace === 'repair';
     if (isRepair) this.repairedAtMs = this.nowMs;
-    for (const trap of this.traps) trap(from, isRepair ? 'repair' : method === 'lists.push' ? 'publish' : method);
+    for (const trap of this.traps)
+      trap(from, isRepair ? 'repair' : ({ 'lists.push': 'publish', 'read.spans': 'read' }[method] ?? method));
   };
 
   /** Resolves at one of the next few such messages of a process, or of any, or else when the time is up. */

@@ -1,4 +1,5 @@
 // Connections between simulated processes, which behave as TCP's do: what is cut off is late, and never lost.
+import { SimulatedBlockTable } from './simulated-block-table.js';
 
 export class Routes {
   /** By address. */
@@ -84,7 +85,13 @@ class End {
     const frame = { header: asJson(header), body: Buffer.concat(body) };
     if (owner.simulation.onFrame(owner, this.address, header, frame.body) === 'drop') return this.close();
     for (const side of [this, other]) side.bytes += frame.body.length;
-    this.toOther(({ events }) => (events.heard(), events.frame(frame)));
+    this.toOther((end) => end.receive(frame));
+  }
+
+  receive(frame) {
+    const handOver = () => this.open && (this.events.heard(), this.events.frame(frame));
+    if (this.table) this.table.serve(frame, this, handOver);
+    else handOver();
   }
 }
 
@@ -95,15 +102,19 @@ export function networkOf(process) {
       const near = Object.assign(new End(process, address), { events });
       const server = routes.listeners.get(address);
       if (server?.process.alive) {
-        const far = (near.other = Object.assign(new End(server.process, process.host), { other: near }));
+        const far = (near.other = Object.assign(new End(server.process, process.host), {
+          other: near,
+          table: server.table,
+        }));
         far.events = server.accept(far, process.role);
       } else {
         routes.whenOpen(address.split(':')[0], process.host, () => near.shut('connection refused'));
       }
       return near;
     },
-    async listen(host, port, accept) {
-      routes.listeners.set(`${host}:${port}`, { process, accept });
+    newBlockTable: () => new SimulatedBlockTable(process),
+    async listen(host, port, accept, table) {
+      routes.listeners.set(`${host}:${port}`, { process, accept, table });
       return { port, close: async () => routes.listeners.delete(`${host}:${port}`) };
     },
   };

@@ -25,6 +25,8 @@ const CONSTANTS = {
   kOrganizationalUnit: 'NID_organizationalUnitName',
   kGcmGetTag: 'EVP_CTRL_GCM_GET_TAG',
   kGcmSetTag: 'EVP_CTRL_GCM_SET_TAG',
+  kUvAsync: 'UV_ASYNC',
+  kUvTimer: 'UV_TIMER',
   kUvPoll: 'UV_POLL',
   kUvReadable: 'UV_READABLE',
   kUvWritable: 'UV_WRITABLE',

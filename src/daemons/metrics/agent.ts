@@ -1,6 +1,7 @@
 // The agent's Prometheus metrics: its disks, its repairs and scrubs, and its request latency.
 import { APPEND } from '../../protocol/journal-methods.js';
 import { READ, WRITE } from '../../protocol/pool-methods.js';
+import { READ_SPANS } from '../../protocol/spans.js';
 import type { Agent } from '../../repair-agent/agent.js';
 import type { Maintenance } from '../../repair-agent/maintenance.js';
 import { Metrics, type Sample } from './registry.js';
@@ -63,7 +64,15 @@ export function agentMetrics(agent: Agent): Metrics {
     'method',
   ]);
   agent.service.onAnswered = (method, params, ms) => {
-    if (TIMED.includes(method) && !isRepair(params)) latency.observe({ method }, ms / 1000);
+    const name = method === READ_SPANS.name ? READ.name : method;
+    if (TIMED.includes(name) && !isRepair(params)) latency.observe({ method: name }, ms / 1000);
   };
+  const { table } = agent.directBlocks;
+  metrics.counter('unilrc_agent_direct_reads_total', 'Reads that the addon answered by itself.', [], () => [
+    [{}, table.totals().requests],
+  ]);
+  metrics.counter('unilrc_agent_direct_read_seconds_total', 'The time that those took.', [], () => [
+    [{}, table.totals().ms / 1000],
+  ]);
   return metrics;
 }

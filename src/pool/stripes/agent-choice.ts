@@ -6,6 +6,7 @@
 import { setOf, type StripeId } from '../../protocol/stripe.js';
 import type { Disk, Placement } from '../../scheduler/placement.js';
 import { at, unique } from '../../system/collections.js';
+import type { DiskId } from '../../system/ids.js';
 import type { Agents } from '../agents.js';
 import { LateDisks } from './late-disks.js';
 import type { Losses } from './losses.js';
@@ -30,6 +31,10 @@ export class AvoidedSlots {
 
   constructor(private readonly agents: Agents) {
     this.lateDisks = new LateDisks(agents.clock);
+  }
+
+  isLate(disk: DiskId): boolean {
+    return this.lateDisks.has(disk);
   }
 
   /** A read of the slot is overdue. `ended` must resolve when the read is answered or has failed. */

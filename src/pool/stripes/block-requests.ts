@@ -11,8 +11,7 @@ import type { CallOptions } from '../../wire/peer.js';
 import type { Agents } from '../agents.js';
 import { disksToAsk, slotThatSums } from './agent-choice.js';
 
-/** A range of a block, in bytes. Both numbers are multiples of a page. */
-/** A range of bytes in a block. The fields have the names that they have on the wire. */
+/** A range of a block in bytes, and of whole pages. The fields have the names that they have on the wire. */
 export interface Span {
   readonly offset: number;
   readonly length: number;

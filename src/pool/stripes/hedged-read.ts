@@ -17,9 +17,23 @@ export interface QuickReads {
   readonly avoided: AvoidedSlots;
 }
 
+/** A request for the span that has been sent already. If it gives nothing, the disk is asked again. */
+export interface Asked {
+  readonly startMs: number;
+  readonly data: Promise<Buffer | undefined>;
+}
+
 /** Fails as soon as the slot's own disk does. If a rebuild finds too few blocks, the read waits for that disk. */
-export function readHedged(quick: QuickReads, stripe: StripeId, slot: number, span: Span): Promise<Buffer> {
-  return new Promise((resolve, reject) => new HedgedRead(quick, stripe, slot, span, { resolve, reject }).start());
+export function readHedged(
+  quick: QuickReads,
+  stripe: StripeId,
+  slot: number,
+  span: Span,
+  asked?: Asked,
+): Promise<Buffer> {
+  return new Promise((resolve, reject) =>
+    new HedgedRead(quick, stripe, slot, span, { resolve, reject }, asked).start(),
+  );
 }
 
 class HedgedRead {
@@ -34,8 +48,9 @@ class HedgedRead {
     private readonly slot: number,
     private readonly span: Span,
     private readonly outcome: { resolve: (data: Buffer) => void; reject: (error: unknown) => void },
+    private readonly asked?: Asked,
   ) {
-    this.startMs = this.clock.now();
+    this.startMs = asked?.startMs ?? this.clock.now();
     this.delayMs = quick.hedging.delayMs(span.length);
   }
 
@@ -45,13 +60,16 @@ class HedgedRead {
 
   start(): void {
     const direct = this.askDisk();
-    this.cancelTimer = this.clock.after(this.delayMs, () => this.onHedgeDue(direct));
+    this.cancelTimer = this.clock.after(this.asked ? 0 : this.delayMs, () => this.onHedgeDue(direct));
   }
 
   private async askDisk(): Promise<void> {
     try {
-      const data = await this.quick.requests.read(this.stripe, this.slot, this.span);
-      this.quick.hedging.noteAnswer(this.span.length, this.clock.now() - this.startMs);
+      let data = this.asked && (await this.asked.data);
+      if (!data) {
+        data = await this.quick.requests.read(this.stripe, this.slot, this.span);
+        this.quick.hedging.noteAnswer(this.span.length, this.clock.now() - this.startMs);
+      }
       this.outcome.resolve(data);
     } catch (error) {
       this.outcome.reject(error);

@@ -6,6 +6,7 @@
 //
 // A read goes through these files in turn:
 //   read.ts            cuts the range into a piece for each block; tries quickly, and if that fails, patiently
+//   span-reads.ts      for volumes: first asks each agent for all its pieces at once
 //   agent-choice.ts    picks the agent to ask, and the slow or dead ones to go round
 //   hedged-read.ts     asks for one piece, and rebuilds it as well if the disk is late; hedging.ts says when
 //   block-requests.ts  makes the calls to agents
@@ -15,6 +16,7 @@ import type { StripeId } from '../../protocol/stripe.js';
 import { assert } from '../../system/assert.js';
 import { at, groupBy, must, range } from '../../system/collections.js';
 import { Fault, isFault } from '../../system/fault.js';
+import { mapLimited } from '../../system/limits.js';
 import type { Agents } from '../agents.js';
 import { AvoidedSlots } from './agent-choice.js';
 import { BlockRequests, type Span, type Verdict } from './block-requests.js';
@@ -22,16 +24,21 @@ import { readHedged, type QuickReads } from './hedged-read.js';
 import { Hedging } from './hedging.js';
 import type { Losses } from './losses.js';
 import { blame, rebuild } from './rebuild.js';
+import { readSpans, type WantedSpan } from './span-reads.js';
+
+/** A range of a stripe's data. */
+export interface StripeBytes {
+  readonly stripe: StripeId;
+  readonly blockBytes: number;
+  readonly offsetBytes: number;
+  readonly lengthBytes: number;
+}
 
 /** The part of a read that lies in one block. */
-interface Piece {
-  readonly slot: number;
-  readonly span: Span;
+interface Piece extends WantedSpan {
   /** The bytes that were asked for, counted from the start of the span. */
   readonly fromByte: number;
   readonly toByte: number;
-  /** The whole span, once it has been read or rebuilt. */
-  data?: Buffer;
 }
 
 /**
@@ -60,7 +67,27 @@ export class StripeReader {
   }
 
   async read(stripe: StripeId, blockBytes: number, offsetBytes: number, lengthBytes: number): Promise<Buffer[]> {
-    const pieces = piecesOf(this.agents.view.placement.code.dataSlots, blockBytes, offsetBytes, lengthBytes);
+    const pieces = piecesOf(this.agents.view.placement.code.dataSlots, {
+      stripe,
+      blockBytes,
+      offsetBytes,
+      lengthBytes,
+    });
+    await this.readRest(stripe, pieces);
+    return partsOf(pieces);
+  }
+
+  /** For many small ranges, or wherever a request's cost counts. `memory` may be freed once the parts have been used. */
+  async readAll(ranges: readonly StripeBytes[]): Promise<{ parts: Buffer[][]; memory: Buffer[] }> {
+    const { dataSlots } = this.agents.view.placement.code;
+    const pieces = ranges.map((each) => piecesOf(dataSlots, each));
+    const memory = await readSpans(this.quick, pieces.length === 1 ? at(pieces, 0) : pieces.flat());
+    const unread = pieces.filter((own) => own.some(({ data }) => !data));
+    if (unread.length > 0) await mapLimited(unread, 16, (own) => this.readRest(at(own, 0).stripe, own));
+    return { parts: pieces.map(partsOf), memory };
+  }
+
+  private async readRest(stripe: StripeId, pieces: Piece[]): Promise<void> {
     try {
       await this.readQuickly(stripe, pieces);
     } catch (error) {
@@ -68,10 +95,6 @@ export class StripeReader {
       if (!isFault(error, 'Unavailable')) throw error;
       await this.readPatiently(stripe, pieces);
     }
-    return pieces.map(({ span, data, fromByte, toByte }) => {
-      assert(data?.length === span.length, 'each piece of a read is filled, and has not been freed');
-      return data.subarray(fromByte, toByte);
-    });
   }
 
   /** Goes round disks that are slow or down, and gives up on a silent node after a second. */
@@ -82,9 +105,12 @@ export class StripeReader {
     await Promise.all(
       pieces.map(async (piece) => {
         const { slot, span } = piece;
+        if (piece.data) return;
         if (slowSlots.includes(slot)) failed.set(slot, 'it is slow');
         else
-          piece.data = await readHedged(this.quick, stripe, slot, span).catch((error: unknown) => blame(failed, error));
+          piece.data = await readHedged(this.quick, stripe, slot, span, piece.asked).catch((error: unknown) =>
+            blame(failed, error),
+          );
       }),
     );
     if (failed.size === 0) return;
@@ -129,8 +155,17 @@ export class StripeReader {
   }
 }
 
+const partsOf = (pieces: readonly Piece[]): Buffer[] =>
+  pieces.map(({ span, data, fromByte, toByte }) => {
+    assert(data?.length === span.length, 'each piece of a read is filled, and has not been freed');
+    return toByte - fromByte === data.length ? data : data.subarray(fromByte, toByte);
+  });
+
 /** Each piece is widened to whole pages, since a checksum covers a page. */
-function piecesOf(dataSlots: readonly number[], blockBytes: number, offsetBytes: number, lengthBytes: number): Piece[] {
+function piecesOf(
+  dataSlots: readonly number[],
+  { stripe, blockBytes, offsetBytes, lengthBytes }: StripeBytes,
+): Piece[] {
   const endBytes = offsetBytes + lengthBytes;
   assert(blockBytes % PAGE_BYTES === 0, 'a block is whole pages');
   assert(
@@ -143,6 +178,8 @@ function piecesOf(dataSlots: readonly number[], blockBytes: number, offsetBytes:
     const endInBlock = Math.min(blockBytes, startInBlock + endBytes - positionBytes);
     const spanStartByte = startInBlock - (startInBlock % PAGE_BYTES);
     pieces.push({
+      stripe,
+      data: undefined,
       slot: at(dataSlots, Math.floor(positionBytes / blockBytes)),
       span: { offset: spanStartByte, length: pagesIn(endInBlock) * PAGE_BYTES - spanStartByte },
       fromByte: startInBlock - spanStartByte,

@@ -45,7 +45,8 @@ export interface CheckedBlock {
 export interface BlockHome {
   /** Durable when it resolves. A crash leaves the whole block or none of it. */
   write(block: BlockId, content: CheckedBlock): Promise<void>;
-  read(block: BlockId, span: Span): Promise<Buffer>;
+  /** With `isOffered`, the addon may answer later reads of the block. */
+  read(block: BlockId, span: Span, isOffered?: boolean): Promise<Buffer>;
   describe(block: BlockId): Promise<BlockInfo>;
   /** Reads the header from the disk, and not from a cache. */
   recheck(block: BlockId): Promise<BlockInfo>;

@@ -86,10 +86,10 @@ export class BlockStore {
     await this.disk.withRoomFor(data.length, intent, () => this.changing(block, store));
   }
 
-  read(block: BlockId, span: Span): Promise<Buffer> {
+  read(block: BlockId, span: Span, isOffered?: boolean): Promise<Buffer> {
     const isWhole = span.offset % PAGE_BYTES === 0 && span.length % PAGE_BYTES === 0;
     assert(isWhole, 'a read is of whole pages, so that all is checked');
-    return this.use(block, (home) => home.read(block, span));
+    return this.use(block, (home) => home.read(block, span, isOffered));
   }
 
   describe(block: BlockId): Promise<BlockInfo> {

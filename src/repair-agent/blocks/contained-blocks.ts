@@ -28,8 +28,8 @@ export class ContainedBlocks implements BlockHome {
     return this.containers.use((store) => store.write(keyOf(this.poolId, block), label, data, bytesIn(checksums)));
   }
 
-  read(block: BlockId, span: Span): Promise<Buffer> {
-    return this.containers.use((store) => store.read(keyOf(this.poolId, block), span));
+  read(block: BlockId, span: Span, isOffered?: boolean): Promise<Buffer> {
+    return this.containers.use((store) => store.read(keyOf(this.poolId, block), span, isOffered));
   }
 
   async describe(block: BlockId): Promise<BlockInfo> {

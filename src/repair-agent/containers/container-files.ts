@@ -97,12 +97,17 @@ export class ContainerFiles {
 
   /** Returns fewer bytes where the container ends sooner. */
   read({ container, page }: Position, pages: number): Promise<Buffer> {
-    const path = this.pathOf(container);
-    const open = async () => ({ file: await this.system.files.open(path, 'read') });
-    return this.readers.use(path, open, async ({ file }) => {
+    return this.reading(container, async (file) => {
       const bytes = allocate(pages * PAGE_BYTES);
       return bytes.subarray(0, await file.read(bytes, page * PAGE_BYTES));
     });
+  }
+
+  /** The file is open until `work` has ended. */
+  reading<T>(container: string, work: (file: OpenFile, path: string) => Promise<T> | T): Promise<T> {
+    const path = this.pathOf(container);
+    const open = async () => ({ file: await this.system.files.open(path, 'read') });
+    return this.readers.use(path, open, ({ file }) => work(file, path));
   }
 
   /** Makes entries durable that may be only in the page cache. After a failed sync, another sync would not do that. */

@@ -16,6 +16,7 @@ import { Fault, faultOf, isFault } from '../../system/fault.js';
 import { allFinished } from '../../system/limits.js';
 import type { System } from '../../system/system.js';
 import type { KeyRange } from '../../system/tree/paged-tree.js';
+import type { Offers } from '../blocks/direct-blocks.js';
 import { ContainerFiles, END_PAGE } from './container-files.js';
 import { ContainerIndex } from './container-index.js';
 import { checksumsOf, decodeHeader, isSamePosition, MAX_LABEL_BYTES } from './entry-header.js';
@@ -36,6 +37,7 @@ export interface OpenOptions {
   /** Gives up the blocks whose pages give I/O errors, where the store would otherwise refuse to open. */
   readonly skipsUnreadable?: boolean;
   readonly limits?: Limits;
+  readonly offers?: Offers | undefined;
 }
 
 export class ContainerStore {
@@ -51,6 +53,7 @@ export class ContainerStore {
     private readonly indexFile: IndexFile,
     private readonly index: ContainerIndex,
     private readonly limits: Limits,
+    private readonly offers: Offers | undefined,
   ) {
     this.ledger = new Ledger(files, indexFile, index, limits);
     this.queue = new WriteQueue(system, this.ledger, limits);
@@ -65,7 +68,7 @@ export class ContainerStore {
     try {
       files = await ContainerFiles.open(system, directory, indexFile.covers.container);
       const index = await ContainerIndex.load(indexFile.tree, limits.thinBytes / PAGE_BYTES);
-      const store = new ContainerStore(system, files, indexFile, index, limits);
+      const store = new ContainerStore(system, files, indexFile, index, limits, options.offers);
       await store.ledger.replay(new ContainerScan(files, skipsUnreadable));
       return store;
     } catch (error) {
@@ -83,24 +86,33 @@ export class ContainerStore {
       data.length % PAGE_BYTES === 0 && label.length <= MAX_LABEL_BYTES,
       'a block is whole pages and a short label',
     );
-    return this.queue.add({ key, entry: { key, label, checksums, data } });
+    return this.change({ key, entry: { key, label, checksums, data } });
   }
 
   /** The block's space goes back to the filesystem at once. It works on a full disk. After I/O errors a block may return. */
   remove(key: string): Promise<void> {
     assertKey(key);
-    return this.queue.add({ key });
+    return this.change({ key });
   }
 
-  read(key: string, { offset, length }: Span): Promise<Buffer> {
+  /** With `isOffered`, the addon may answer later reads of the block. */
+  read(key: string, { offset, length }: Span, isOffered = false): Promise<Buffer> {
     assert(offset % PAGE_BYTES === 0 && length % PAGE_BYTES === 0, 'a read is of whole pages, so that all is checked');
     const [first, pages] = [offset / PAGE_BYTES, length / PAGE_BYTES];
-    return this.atPlaceOf(key, async (place) => {
+    const offer = isOffered ? this.offers?.begin(key) : undefined;
+    const reading = this.atPlaceOf(key, async (place) => {
       if (first + pages > place.dataPages)
         throw new Fault('Invalid', `the block has only ${place.dataPages * PAGE_BYTES} bytes`);
       const [{ checksums }, data] = await Promise.all([this.headerAt(key, place), this.dataAt(place, first, pages)]);
-      return verified(data, checksums.subarray(4 * first, 4 * (first + pages)));
+      verified(data, checksums.subarray(4 * first, 4 * (first + pages)));
+      const positionBytes = (place.page + place.headerPages) * PAGE_BYTES;
+      if (offer)
+        await this.files.reading(place.container, (file, fileName) =>
+          offer({ file, fileName, positionBytes, checksums }),
+        );
+      return data;
     });
+    return offer ? reading.finally(offer) : reading;
   }
 
   /** Reads the header from the disk too, as a scrub must. */
@@ -146,6 +158,7 @@ export class ContainerStore {
   /** Has all that follows read from the disk, and the index's root written again, which uncovers or mends their damage. */
   distrustCaches(): void {
     this.headers.clear();
+    this.offers?.withdrawAll();
     this.files.forgetReaders();
     this.indexFile.forgetNodes();
     if (this.files.ids.size > 0) this.ledger.askForCommit();
@@ -171,7 +184,12 @@ export class ContainerStore {
   /** Waits for the changes under way, and commits them so that the next start has nothing to replay. */
   async close(): Promise<void> {
     await this.queue.close();
+    this.offers?.withdrawAll();
     await Promise.all([this.files.close(), this.indexFile.close()]);
+  }
+
+  private change(change: Change): Promise<void> {
+    return this.queue.add(change).finally(() => this.offers?.withdraw(change.key));
   }
 
   /** Returns whether it could do anything. A block that cannot be read holds its container until it is replaced. */
@@ -187,7 +205,7 @@ export class ContainerStore {
       copies.push({ key, entry, onlyFrom: place });
       if ((bytes += entry.data.length) >= this.limits.batchBytes) break;
     }
-    await allFinished(copies.map((copy) => this.queue.add(copy)));
+    await allFinished(copies.map((copy) => this.change(copy)));
     return copies.length > 0;
   }
 

@@ -221,6 +221,7 @@ export class DataDisk {
         lockPath: join(this.path, 'disk'),
         health: this.health,
         limits,
+        offers: this.diskPath.directBlocks?.of(this.id),
         onReopened: () => this.diskPath.onDoubt?.(),
       },
     );

@@ -6,6 +6,7 @@ import { Fault, faultOf, isFault, type FaultCode } from '../../system/fault.js';
 import type { OpenFile } from '../../system/files.js';
 import { Loop } from '../../system/loop.js';
 import { tolerating, type System } from '../../system/system.js';
+import type { Offers } from '../blocks/direct-blocks.js';
 import { ContainerStore } from '../containers/container-store.js';
 import { DamagedIndex, PASSING_ERROR_MS } from '../containers/index-file.js';
 import type { Limits } from '../containers/limits.js';
@@ -24,6 +25,7 @@ export interface ContainerPlace {
   readonly lockPath: string;
   readonly health: DiskHealth;
   readonly limits?: Limits;
+  readonly offers?: Offers | undefined;
   /** Called when the store has opened again, or late. It may have lost blocks, and listings may have failed. */
   onReopened(): void;
 }
@@ -162,7 +164,12 @@ export class DiskContainers {
       if (!lock.tryLock()) throw new Fault('Conflict', 'another agent is using them');
       // Giving up on the pages that cannot be read costs their blocks. Waiting any longer would cost the whole disk's.
       const givesUp = system.clock.now() - unreadableSinceMs >= PASSING_ERROR_MS;
-      const options = { rebuildsIndex: this.isIndexDamaged || givesUp, skipsUnreadable: givesUp, limits: place.limits };
+      const options = {
+        rebuildsIndex: this.isIndexDamaged || givesUp,
+        skipsUnreadable: givesUp,
+        limits: place.limits,
+        offers: place.offers,
+      };
       return { store: await ContainerStore.open(system, place.directory, options), lock, uses: new Set() };
     } catch (error) {
       await this.unlock(lock);

@@ -7,6 +7,7 @@ import { Fault } from '../../system/fault.js';
 import type { Files } from '../../system/files.js';
 import type { DiskId } from '../../system/ids.js';
 import { withLogFields, type System } from '../../system/system.js';
+import type { DirectBlocks } from '../blocks/direct-blocks.js';
 import type { Limits } from '../containers/limits.js';
 import { DiskQueue } from './disk-queue.js';
 import { queuedFiles } from './queued-files.js';
@@ -26,6 +27,7 @@ export class DiskPath {
   readonly files: Files;
   /** Only tests set it. */
   containerLimits?: Limits;
+  directBlocks?: DirectBlocks | undefined;
   /** Called when the disk may hold other blocks than its last listing showed. */
   onDoubt?: () => void;
 

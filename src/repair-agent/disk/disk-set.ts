@@ -13,11 +13,13 @@ import type { System } from '../../system/system.js';
 import type { AgentState } from '../agent-state.js';
 import type { Limits } from '../containers/limits.js';
 import { readPools, type StoredPool } from '../pool-files.js';
+import type { DirectBlocks } from '../blocks/direct-blocks.js';
 import { DataDisk } from './data-disk.js';
 import { DiskPath } from './disk-path.js';
 import { DiskQueue, threadsPerDisk } from './disk-queue.js';
 
 export interface DiskOptions {
+  readonly directBlocks?: DirectBlocks;
   readonly node: string;
   /** A directory on each disk. */
   readonly disks: readonly string[];
@@ -78,6 +80,7 @@ export class DiskSet {
       };
       const diskPath = new DiskPath(system, path, queue);
       diskPath.containerLimits = options.containerLimits;
+      diskPath.directBlocks = options.directBlocks;
       diskPath.onDoubt = () => user.requestRescan();
       return diskPath;
     });

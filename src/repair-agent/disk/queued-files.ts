@@ -31,6 +31,9 @@ export function queuedFiles(system: System, queue: DiskQueue, { trustsLateSyncs 
     const { writeAndSync } = file;
     const sync = syncIn(dirname(path));
     return {
+      get descriptor() {
+        return file.descriptor;
+      },
       async read(into, position) {
         queue.expectAnswering();
         const cached = file.readCached?.(into, position) ?? 0;

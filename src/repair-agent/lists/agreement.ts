@@ -5,7 +5,7 @@ import type { LiveLists } from '../../pool/lists/live-lists.js';
 import { applied, type ListChange, type Parcel } from '../../protocol/list-changes.js';
 import { StripeSet } from '../../protocol/stripe-set.js';
 import { Tombstones, type IdRange } from '../../protocol/tombstones.js';
-import { ensure, leastBy } from '../../system/collections.js';
+import { ensure } from '../../system/collections.js';
 import type { DatasetId } from '../../system/ids.js';
 
 /** A list that a node has given. Lists are large, so only a digest is kept. */
@@ -38,11 +38,10 @@ export class Agreement {
     return (this.deletedAt.get(node)?.rangesIn() ?? []).filter(isNews).map(([series]) => series.slice(0, 2));
   }
 
-  /** The node that gave the oldest list of the dataset, if several gave one. */
-  oldestAt(datasetId: DatasetId): string | undefined {
+  /** The node that gave the newest list of the dataset. */
+  newestAt(datasetId: DatasetId): string | undefined {
     const offers = this.offers.get(datasetId) ?? [];
-    if (new Set(offers.map(({ node }) => node)).size < 2) return undefined;
-    return leastBy(offers, ({ version }) => offers.filter((other) => other.version < version).length)?.node;
+    return offers.find(({ version }) => offers.every((other) => other.version <= version))?.node;
   }
 
   /** Nodes may give different changes that lead to the same list, so the results are compared. */

@@ -74,7 +74,7 @@ export async function expectNoHarm(
   const held = await shard
     .store(block.disk)
     .readWhole(block)
-    .catch(ignoring('NotFound', 'Damaged', 'Unavailable'));
+    .catch(ignoring('NotFound', 'Damaged', 'Failed'));
   if (!held || isOffered(held.data, held.digests)) return;
   const { right, digests } = await solve(shard, placement, block.stripe, range(placement.code.n));
   if (!isOffered(at(right, block.slot), digests))

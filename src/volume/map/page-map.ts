@@ -56,10 +56,10 @@ export class PageMap {
 
   /**
    * Extents that cover the whole range in order. Each page is as it was at some moment of the call, and those that were
-   * never written are zeros.
+   * never written are zeros. It is a promise only if some of the index must be read.
    */
-  async resolve(startPage: number, endPage: number): Promise<Found[]> {
-    let found: Found[] = [];
+  resolve(startPage: number, endPage: number): Found[] | Promise<Found[]> {
+    const found: Found[] = [];
     let holes: Extent[] = [{ page: startPage, pageCount: endPage - startPage, address: 0 }];
     for (const layer of [this.recent, this.frozen]) {
       if (!layer?.size) continue;
@@ -69,10 +69,13 @@ export class PageMap {
         return holesIn(extents, hole.page, endOf(hole));
       });
     }
-    if (holes.length > 0) found = found.concat(await this.index.fill(holes));
-    found.sort(byPage);
-    const zeros = holesIn(found, startPage, endPage);
-    return zeros.length > 0 ? found.concat(zeros).sort(byPage) : found;
+    const completed = (stored: Found[]) => {
+      const all = found.concat(stored).sort(byPage);
+      const zeros = holesIn(all, startPage, endPage);
+      return zeros.length > 0 ? all.concat(zeros).sort(byPage) : all;
+    };
+    const cached = holes.length > 0 ? this.index.fillCached?.(holes) : [];
+    return cached ? completed(cached) : this.index.fill(holes).then(completed);
   }
 }
 

@@ -102,6 +102,8 @@ export interface VolumeIndex {
 
   /** Extents, in any order, for the parts of these ranges that may hold data. */
   fill(holes: readonly Extent[]): Promise<Found[]>;
+  /** The same, or undefined if anything would have to be read. */
+  fillCached?(holes: readonly Extent[]): Found[] | undefined;
   /** Undefined if the segment's pages have been moved or overwritten since they were looked up. */
   sealedAs(segment: number): Promise<Sealed | undefined>;
   /** True only if every page is zeros. */

@@ -1,6 +1,7 @@
 // The blobs that hold a volume's metadata: a cache for reading them, and the list of those that are no longer needed.
 import type { Lru } from '../../system/collections.js';
 import type { Pace } from '../../system/pacer.js';
+import { noting, settledValueOf } from '../../system/settled.js';
 
 /** Where blobs are kept. A name is at most 40 bytes in hex, means something to the store alone, and is used once. */
 export interface BlobStore {
@@ -37,7 +38,7 @@ export class Blobs {
   /** The blob stays in the cache for a while, since the next checkpoint often reads what this one wrote. */
   async write(name: string, content: Buffer): Promise<void> {
     await this.store.write(name, content);
-    this.cache.set(this.cachePrefix + name, Promise.resolve(content), content.length + PIECE_OVERHEAD_BYTES);
+    this.cache.set(this.cachePrefix + name, noting(Promise.resolve(content)), content.length + PIECE_OVERHEAD_BYTES);
   }
 
   release(name: string): void {
@@ -60,9 +61,18 @@ export class Blobs {
         .read(name, offsetBytes, lengthBytes)
         .then((bytes) => Buffer.allocUnsafeSlow(lengthBytes).fill(bytes));
       reading.catch(() => this.cache.delete(key));
-      this.cache.set(key, reading, lengthBytes + PIECE_OVERHEAD_BYTES);
+      this.cache.set(key, noting(reading), lengthBytes + PIECE_OVERHEAD_BYTES);
     }
     return reading;
+  }
+
+  /** As `piece`, or undefined if that would have to wait. */
+  cachedPiece(name: string, offsetBytes: number, lengthBytes: number): Buffer | undefined {
+    const key = this.cachePrefix + name;
+    const whole = settledValueOf(this.cache.get(key));
+    return (
+      whole?.subarray(offsetBytes, offsetBytes + lengthBytes) ?? settledValueOf(this.cache.get(`${key}/${offsetBytes}`))
+    );
   }
 
   private inWritten(name: string, offsetBytes: number, lengthBytes: number): Promise<Buffer> | undefined {

@@ -4,9 +4,10 @@
 // The caller makes one change at a time. A change that fails leaves the levels as they were.
 import { at, leastBy, must, range } from '../../system/collections.js';
 import type { KeyRange } from '../../system/tree/paged-tree.js';
+import { KnownParts } from './known-parts.js';
 import { LAST_KEY, LevelDraft, partAt, type LevelSize, type PartRow, type Shelf } from './level-draft.js';
 import type { Limits } from './limits.js';
-import { leastKey, searchPart } from './part.js';
+import { leastKey, searchCached, searchPart, type Overlapping } from './part.js';
 import { RecordBuffer, RecordCursor } from './record-streams.js';
 
 export const LEVELS = 8;
@@ -20,11 +21,16 @@ export const emptyLevels = (): LevelSize[] => ALL_LEVELS.map(() => ({ records: 0
 /** Makes one sorted list of two that cover the same keys. Nothing lies below the bottom level. */
 export type Combine<T> = (upper: readonly T[], lower: readonly T[], isBottom: boolean) => T[];
 
+export interface Slice<T> {
+  readonly layers: T[][];
+  readonly to: string;
+}
+
 export class Levels<T> {
   /** By level, the key at which its next merge starts, so that all its parts take turns. */
   private readonly turns = ALL_LEVELS.map(() => '');
-  /** By level, the part that was last looked up, so that look-ups in the order of their keys rarely ask the tree. */
-  private lastFound: { readonly from: string; readonly part: PartRow | undefined }[] = [];
+  /** By level. */
+  private knownParts: (KnownParts | undefined)[] = [];
 
   constructor(
     private readonly shelf: Shelf<T>,
@@ -37,7 +43,7 @@ export class Levels<T> {
    * The records of each level, from the top, as they were at the call. They are cut to the keys from `from` to the `to`
    * that is returned, which is less than was asked for where a level has more than about a block.
    */
-  async slice(keys: KeyRange): Promise<{ layers: T[][]; to: string }> {
+  async slice(keys: KeyRange): Promise<Slice<T>> {
     const { kind, blobs } = this.shelf;
     const found = await Promise.all(
       this.levelsInUse().map(async (level) => {
@@ -47,8 +53,23 @@ export class Levels<T> {
           : { records: [], to: keys.to };
       }),
     );
-    const to = found.map((each) => each.to).reduce(leastKey, keys.to);
-    return { layers: found.map(({ records }) => kind.within(records, { from: keys.from, to })), to };
+    return this.cutTo(keys, found);
+  }
+
+  /** The same, or undefined if anything would have to be read. */
+  cachedSlice(keys: KeyRange): Slice<T> | undefined {
+    const { kind, blobs } = this.shelf;
+    const found: Overlapping<T>[] = [];
+    for (const level of this.levelsInUse()) {
+      const known = this.knownParts[level]?.find(keys.from);
+      if (known && !known.part) continue;
+      const own =
+        known?.part &&
+        searchCached(blobs, kind, known.part, { from: keys.from, to: leastKey(keys.to, known.part.end) });
+      if (!own) return undefined;
+      found.push(own);
+    }
+    return this.cutTo(keys, found);
   }
 
   /** Puts sorted records above all others. A few enter a small level, so that they rewrite little. */
@@ -95,13 +116,18 @@ export class Levels<T> {
   }
 
   private async partFor(level: number, key: string): Promise<PartRow | undefined> {
-    const { lastFound } = this;
-    const last = lastFound[level];
-    if (last && last.from <= key && key < (last.part?.end ?? LAST_KEY)) return last.part;
+    const parts = (this.knownParts[level] ??= new KnownParts());
+    const known = parts.find(key);
+    if (known) return known.part;
     const part = await partAt(this.shelf, level, key);
-    // After a merge this is no longer the list in use.
-    lastFound[level] = { from: key, part };
+    // After a merge these are no longer the ones in use.
+    parts.note(key, part);
     return part;
+  }
+
+  private cutTo(keys: KeyRange, found: readonly Overlapping<T>[]): Slice<T> {
+    const to = found.map((each) => each.to).reduce(leastKey, keys.to);
+    return { layers: found.map(({ records }) => this.shelf.kind.within(records, { from: keys.from, to })), to };
   }
 
   /** The next in turn. A level that is only too heavy passes over its light parts, whose merges would not help. */
@@ -163,7 +189,7 @@ export class Levels<T> {
       throw error;
     }
     draft.apply();
-    this.lastFound = [];
+    this.knownParts = [];
   }
 
   private levelsInUse(): number[] {

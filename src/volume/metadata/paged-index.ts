@@ -7,12 +7,12 @@ import type { Blob } from '../../crds/volume.js';
 import type { Agents } from '../../pool/agents.js';
 import { composed, NO_CHANGE, type StripeChange } from '../../protocol/list-changes.js';
 import { StripeSet } from '../../protocol/stripe-set.js';
-import { must } from '../../system/collections.js';
+import { must, sum } from '../../system/collections.js';
 import type { SnapshotId } from '../../system/ids.js';
 import { Semaphore } from '../../system/limits.js';
 import type { WrappedKey } from '../frames/keys.js';
 import { sweptRecord } from '../journal/records.js';
-import type { Extent } from '../map/extents.js';
+import { endOf, type Extent } from '../map/extents.js';
 import type { SnapshotEntry } from '../map/manifest.js';
 import type { CheckpointSteps, Found, Rewrite, Stock, Usage, Victim, VolumeIndex } from '../map/volume-index.js';
 import type { Parts } from '../parts.js';
@@ -124,6 +124,12 @@ export class PagedIndex implements VolumeIndex {
 
   fill(holes: readonly Extent[]): Promise<Found[]> {
     return fillThrough({ metadata: this.metadata }, this.start.origin, holes);
+  }
+
+  fillCached(holes: readonly Extent[]): Found[] | undefined {
+    const found: Found[] = [];
+    if (!holes.every((hole) => this.metadata.resolveCached(hole.page, endOf(hole), found))) return undefined;
+    return this.start.origin && pagesOf(found) < pagesOf(holes) ? undefined : found;
   }
 
   async sealedAs(segment: number): Promise<Sealed | undefined> {
@@ -318,6 +324,8 @@ export class PagedIndex implements VolumeIndex {
     return this.parts.liveSet.stripesOf(names.map(this.store.blobOf));
   }
 }
+
+const pagesOf = (extents: readonly Extent[]) => sum(extents.map(({ pageCount }) => pageCount));
 
 const generationsOf = (snapshots: readonly SnapshotEntry[]): number[] =>
   snapshots.flatMap(({ checkpoint }) => (checkpoint && isGeneration(checkpoint) ? checkpoint.seq : []));

@@ -56,16 +56,43 @@ export function withIndex<T>(kind: RecordKind<T>, records: Buffer): Buffer {
   return Buffer.concat([records, ...ends.map((end) => records.subarray(end - kind.bytes, end))]);
 }
 
-/**
- * The records that overlap the keys from `from` to the `to` that is returned, not cut to them. That is less than was
- * asked for where about a block ends sooner.
- */
+/** The records that overlap the keys up to `to`, not cut to them. That is less than was asked for where about a block ends sooner. */
+export interface Overlapping<T> {
+  readonly records: T[];
+  readonly to: string;
+}
+
 export async function searchPart<T>(
   blobs: Blobs,
   kind: RecordKind<T>,
   part: Part,
+  keys: KeyRange,
+): Promise<Overlapping<T>> {
+  const search = searching(kind, part, keys);
+  let step = search.next();
+  while (!step.done) step = search.next(await blobs.piece(part.name, ...step.value));
+  return step.value;
+}
+
+/** Undefined unless the cache has all that it needs. */
+export function searchCached<T>(
+  blobs: Blobs,
+  kind: RecordKind<T>,
+  part: Part,
+  keys: KeyRange,
+): Overlapping<T> | undefined {
+  const search = searching(kind, part, keys);
+  let step = search.next();
+  for (let piece; !step.done && (piece = blobs.cachedPiece(part.name, ...step.value));) step = search.next(piece);
+  return step.done ? step.value : undefined;
+}
+
+/** Yields each piece of the part that it needs, and is given it. */
+function* searching<T>(
+  kind: RecordKind<T>,
+  part: Part,
   { from, to }: KeyRange,
-): Promise<{ records: T[]; to: string }> {
+): Generator<[offsetBytes: number, lengthBytes: number], Overlapping<T>, Buffer> {
   const step = perBlock(kind);
   const blocks = Math.ceil(part.records / step);
   const recordIn = (bytes: Buffer, position: number) => kind.read(bytes, position * kind.bytes);
@@ -73,7 +100,7 @@ export async function searchPart<T>(
     firstWhere(bytes.length / kind.bytes, (position) => passes(bytes, position * kind.bytes));
   const endsAfterFrom = kind.endsAfter(from);
 
-  const index = await blobs.piece(part.name, part.records * kind.bytes, blocks * kind.bytes);
+  const index = yield [part.records * kind.bytes, blocks * kind.bytes];
   const first = search(index, endsAfterFrom);
   if (first < blocks - 1) to = leastKey(to, kind.endOf(recordIn(index, first)));
   const isPast = kind.startsFrom(to);
@@ -81,7 +108,7 @@ export async function searchPart<T>(
   const records: T[] = [];
   for (let block = first; block <= last; block++) {
     const count = Math.min(step, part.records - block * step);
-    const bytes = await blobs.piece(part.name, block * step * kind.bytes, count * kind.bytes);
+    const bytes = yield [block * step * kind.bytes, count * kind.bytes];
     const end = search(bytes, isPast);
     for (let position = search(bytes, endsAfterFrom); position < end; position++)
       records.push(recordIn(bytes, position));

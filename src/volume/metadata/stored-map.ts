@@ -15,7 +15,7 @@ import {
   type DatedExtent,
 } from './dated-extents.js';
 import { LAST_KEY, type Shelf } from './level-draft.js';
-import { Levels, type Combine } from './levels.js';
+import { Levels, type Combine, type Slice } from './levels.js';
 import type { Limits } from './limits.js';
 import type { Reclaimer } from './reclaimer.js';
 import type { SnapshotTable } from './snapshot-table.js';
@@ -44,6 +44,17 @@ function neighbourhoodsOf<T extends Extent>(extents: readonly T[]): { extents: T
   return all;
 }
 
+export interface Columns {
+  readonly columns: DatedExtent[][];
+  readonly endPage: number;
+}
+
+function columnsOf({ layers, to }: Slice<DatedExtent>): Columns {
+  const columns: DatedExtent[][] = [];
+  forEachColumn(layers, (column) => columns.push(column));
+  return { columns, endPage: pageOfKey(to) };
+}
+
 export class StoredMap {
   /** The segments are not counted yet, so their live pages say nothing of what a merge might find. */
   isImporting = false;
@@ -65,11 +76,14 @@ export class StoredMap {
   }
 
   /** The columns from `startPage` to the `endPage` that is returned, which may be sooner. They are as at the call. */
-  async columns(startPage: number, endPage: number): Promise<{ columns: DatedExtent[][]; endPage: number }> {
-    const { layers, to } = await this.levels.slice({ from: keyOfPage(startPage), to: keyOfPage(endPage) });
-    const columns: DatedExtent[][] = [];
-    forEachColumn(layers, (column) => columns.push(column));
-    return { columns, endPage: pageOfKey(to) };
+  async columns(startPage: number, endPage: number): Promise<Columns> {
+    return columnsOf(await this.levels.slice({ from: keyOfPage(startPage), to: keyOfPage(endPage) }));
+  }
+
+  /** The same, or undefined if anything would have to be read. */
+  cachedColumns(startPage: number, endPage: number): Columns | undefined {
+    const slice = this.levels.cachedSlice({ from: keyOfPage(startPage), to: keyOfPage(endPage) });
+    return slice && columnsOf(slice);
   }
 
   /** Every column in order, some at a time. */

@@ -26,7 +26,7 @@ import { emptyState, type MetadataState } from './manifest.js';
 import { Reclaimer } from './reclaimer.js';
 import { SegmentTable, type Segment, type SegmentRow, type Totals, type Wanted } from './segment-table.js';
 import { MAX_LABEL_BYTES, MAX_SNAPSHOTS, SnapshotTable } from './snapshot-table.js';
-import { StoredMap, type Move } from './stored-map.js';
+import { StoredMap, type Columns, type Move } from './stored-map.js';
 import { TAGS } from './tags.js';
 import { TreeNodes } from './tree-nodes.js';
 
@@ -155,18 +155,22 @@ export class VolumeMetadata {
    */
   async resolve(startPage: number, endPage: number, snapshot?: number): Promise<Extent[]> {
     const found: Extent[] = [];
-    for (let page = startPage; page < endPage;) {
-      const slice = await this.map.columns(page, endPage);
-      for (const column of slice.columns) {
-        const seen = seenIn(column, snapshot ?? CURRENT);
-        if (seen) found.push(seen);
-      }
-      page = slice.endPage;
-    }
+    for (let page = startPage; page < endPage;)
+      page = addSeen(await this.map.columns(page, endPage), snapshot ?? CURRENT, found);
     // Checked last, since merges drop a snapshot's extents from the moment that it is deleted.
     if (snapshot !== undefined && this.snapshotTable.from(snapshot) !== snapshot)
       throw new Fault('NotFound', 'the snapshot does not exist');
     return found;
+  }
+
+  /** Adds to `found` the volume's extents of a range. False, and `found` is of no use, if anything would have to be read. */
+  resolveCached(startPage: number, endPage: number, found: Extent[]): boolean {
+    for (let page = startPage; page < endPage;) {
+      const slice = this.map.cachedColumns(page, endPage);
+      if (!slice) return false;
+      page = addSeen(slice, CURRENT, found);
+    }
+    return true;
   }
 
   /** There is none if its pages were moved or overwritten after they were resolved. The reader then resolves them again. */
@@ -365,6 +369,15 @@ export class VolumeMetadata {
     if (isDue) await this.nodes.commit();
     return isDue;
   }
+}
+
+/** Returns the page at which the columns end. */
+function addSeen({ columns, endPage }: Columns, generation: number, found: Extent[]): number {
+  for (const column of columns) {
+    const seen = seenIn(column, generation);
+    if (seen) found.push(seen);
+  }
+  return endPage;
 }
 
 function segmentsSeenIn(column: readonly DatedExtent[], generations: readonly number[]): number[] {

@@ -2,21 +2,17 @@
 //
 //   1. PageMap.resolve        which segment holds each page           map/page-map.ts
 //   2. WriteBuffer.inMemory   pages that are still in memory          write/write-buffer.ts
-//   3. ReadAhead.read         the rest, and more if it is sequential  read-ahead.ts
-//   4. BlobReader.readParts   from a blob to its stripes              blob-reader.ts
-//   5. StripeReader.read      which agents to ask, and rebuilding     pool/stripes/read.ts
+//   3. Fetcher.fetch          the rest, and more if it is sequential  fetcher.ts
+//   4. BlobReader.readAll     from a blob to its stripes              blob-reader.ts
+//   5. StripeReader.readAll   which agents to ask, and rebuilding     pool/stripes/read.ts
 //   6. Unpacking.run          from frames to pages                    frames/unpacking.ts
 //
 // A read returns the right bytes or an error. It waits out an outage, and fails only for data that is proved lost.
 import { PAGE_BYTES, pagesIn } from '../../codec/checksum.js';
-import { Fault } from '../../system/fault.js';
-import { mapLimited } from '../../system/limits.js';
-import type { Unpacking } from '../frames/unpacking.js';
 import { endOf, segmentOf, STRIDE_PAGES, type Extent } from '../map/extents.js';
-import type { SegmentSource } from '../map/volume-index.js';
 import type { Parts } from '../parts.js';
 import type { WriteBuffer } from '../write/write-buffer.js';
-import { ReadAhead } from './read-ahead.js';
+import { Fetcher, type Fetch } from './fetcher.js';
 import { retrying } from './retrying.js';
 
 /** A range of `length` bytes that is all data or all zeros. */
@@ -25,30 +21,26 @@ export interface Allocation {
   readonly zero: boolean;
 }
 
-/** One read of a sealed segment, which serves these extents. */
-interface Fetch {
-  readonly source: SegmentSource | undefined;
-  readonly startAddress: number;
-  endAddress: number;
-  readonly extents: Extent[];
-}
-
 const MAX_WINDOW_PAGES = 32_768;
 /** Pieces of one segment that lie this close together are fetched as one. */
 const GAP_PAGES = 8;
+const STREAMS = 8;
 
 /** A segment that compresses well may have pages up to the last address before the next one's. */
 const follows = (extent: Extent, { startAddress, endAddress }: Fetch) =>
   extent.address <= endAddress + GAP_PAGES && segmentOf(extent) === Math.floor(startAddress / STRIDE_PAGES);
 
 export class ReadPath {
-  readonly readAhead: ReadAhead;
+  readonly fetcher: Fetcher;
+  /** The pages at which the last reads ended. */
+  private readonly ends: number[] = [];
+  private reads = 0;
 
   constructor(
     private readonly parts: Parts,
     private readonly writeBuffer: WriteBuffer,
   ) {
-    this.readAhead = new ReadAhead(parts.blobs, () => parts.share.requestBytes);
+    this.fetcher = new Fetcher(parts);
   }
 
   async read(offsetBytes: number, lengthBytes: number): Promise<Buffer> {
@@ -63,7 +55,9 @@ export class ReadPath {
   /** One attempt, which fails if too many nodes are out of reach. */
   async readPages(startPage: number, endPage: number): Promise<Buffer> {
     const { map, packer } = this.parts;
-    const extents = endPage > startPage ? await map.resolve(startPage, endPage) : [];
+    const isSequential = this.isSequential(startPage, endPage);
+    const resolving = endPage > startPage ? map.resolve(startPage, endPage) : [];
+    const extents = Array.isArray(resolving) ? resolving : await resolving;
     const result = Buffer.allocUnsafe((endPage - startPage) * PAGE_BYTES);
 
     const fetches: Fetch[] = [];
@@ -82,7 +76,7 @@ export class ReadPath {
     }
 
     try {
-      await mapLimited(fetches, 16, (fetch) => this.fetch(fetch, unpacking));
+      if (fetches.length > 0) await this.fetcher.fetch(fetches, isSequential, unpacking);
       await unpacking.run();
     } catch (error) {
       unpacking.abandon();
@@ -105,7 +99,7 @@ export class ReadPath {
       page += windowPages
     ) {
       windowPages = Math.min(2 * windowPages, MAX_WINDOW_PAGES);
-      for (const extent of await this.retrying(() => map.resolve(page, Math.min(endPage, page + windowPages)))) {
+      for (const extent of await this.retrying(async () => map.resolve(page, Math.min(endPage, page + windowPages)))) {
         const bytes =
           Math.min(offsetBytes + lengthBytes, endOf(extent) * PAGE_BYTES) -
           Math.max(offsetBytes, extent.page * PAGE_BYTES);
@@ -121,19 +115,10 @@ export class ReadPath {
     return retrying(this.parts.context, 'a read', attempt);
   }
 
-  private async fetch({ source, startAddress, endAddress, extents }: Fetch, unpacking: Unpacking): Promise<void> {
-    const { map, sealedSegments, segments } = this.parts;
-    const number = Math.floor(startAddress / STRIDE_PAGES);
-    const sealed = source
-      ? await source.sealedAs(number)
-      : (sealedSegments.get(number) ?? (await map.index.sealedAs(number)));
-    if (!sealed) throw new Fault('Damaged', 'the map names a segment that is gone');
-    const layout = await segments.layoutOf(sealed);
-    const startByte = layout.startOf(startAddress % STRIDE_PAGES);
-    const lengthBytes = layout.startOf(endAddress % STRIDE_PAGES) - startByte;
-    await this.readAhead.read(sealed.blob, startByte, lengthBytes, (parts) => {
-      for (const { page, address, pageCount } of extents)
-        unpacking.add(page, layout.locate(address % STRIDE_PAGES, pageCount, { startByte, parts }));
-    });
+  /** Notes where the read ends. */
+  private isSequential(startPage: number, endPage: number): boolean {
+    const stream = this.ends.indexOf(startPage);
+    this.ends[stream >= 0 ? stream : this.reads++ % STREAMS] = endPage;
+    return stream >= 0;
   }
 }

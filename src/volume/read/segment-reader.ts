@@ -1,5 +1,6 @@
 // Reads what a sealed segment says of itself: where its frames are, and which pages they hold.
 import { Fault } from '../../system/fault.js';
+import { noting, settledValueOf } from '../../system/settled.js';
 import { Layout } from '../frames/layout.js';
 import { EXTENT_BYTES, readExtent, STRIDE_PAGES, type Extent } from '../map/extents.js';
 import type { MapCache } from '../map/table.js';
@@ -26,10 +27,20 @@ export class SegmentReader {
   }
 
   async layoutOf(sealed: Sealed): Promise<Layout> {
-    const { blob, pages, frameBytes } = sealed;
-    if (frameBytes === undefined) return Layout.plain(pages, blob.blockBytes);
-    const sizes = await (this.cache.get(keyOf(sealed)) ??
-      this.keep(sealed, this.blobs.read(blob, blob.bytes - pages, pages)));
+    const { blob, pages } = sealed;
+    const sizes = () =>
+      this.cache.get(keyOf(sealed)) ?? this.keep(sealed, this.blobs.read(blob, blob.bytes - pages, pages));
+    return this.cachedLayoutOf(sealed) ?? this.layoutWith(sealed, await sizes());
+  }
+
+  /** Undefined if the sizes would have to be read. */
+  cachedLayoutOf(sealed: Sealed): Layout | undefined {
+    if (sealed.frameBytes === undefined) return Layout.plain(sealed.pages, sealed.blob.blockBytes);
+    const sizes = settledValueOf(this.cache.get(keyOf(sealed)));
+    return sizes && this.layoutWith(sealed, sizes);
+  }
+
+  private layoutWith({ blob, pages, frameBytes }: Sealed, sizes: Buffer): Layout {
     let layout = this.layouts.get(sizes);
     if (!layout) this.layouts.set(sizes, (layout = Layout.of(sizes, blob.blockBytes)));
     if (layout.frameBytes !== frameBytes || layout.endByte + pages > blob.bytes)
@@ -57,7 +68,7 @@ export class SegmentReader {
     // A copy, since what was read may be a slice of something larger.
     const sizes = reading.then((bytes) => Buffer.allocUnsafeSlow(bytes.length).fill(bytes));
     sizes.catch(() => this.cache.delete(keyOf(sealed)));
-    this.cache.set(keyOf(sealed), sizes, FRAME_BYTES * sealed.pages + OVERHEAD_BYTES);
+    this.cache.set(keyOf(sealed), noting(sizes), FRAME_BYTES * sealed.pages + OVERHEAD_BYTES);
     return sizes;
   }
 }

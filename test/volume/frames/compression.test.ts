@@ -53,7 +53,7 @@ test('a read of any page is one request, and one more for the first of its segme
     await costOf(pool, first, content);
     const requestsFor = async ({ device, process }) => {
       let requests = 0;
-      pool.onFrame = (from, _, { method }) => void (requests += Number(from === process && method === 'read'));
+      pool.onFrame = (from, _, { method }) => void (requests += Number(from === process && /^read/.test(method)));
       for (const page of range(256).reverse())
         expectSameBytes(await device.read(page * 4096, 4096), content.subarray(page * 4096, (page + 1) * 4096));
       return requests;

@@ -52,7 +52,7 @@ test(
       await engine.release();
 
       let reads = 0;
-      pool.onFrame = (from, _, { method }) => void (reads += Number(from.host === 'b' && method === 'read'));
+      pool.onFrame = (from, _, { method }) => void (reads += Number(from.host === 'b' && /^read/.test(method)));
       const next = await pool.open('v', 'b');
       expect([next.checkpointer.snapshots.length, reads < 80]).toEqual([1024, true]);
       const { id, checkpoint } = next.checkpointer.snapshots[777];

@@ -72,7 +72,7 @@ test('a map of many tables and parts reads right, and recovery reads none of it'
     const calls = [];
     pool.onFrame = (from, _, { method }) => void (from.host === 'b' && calls.push(method));
     const second = await pool.open('v', 'b', { force: true });
-    expect(calls.slice(0, calls.indexOf('room')).filter((method) => method === 'read')).toHaveLength(1);
+    expect(calls.slice(0, calls.indexOf('room')).filter((method) => /^read/.test(method))).toHaveLength(1);
     const check = async () =>
       expect(await bytesAt(second, 4096)).toEqual(range(4096).map((page) => expected.get(page) ?? 1));
     await check();
