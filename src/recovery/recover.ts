@@ -15,8 +15,9 @@ import { openPool, openSketch, type Cluster, type PoolClient } from '../pool/cli
 import { surveyPool } from '../pool/health/survey.js';
 import { learnFrom } from '../pool/lists/fetch.js';
 import { LiveLists } from '../pool/lists/live-lists.js';
-import { publish } from '../pool/lists/publish.js';
+import { handOn, publish } from '../pool/lists/publish.js';
 import { tombstone } from '../protocol/live-list.js';
+import type { ListSummary } from '../protocol/pool-methods.js';
 import { byName, groupBy, unique } from '../system/collections.js';
 import { Fault, faultOf } from '../system/fault.js';
 import { count, listed } from '../system/format.js';
@@ -188,11 +189,13 @@ async function recoverContents(
 
 /** Every node with a found disk must answer, because a volume whose live list was missed would come back empty. */
 async function fetchAllLists({ agents }: PoolClient, found: ReadonlySet<DiskId>): Promise<LiveLists> {
-  const lists = new LiveLists();
+  const [lists, summaries] = [new LiveLists(), new Map<string, ListSummary>()];
   for (const node of unique(agents.view.placement.disks.flatMap((disk) => (found.has(disk.id) ? [disk.node] : [])))) {
-    await learnFrom(lists, agents, node).catch((error: unknown) => {
+    const summary = await learnFrom(lists, agents, node).catch((error: unknown) => {
       throw new Fault('Unavailable', `${node} stopped answering (${faultOf(error).message}); run this again`);
     });
+    summaries.set(node, summary);
   }
+  for (const [node, summary] of summaries) await handOn(agents, lists, node, summary);
   return lists;
 }

@@ -1,10 +1,12 @@
 // What the holder of an agent's certificate cannot do to the other nodes' data.
 import { expect, test } from 'vitest';
+import { wholeChange } from '../../src/pool/lists/live-lists.js';
 import { publish } from '../../src/pool/lists/publish.js';
 import { versionOf } from '../../src/protocol/live-list.js';
 import { KEEP_CATALOG } from '../../src/protocol/pool-methods.js';
 import { StripeSet } from '../../src/protocol/stripe-set.js';
 import { setOf } from '../../src/protocol/stripe.js';
+import { recoverPools } from '../../src/recovery/recover.js';
 import { Fault } from '../../src/system/fault.js';
 import { askTheWorst, forgeLists, overwrite, shardOn } from '../simulation/forger.js';
 import { idOf } from '../support/pools.js';
@@ -104,4 +106,21 @@ test('a list that is left on one node of three spreads again by way of a new dis
     expect(['z1-n0', 'z2-n0'].map((node) => shardOn(pool, node).lists.get(owner).version)).toEqual(
       Array(2).fill(versionOf(run, 2)),
     );
+  }));
+
+test('a recovery spreads a list that one disk alone has, which gossip does not', () =>
+  simulate({}, async (pool) => {
+    const engine = await pool.open('v');
+    await commit(engine, 0, 1).then(() => engine.release());
+    await pool.sleep(10_000);
+    const { id } = await pool.status();
+    const last = shardOn(pool, HOSTILE).lists.get(id);
+    const version = versionOf(last.watermark.run, 1000);
+    await shardOn(pool, HOSTILE).accept({ changes: [wholeChange({ ...last, version })], deleted: [] });
+    const holders = () => pool.nodes.filter(({ name }) => shardOn(pool, name).lists.get(id).version >= version).length;
+    await pool.sleep(30_000);
+    expect(holders()).toBe(1);
+    await pool.loseKubernetes();
+    await recoverPools(pool.user);
+    expect(holders()).toBe(pool.nodes.length);
   }));

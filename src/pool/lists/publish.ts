@@ -69,6 +69,14 @@ export async function passOn(agents: Agents, lists: LiveLists, nodes: readonly s
   );
 }
 
+/** For a recovery, which believes every disk: gives a node the lists that it lacks, though they were found on one alone. */
+export async function handOn(agents: Agents, lists: LiveLists, node: string, theirs: ListSummary): Promise<void> {
+  const changes = agents.view.placement.format >= 2 ? lists.changesSince(theirs.versions) : [];
+  if (changes.length === 0) return;
+  const send = senderOf(agents, { changes, deleted: [] });
+  await send(node, {}).catch(tolerating(agents.system, 'passing on live lists', ...AGENT_AWAY));
+}
+
 /** The result sends the parcel to a node, and returns the datasets of which that lacks an earlier change. */
 function senderOf(agents: Agents, parcel: Parcel): (node: string, options: CallOptions) => Promise<DatasetId[]> {
   // A client can have an older placement than the one under which its volume, or another process, took up format 2.
