@@ -32,6 +32,7 @@ export interface Target {
 export interface Outcome {
   /** MiB/s for blocks of 1 MiB, and IOPS for the others. */
   readonly speed: number;
+  readonly bytes: number;
   /** Of the whole machine, fio included. */
   readonly cpuSecondsPerGiB: number;
   readonly p99Ms: number;
@@ -59,6 +60,7 @@ export async function fio({ device }: Target, options: string): Promise<Outcome>
   const latencies = [read.clat_ns, write.clat_ns, sync.lat_ns];
   return {
     speed: options.includes('--bs=1M') ? (read.bw_bytes + write.bw_bytes) / 2 ** 20 : read.iops + write.iops,
+    bytes: read.io_bytes + write.io_bytes,
     cpuSecondsPerGiB: ((busySeconds() - before) * 2 ** 30) / (read.io_bytes + write.io_bytes),
     p99Ms: Math.max(...latencies.map(({ percentile }) => percentile?.['99.000000'] ?? 0)) / 1e6,
     longestMs: Math.max(...latencies.map(({ max }) => max)) / 1e6,
@@ -66,9 +68,15 @@ export async function fio({ device }: Target, options: string): Promise<Outcome>
 }
 
 /** A read job starts with the caches empty. */
-export function runJob(target: Target, job: Job): Promise<Outcome> {
+export function runJob(target: Target, job: Job, ...moreOptions: string[]): Promise<Outcome> {
   if (/read|rw/.test(job)) dropCaches(target);
-  return fio(target, JOBS[job]);
+  return fio(target, [JOBS[job], ...moreOptions].join(' '));
+}
+
+/** The job first runs untimed for a moment, since a cold process takes several times as long over a request. */
+export async function warmJob(target: Target, job: Job): Promise<Outcome> {
+  await fio(target, `${JOBS[job]} --time_based --runtime=2`);
+  return runJob(target, job);
 }
 
 export async function runJobs(target: Target, jobs: readonly Job[] = JOB_NAMES): Promise<Outcome[]> {

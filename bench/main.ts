@@ -1,5 +1,7 @@
 // npm run bench -- [NAME...] [--json]
 import { parseArgs } from 'node:util';
+import { benchAged } from './aged.js';
+import { benchCache } from './cache.js';
 import { benchCodec, benchDecode, benchXor } from './codec.js';
 import { benchContainers } from './containers.js';
 import { benchMap, benchPause } from './engine.js';
@@ -17,7 +19,7 @@ import { benchForeground, benchRebuild } from './rebuild.js';
 import { benchReplicas } from './replicas.js';
 import { benchSlow } from './slow.js';
 import { benchSpaceOfPostgres, benchSpaceOfRandomBytes } from './space.js';
-import { benchAged, benchDegraded, benchMounted, benchVolume } from './volume.js';
+import { benchDegraded, benchMounted, benchMountedFlushes, benchVolume } from './volume.js';
 
 const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([
   ['codec', benchCodec],
@@ -32,7 +34,9 @@ const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([
   ['frame-costs', benchFrameCosts],
   ['volume', benchVolume],
   ['aged', benchAged],
+  ['cache', benchCache],
   ['mounted', benchMounted],
+  ['mounted-flushes', benchMountedFlushes],
   ['degraded', benchDegraded],
   ['slow', benchSlow],
   ['rebuild', benchRebuild],

@@ -3,18 +3,12 @@ import { execFileSync } from 'node:child_process';
 import { at } from '../src/system/collections.js';
 import { Ceph } from './ceph.js';
 import { compared, inRounds, median, needDebianPackages, rounded, type Report } from './figures.js';
-import { DATA_GIB, fio, JOB_NAMES, JOBS, runJob, type Outcome, type Target } from './fio.js';
+import { DATA_GIB, JOB_NAMES, warmJob, type Outcome, type Target } from './fio.js';
 import { withScratch, withVolume } from './rig.js';
 
-const WARM_UP = '--time_based --runtime=2';
-
-/** Each job first runs untimed for a moment, since a cold process takes several times as long over a request. */
 async function warmJobs(target: Target): Promise<Outcome[]> {
   const outcomes: Outcome[] = [];
-  for (const job of JOB_NAMES) {
-    await fio(target, `${JOBS[job]} ${WARM_UP}`);
-    outcomes.push(await runJob(target, job));
-  }
+  for (const job of JOB_NAMES) outcomes.push(await warmJob(target, job));
   return outcomes;
 }
 

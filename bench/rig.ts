@@ -86,18 +86,19 @@ export class Rig {
     return this.serving('bench', use);
   }
 
-  /** Volumes that are served side by side each need a `socket`. The engine is killed at the end. */
+  /** Volumes that are served side by side each need a `socket`. Unless `flags` say so, there is no read cache. The engine is killed at the end. */
   async serving<T>(
     name: string,
-    use: (volume: Target, enginePid: number) => T | Promise<T>,
+    use: (volume: Target, enginePid: number, engine: ChildProcess) => T | Promise<T>,
     { socket = join(exportPath(this.root, TOKEN), 'socket'), flags = [] as string[] } = {},
   ): Promise<T> {
     mkdirSync(dirname(socket), { recursive: true });
-    const args = ['dist/cli/main.js', 'volume', 'serve', name, '--socket', socket, '--local', this.root, ...flags];
+    const args = ['dist/cli/main.js', 'volume', 'serve', name, '--socket', socket, '--local', this.root];
+    args.push('--cache-size', '0', ...flags);
     const engine = spawn(process.execPath, args, { stdio: ['ignore', 'pipe', 'ignore'] });
     try {
       await Promise.race([once(engine.stdout, 'data'), once(engine, 'exit')]);
-      return await use(nbdAt(socket), must(engine.pid));
+      return await use(nbdAt(socket), must(engine.pid), engine);
     } finally {
       await ended(engine);
     }

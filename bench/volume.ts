@@ -1,11 +1,11 @@
-// The speed of a volume: beside Ceph's LRC pool of the same shape, aged, mounted, and with nodes down.
+// The speed of a volume: beside Ceph's LRC pool of the same shape, mounted, and with nodes down.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { at, must } from '../src/system/collections.js';
 import { Ceph } from './ceph.js';
 import { compared, inRounds, median, needDebianPackages, rounded, type Report } from './figures.js';
-import { DATA_GIB, fio, JOB_NAMES, runJob, runJobs, type Outcome } from './fio.js';
+import { DATA_GIB, fio, JOB_NAMES, JOBS, runJob, runJobs, type Outcome, type Target } from './fio.js';
 import { directTo, ended, withScratch, withVolume } from './rig.js';
 
 const UNITS = 'MiB/s for 1M jobs, IOPS for 4k';
@@ -48,30 +48,6 @@ export async function benchVolume(): Promise<Report> {
   return { title: `fio on 6-of-12: ${UNITS}`, rows };
 }
 
-/** Overwriting half of it at random takes it past the point where compaction starts. */
-export async function benchAged(): Promise<Report> {
-  needDebianPackages('fio');
-  const order = [...JOB_NAMES.slice(1), at(JOB_NAMES, 0)];
-  const { rounds } = await inRounds({
-    rounds: () =>
-      withVolume(DATA_GIB, async (volume, _, rig) => {
-        const [fill, ...rest] = await runJobs(volume);
-        await fio(volume, `--rw=randwrite --bs=4k --iodepth=128 --randseed=2 --io_size=${DATA_GIB * 512}M`);
-        const before = rig.blocks();
-        const aged = await runJobs(volume, order.slice(0, -1));
-        const left = new Set(rig.blocks().map(({ path }) => path));
-        const freed = before.filter(({ path }) => !left.has(path)).length / before.length;
-        return { fresh: [...rest, must(fill)], aged: [...aged, await runJob(volume, 'write-1M-qd8')], freed };
-      }),
-  });
-  const [aged, fresh] = [rounds.map((round) => round.aged), rounds.map((round) => round.fresh)];
-  const freed = Math.round(100 * median(rounds.map((round) => round.freed)));
-  return {
-    title: `An aged volume, of whose stripes compaction freed ${freed}% meanwhile: ${UNITS}`,
-    rows: order.map((job, index) => ({ job, ...compared(column(aged, index), 'fresh', column(fresh, index)) })),
-  };
-}
-
 export async function benchMounted(): Promise<Report> {
   needDebianPackages('fio');
   const { device, socket } = await inRounds({
@@ -82,6 +58,25 @@ export async function benchMounted(): Promise<Report> {
     title: `The block device that a pod gets, with direct I/O: ${UNITS}`,
     rows: JOB_NAMES.map((job, index) => ({ job, ...compared(column(device, index), 'socket', column(socket, index)) })),
   };
+}
+
+/** A loop device waits for each flush before it takes another request. */
+export function benchMountedFlushes(): Promise<Report> {
+  needDebianPackages('fio');
+  return withVolume(DATA_GIB, async (socket, _, rig) => {
+    await runJob(socket, 'write-1M-qd8');
+    const rowOf = async (path: string, target: Target) => {
+      const read = async () => (await fio(target, JOBS['randread-4k-qd1'])).speed;
+      await read();
+      const { alone, beside } = await inRounds({
+        alone: read,
+        beside: () => Promise.all([read(), fio(target, JOBS['randwrite-4k-fsync'])]).then(([speed]) => speed),
+      });
+      return { path, ...compared(beside, 'alone', alone) };
+    };
+    const rows = [await rowOf('socket', socket), await rig.withDevice(DATA_GIB, (device) => rowOf('device', device))];
+    return { title: '4 KiB random reads at depth 1 beside a writer that syncs each write, IOPS', rows };
+  });
 }
 
 export function benchDegraded(): Promise<Report> {

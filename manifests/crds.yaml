@@ -1355,6 +1355,31 @@ spec:
                     - snapshotBytes
                     - garbageBytes
                     - rawBytes
+                crossZoneBytes:
+                  description: Bytes between zones since it was made, up to a minute behind.
+                  type: object
+                  properties:
+                    read:
+                      type: integer
+                      minimum: 0
+                      description: Data and map read for its users.
+                    write:
+                      type: integer
+                      minimum: 0
+                      description: New data, with its parities.
+                    journal:
+                      type: integer
+                      minimum: 0
+                      description: Flushed writes, for its journal's members.
+                    upkeep:
+                      type: integer
+                      minimum: 0
+                      description: What compaction read and wrote, and its checkpoints.
+                  required:
+                    - read
+                    - write
+                    - journal
+                    - upkeep
                 upkeepDue:
                   description: Whether it was released with work left, which the controller then does.
                   type: boolean

@@ -41,6 +41,8 @@ guard: {}
 
 engine:
   ClusterRole:
+    # For the zone of a node that has no disks.
+    - { apiGroups: [''], resources: [nodes], verbs: [get] }
     - { apiGroups: [unilrc.dev], resources: [erasurepools], verbs: [list] }
     - { apiGroups: [unilrc.dev], resources: [erasurenodes], verbs: [list, watch] }
     - { apiGroups: [unilrc.dev], resources: [erasuresnapshots], verbs: [list, watch, update] }

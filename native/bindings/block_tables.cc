@@ -1,7 +1,5 @@
 // Exports native/disk/block_table.h to src/wire/block-table.ts.
-#include <cmath>
-
-#include "../net/span_read.h"
+#include "../disk/block_table.h"
 #include "exports.h"
 #include "handles.h"
 
@@ -30,14 +28,16 @@ Napi::Value Add(const Napi::CallbackInfo& info) {
 
 void Remove(const Napi::CallbackInfo& info) { TableOf(info).Remove(BytesOf(info[1])); }
 
-Napi::Value Totals(const Napi::CallbackInfo& info) {
-  const BlockTable::Totals& totals = TableOf(info).totals;
-  auto result = Napi::Object::New(info.Env());
-  result.Set("requests", totals.requests);
-  result.Set("ms", totals.ms);
-  result.Set("idleMs", totals.requests > 0 ? NowMs() - totals.last_at_ms : INFINITY);
+Napi::Value ObjectOf(Napi::Env env, const Latency& latency) {
+  auto result = Napi::Object::New(env);
+  result.Set("requests", latency.requests);
+  result.Set("ms", latency.ms);
   return result;
 }
+
+Napi::Value Totals(const Napi::CallbackInfo& info) { return ObjectOf(info.Env(), TableOf(info).totals); }
+
+Napi::Value SmallReadsOn(const Napi::CallbackInfo& info) { return ObjectOf(info.Env(), TableOf(info).SmallReadsOn(BytesOf(info[1]))); }
 
 }  // namespace
 
@@ -47,6 +47,7 @@ void ExportBlockTables(Napi::Env env, Napi::Object exports) {
   tables.Set("add", Napi::Function::New(env, Add));
   tables.Set("remove", Napi::Function::New(env, Remove));
   tables.Set("totals", Napi::Function::New(env, Totals));
+  tables.Set("smallReadsOn", Napi::Function::New(env, SmallReadsOn));
   exports.Set("blockTables", tables);
 }
 

@@ -82,4 +82,9 @@ std::shared_ptr<const Block> BlockTable::Find(const std::string& key) const {
   return found == blocks_.end() ? nullptr : found->second;
 }
 
+Latency BlockTable::SmallReadsOn(const std::string& disk) const {
+  const auto found = disks_.find(disk);
+  return found == disks_.end() ? Latency{} : found->second->small_reads;
+}
+
 }  // namespace unilrc

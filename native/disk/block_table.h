@@ -37,10 +37,10 @@ class BlockTable {
   void Remove(const std::string& key) { blocks_.erase(key); }
   std::shared_ptr<const Block> Find(const std::string& key) const;
 
+  Latency SmallReadsOn(const std::string& disk) const;
+
   // Of the requests that were answered from it.
-  struct Totals {
-    double requests = 0, ms = 0, last_at_ms = 0;
-  } totals;
+  Latency totals;
 
  private:
   std::unordered_map<std::string, std::shared_ptr<const Block>> blocks_;

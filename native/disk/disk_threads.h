@@ -10,6 +10,13 @@
 
 namespace unilrc {
 
+// How many requests were answered, and how long they took together.
+struct Latency {
+  void Add(double taken_ms) { requests++, ms += taken_ms; }
+
+  double requests = 0, ms = 0;
+};
+
 class DiskThreads : public std::enable_shared_from_this<DiskThreads> {
  public:
   // False if there is no thread for it.
@@ -17,6 +24,8 @@ class DiskThreads : public std::enable_shared_from_this<DiskThreads> {
 
   // How many reads have been given up and have not ended.
   std::atomic<int> overdue{0};
+  // Only the thread of the disk's block table uses it.
+  Latency small_reads;
 
  private:
   void Work();

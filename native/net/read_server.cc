@@ -132,10 +132,9 @@ void ReadServer::CollectEnded() {
 }
 
 void ReadServer::Queue(std::shared_ptr<SpanRead> read) {
-  BlockTable::Totals& totals = table_->totals;
-  totals.requests++;
-  totals.last_at_ms = NowMs();
-  totals.ms += totals.last_at_ms - read->start_ms;
+  const double taken_ms = NowMs() - read->start_ms;
+  table_->totals.Add(taken_ms);
+  if (read->small_on) read->small_on->small_reads.Add(taken_ms);
   replies_.push_back(std::move(read));
 }
 

@@ -13,6 +13,7 @@ namespace {
 constexpr uint32_t kMagicAndVersion = 0x554c5201;
 constexpr std::string_view kBeforeId = R"({"id":)", kAfterId = R"(,"method":"read.spans","params":{}})", kResult = R"(,"result":{}})";
 constexpr size_t kMostDigits = 15;
+constexpr size_t kSmallReadBytes = 32 << 10;
 constexpr size_t kSpanBytes = kBlockKeyBytes + 4, kMostSpans = 256;
 
 uint32_t NumberAt(const char* bytes, size_t width) {
@@ -63,6 +64,7 @@ std::shared_ptr<SpanRead> SpanRead::Parse(const std::string& frame, const BlockT
   read->reply_.reset(new uint8_t[read->reply_bytes_]);
   uint8_t* next = PutWord(PutWord(PutWord(read->reply_.get(), kMagicAndVersion), header_bytes), read->reply_bytes_ - data_at);
   for (const std::string_view text : {kBeforeId, id, kResult}) next = std::copy(text.begin(), text.end(), next);
+  if (read->reply_bytes_ - data_at <= kSmallReadBytes) read->small_on = read->spans_[0].block->disk;
   read->frame = frame;
   read->start_ms = NowMs();
   return read;

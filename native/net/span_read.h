@@ -35,6 +35,8 @@ class SpanRead {
 
   std::string frame;
   double start_ms = 0;
+  // The disk of its first span, if it is a small read.
+  std::shared_ptr<DiskThreads> small_on;
   std::atomic<State> state{kWaiting};
 
  private:

@@ -7,6 +7,7 @@ import { ErasureObject } from '../crds/object.js';
 import { totalOf, type PoolStatus } from '../crds/pool-status.js';
 import { isPaused, type Pool } from '../crds/pool.js';
 import type { Store } from '../crds/store.js';
+import { trafficOf } from '../crds/traffic.js';
 import { ErasureVolume } from '../crds/volume.js';
 import { findPlaced, type PoolClient } from '../pool/client.js';
 import type { PoolSurvey } from '../pool/health/survey.js';
@@ -49,6 +50,10 @@ export async function reportOn(store: Store, name: string | undefined, client?: 
     survives,
     ...writabilityOf(survey, status),
     journalBytes: sum(volumes.map((volume) => volume.status?.journalBytes ?? 0)),
+    crossZoneBytes: {
+      ...trafficOf(volumes.flatMap((volume) => volume.status?.crossZoneBytes ?? [])),
+      repair: status.repair?.crossZoneBytes ?? 0,
+    },
     unreachable:
       survey?.unreachable ??
       nodes

@@ -7,6 +7,8 @@ import type { CsiFlags } from '../daemons/csi.js';
 import type { EngineFlags } from '../daemons/engine.js';
 import {
   byteCount,
+  cacheDirOption,
+  cacheSizeOption,
   checkName,
   logLevelOption,
   milliseconds,
@@ -78,6 +80,8 @@ export function roleCommands(root: Command, globals: () => Globals): void {
         .argParser(byteCount)
         .default(512 << 20, '512Mi'),
     )
+    .addOption(cacheDirOption())
+    .addOption(cacheSizeOption('the size of that file (1Gi), and the most that the cache takes of --memory'))
     .action(async (flags: EngineFlags) => {
       checkName('node', flags.node);
       await (await import('../daemons/engine.js')).runEngine(globals(), flags);

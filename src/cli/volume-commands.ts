@@ -3,7 +3,7 @@ import { Option, type Command } from 'commander';
 import type { Compression } from '../crds/volume.js';
 import type { ServeFlags } from './commands/serve.js';
 import type { CreateFlags } from './commands/volumes.js';
-import { byteCount, logLevelOption, type Globals } from './input/arguments.js';
+import { byteCount, cacheDirOption, cacheSizeOption, logLevelOption, type Globals } from './input/arguments.js';
 
 /** Spelt out, so that parsing the flags loads no schema. */
 const CHOICES: Compression[] = ['none', 'lz4', 'zstd'];
@@ -66,6 +66,9 @@ export function volumeCommands(root: Command, globals: () => Globals): void {
       '--state-dir <dir>',
       'for writes that are not flushed yet; by default in the local pool, or ~/.local/state/unilrc',
     )
+    .addOption(cacheDirOption())
+    .addOption(cacheSizeOption('the size of that file (1Gi), or without one of the cache in memory (64Mi)'))
+    .option('--zone <zone>', 'the zone of this machine, for counting bytes between zones')
     .addOption(logLevelOption())
     .action(async (name: string, flags: ServeFlags) =>
       (await import('./commands/serve.js')).serve(globals(), name, flags),

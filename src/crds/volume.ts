@@ -2,6 +2,7 @@
 import * as z from 'zod';
 import type { MemberId, VolumeId } from '../system/ids.js';
 import { customKind, GROUP, id, metadata, natural } from './kind.js';
+import { traffic } from './traffic.js';
 import { quantity, SECTOR_BYTES } from './units.js';
 
 /** Bytes in consecutive stripes, all but the last with blocks of the same length. */
@@ -116,6 +117,7 @@ const volumeStatus = z.object({
   journalBytes: natural.optional().describe('Flushed bytes that are in the journal and not yet in a stripe.'),
   compression: compression.optional().describe('What its last owner was set to compress with.'),
   space: space.optional().describe('About what it takes. Overwritten data is found some time after the write.'),
+  crossZoneBytes: traffic.optional().describe('Bytes between zones since it was made, up to a minute behind.'),
   upkeepDue: z.boolean().optional().describe('Whether it was released with work left, which the controller then does.'),
 });
 

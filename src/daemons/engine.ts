@@ -5,6 +5,7 @@ import { MOUNT_LEASE_MS } from '../csi/engine-protocol.js';
 import { poll, sleep } from '../system/clock.js';
 import { Fault } from '../system/fault.js';
 import { inBytes } from '../system/format.js';
+import type { CacheSettings } from '../volume/cache/read-cache.js';
 import { commonsOf } from '../volume/commons.js';
 import { LEAST_BUDGET_BYTES } from '../volume/memory-budget.js';
 import { TlsNetwork } from '../wire/tls.js';
@@ -13,14 +14,14 @@ import { keepHeapSmall } from './heap.js';
 import { serveHealth } from './health-server.js';
 import { engineIdentity } from './identity-cache.js';
 import { loggingSystem } from './logging.js';
-import { engineMetrics } from './metrics/engine.js';
+import { addCacheMetrics, engineMetrics } from './metrics/engine.js';
 import { withUnexpectedFaults } from './metrics/unexpected-faults.js';
 import { connectRole, exitOnSignal, type ClusterFlags, type RoleFlags } from './role.js';
 import { madePrivate } from './state-directory.js';
 
 const LAST_FLUSH_MS = 3000;
 
-export interface EngineFlags extends RoleFlags {
+export interface EngineFlags extends RoleFlags, CacheSettings {
   readonly node: string;
   readonly runDir: string;
   readonly stateDir: string;
@@ -29,7 +30,7 @@ export interface EngineFlags extends RoleFlags {
 }
 
 export async function runEngine(clusterFlags: ClusterFlags, flags: EngineFlags): Promise<void> {
-  const { node, runDir, stateDir, healthPort } = flags;
+  const { node, runDir, stateDir, healthPort, cacheDir, cacheSize } = flags;
   if (flags.memory < LEAST_BUDGET_BYTES)
     throw new Fault(
       'Invalid',
@@ -55,7 +56,11 @@ export async function runEngine(clusterFlags: ClusterFlags, flags: EngineFlags):
   isReady = true;
   const lock = await system.files.open(join(runPath, 'engine.lock'), 'create');
   await poll(system.clock, { everyMs: 50, forMs: Infinity }, () => lock.tryLock());
-  const commons = commonsOf({ system, store, network }, { node, leaseMs: MOUNT_LEASE_MS, memoryBytes: flags.memory });
+  const commons = commonsOf(
+    { system, store, network },
+    { node, leaseMs: MOUNT_LEASE_MS, memoryBytes: flags.memory, cacheDir, cacheSize },
+  );
+  if (commons.options.readCache) addCacheMetrics(metrics, commons.options.readCache);
   const options = { ...commons.options, state: { directory, boot: await bootId() } };
   const host = await EngineHost.start({ cluster: commons.cluster, runDir: runPath, options, meter });
   // The closure keeps `lock` reachable: garbage collection would close its file, and so release the lock.

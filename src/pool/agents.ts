@@ -15,6 +15,8 @@ import { LateDisks } from './stripes/late-disks.js';
 export class Agents {
   readonly system: System;
   readonly clock: Clock;
+  /** Told the bytes of the bodies, both ways, of each call that another node has answered. */
+  onTraffic?: (node: string, method: string, params: unknown, bytes: number) => void;
   private readonly exchanges = new KeyedLock();
 
   constructor(
@@ -58,6 +60,11 @@ export class Agents {
     }
   }
 
+  /** Another caller on the same connections, whose traffic can be told apart. */
+  twin(): Agents {
+    return new Agents(this.view, this.peers, this.self, this.lateWriters);
+  }
+
   seemsDown(node: string): boolean {
     const address = this.view.addressOf(node);
     return node !== this.self?.node && (address === undefined || this.peers.seemsDown(address));
@@ -71,7 +78,13 @@ export class Agents {
     }
     const address = this.view.addressOf(node);
     if (address === undefined) return Promise.reject(new Fault('Unreachable', 'it has no ErasureNode'));
-    return this.peers.call(address, method, params, options);
+    const [calling, { onTraffic }] = [this.peers.call(address, method, params, options), this];
+    if (!onTraffic) return calling;
+    const sentBytes = options.body?.reduce((bytes, part) => bytes + part.length, 0) ?? 0;
+    return calling.then((reply) => {
+      onTraffic(node, method.name, params, sentBytes + reply.body.length);
+      return reply;
+    });
   }
 }
 

@@ -34,11 +34,15 @@ const digests = z.array(word).max(MAX_SLOTS);
 const purpose = z.enum(['data', 'upkeep', 'repair']);
 export type Purpose = z.infer<typeof purpose>;
 
+/** The request is background work that can wait while it would slow the disk's clients. */
+const yields = z.boolean().optional();
+
 /** `reserveLeft` is the share of that reserve which an upkeep write must leave for more urgent writes. */
 const write = block.extend({ digests, purpose, reserveLeft: z.number().min(0).max(1).optional() });
-export const WRITE = method('write', write, nothing);
+/** `share` is the part of the time that the disk can spare for upkeep, if that is not all of it. */
+export const WRITE = method('write', write, z.object({ share: z.number().positive().max(1).optional() }));
 
-export const READ = method('read', block.extend({ offset: pages, length: pages, pace }), nothing);
+export const READ = method('read', block.extend({ offset: pages, length: pages, pace, yields }), nothing);
 
 const blockInfo = z.object({ blockBytes: pages, digests });
 export type BlockInfo = z.infer<typeof blockInfo>;
@@ -57,6 +61,7 @@ export const SUM = method(
     offset: pages,
     length: pages,
     pace,
+    yields,
   }),
   nothing,
 );

@@ -16,7 +16,7 @@ import type { Cluster } from '../pool/client.js';
 import { sleep } from '../system/clock.js';
 import { ensure } from '../system/collections.js';
 import { Fault, faultOf, ignoring } from '../system/fault.js';
-import type { PoolId } from '../system/ids.js';
+import type { DiskId, PoolId } from '../system/ids.js';
 import { Loop } from '../system/loop.js';
 import { tolerating, type System } from '../system/system.js';
 import { addressOf, type Listener, type Network } from '../wire/network.js';
@@ -26,6 +26,7 @@ import { AgentState } from './agent-state.js';
 import { DirectBlocks } from './blocks/direct-blocks.js';
 import type { DataDisk } from './disk/data-disk.js';
 import { DiskSet, type DiskOptions } from './disk/disk-set.js';
+import { RightOfWay } from './disk/right-of-way.js';
 import { Maintenance } from './maintenance.js';
 import { agentPermits } from './permissions.js';
 import { readPools, type StoredPool } from './pool-files.js';
@@ -56,6 +57,7 @@ export class Agent implements ShardHost {
   readonly service: Service;
   readonly peers: Peers;
   readonly directBlocks: DirectBlocks;
+  private readonly rightsOfWay = new Map<DiskId, RightOfWay>();
   private readonly stopper = new AbortController();
   readonly stopping: AbortSignal = this.stopper.signal;
   private onAnnounced?: () => void;
@@ -161,6 +163,12 @@ export class Agent implements ShardHost {
     const parts = [this.ownResource, this.pools, this.placements, ...this.loops, ...this.maintenances.values()];
     await Promise.all([this.listener?.close(), this.nodes?.stop(), ...parts.map((part) => part.stop())]);
     await this.diskSet.close();
+  }
+
+  rightOfWayOn(disk: DiskId): RightOfWay {
+    const { system, stopping, directBlocks } = this;
+    const direct = () => directBlocks.table.smallReadsOn(disk);
+    return ensure(this.rightsOfWay, disk, () => new RightOfWay(system.clock, stopping, direct));
   }
 
   addressOf(node: string): string | undefined {

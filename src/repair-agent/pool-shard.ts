@@ -25,9 +25,9 @@ import { Peers } from '../wire/peers.js';
 import type { Service } from '../wire/server.js';
 import type { BlockId } from './blocks/block-home.js';
 import { BlockStore } from './blocks/block-store.js';
-import type { DirectBlocks } from './blocks/direct-blocks.js';
 import { Migration } from './blocks/migration.js';
 import type { DataDisk } from './disk/data-disk.js';
+import type { RightOfWay } from './disk/right-of-way.js';
 import { Journals } from './journal/journals.js';
 import { IdSeries } from './lists/id-series.js';
 import { ListService } from './lists/list-service.js';
@@ -47,8 +47,8 @@ export interface ShardHost {
   readonly service: Service;
   /** Connections for everything but repair. */
   readonly peers: Peers;
-  readonly directBlocks: DirectBlocks;
   readonly stopping: AbortSignal;
+  rightOfWayOn(disk: DiskId): RightOfWay;
   addressOf(node: string): string | undefined;
   nodeAt(address: string): string | undefined;
   poolResource(id: PoolId): Pool | undefined;
@@ -69,8 +69,8 @@ export class PoolShard {
   inheritedCounters = totalOf([]);
   /** For unthrottled calls: finding blocks, gossip, scrubs, and clients' degraded reads. */
   readonly agents: Agents;
-  /** For repair: throttled, and on connections of its own, whose sockets feed the counters. */
-  readonly repairBlocks: BlockRequests;
+  /** For repair: on connections of its own, whose sockets feed the counters. */
+  readonly repairAgents: Agents;
   readonly incoming: Throttle;
   readonly outgoing: Throttle;
   /** Raised when the disks may have changed unexpectedly, which invalidates the inventory's earlier scans. */
@@ -78,7 +78,6 @@ export class PoolShard {
   /** How many blocks this process has rebuilt or moved here. */
   rebuiltBlocks = 0;
   scrubState?: ScrubState;
-  private servedAtMs = -Infinity;
   private readonly repairPeers: Peers;
   private readonly disks = new Map<
     DiskId,
@@ -111,7 +110,7 @@ export class PoolShard {
         bytes;
     });
     this.agents = new Agents(this.view, host.peers, host);
-    this.repairBlocks = new BlockRequests(new Agents(this.view, this.repairPeers, host), 'repair', this.incoming);
+    this.repairAgents = new Agents(this.view, this.repairPeers, host);
   }
 
   get pool(): Pool | undefined {
@@ -139,13 +138,13 @@ export class PoolShard {
     return this.newestCatalog()?.catalog;
   }
 
-  /** Whether a client has asked for anything in the last second. */
-  get isServingClients(): boolean {
-    return Math.min(this.system.clock.now() - this.servedAtMs, this.host.directBlocks.table.totals().idleMs) < 1000;
+  /** Reads for repair, within its bandwidth limit. */
+  repairBlocks(yields?: boolean): BlockRequests {
+    return new BlockRequests(this.repairAgents, 'repair', { throttle: this.incoming, yields });
   }
 
-  noteClientRequest(): void {
-    this.servedAtMs = this.system.clock.now();
+  rightOfWay(diskId: DiskId): RightOfWay {
+    return this.host.rightOfWayOn(this.store(diskId).disk.id);
   }
 
   zoneOf(node: string | undefined): string | undefined {

@@ -8,10 +8,12 @@ import { wholeChange } from '../pool/lists/live-lists.js';
 import * as journal from '../protocol/journal-methods.js';
 import * as protocol from '../protocol/pool-methods.js';
 import { decodeSpans, READ_SPANS, type BlockSpan } from '../protocol/spans.js';
+import { sum } from '../system/collections.js';
 import { Fault, isFault } from '../system/fault.js';
 import type { PoolId } from '../system/ids.js';
 import { mapLimited } from '../system/limits.js';
 import { free } from '../system/memory.js';
+import { SMALL_READ_BYTES } from '../wire/block-table.js';
 import { MAX_BODY_BYTES } from '../wire/framing.js';
 import type { Service } from '../wire/server.js';
 import { takeAgreed } from './gossip.js';
@@ -54,34 +56,44 @@ export function serveBlocks(service: Service, pools: Pools): void {
   service.on(protocol.WRITE, async (request, data, caller) => {
     const { shard } = maintenanceFor(pools, request, true);
     if (caller === 'agent') await expectNoHarm(shard, request, data);
-    if (request.purpose === 'data') shard.noteClientRequest();
-    await shard.write(request.disk, request, request.digests, data, request.purpose, request.reserveLeft);
-    if (request.purpose === 'repair') await shard.incoming.take(data.length);
-    return {};
+    const { disk, digests, purpose, reserveLeft } = request;
+    const [rightOfWay, startMs] = [shard.rightOfWay(disk), shard.system.clock.now()];
+    const write = () => shard.write(disk, request, digests, data, purpose, reserveLeft);
+    await (purpose === 'data' ? write() : rightOfWay.observing(write));
+    if (purpose === 'data') rightOfWay.note('write', startMs);
+    if (purpose === 'repair') await shard.incoming.take(data.length);
+    return rightOfWay.share < 1 ? { share: rightOfWay.share } : {};
   });
   service.onWithBody(protocol.READ, (request) =>
     reading(request, async (shard) => {
       const store = shard.store(request.disk);
-      if (request.pace === 'quick') shard.noteClientRequest();
       if (request.pace === 'repair') {
         await store.describe(request);
         await shard.outgoing.take(request.length);
       }
-      return { result: {}, body: [await store.read(request, request)] };
+      const [rightOfWay, startMs] = [shard.rightOfWay(request.disk), shard.system.clock.now()];
+      const read = () => store.read(request, request);
+      const data = await (request.yields ? rightOfWay.yielding(read) : read());
+      if (request.pace === 'quick' && request.length <= SMALL_READ_BYTES) rightOfWay.note('read', startMs);
+      return { result: {}, body: [data] };
     }),
   );
   service.onWithBody(READ_SPANS, async (_, body) => {
+    const spans = decodeSpans(body);
+    const isSmall = sum(spans.map(({ length }) => length)) <= SMALL_READ_BYTES;
     const read = async (span: BlockSpan) => {
       const { shard } = maintenanceFor(pools, { pool: span.pool, epoch: 0 });
-      shard.noteClientRequest();
-      return shard.store(span.disk).read(span, span, true);
+      const startMs = shard.system.clock.now();
+      const data = await shard.store(span.disk).read(span, span, true);
+      if (isSmall) shard.rightOfWay(span.disk).note('read', startMs);
+      return data;
     };
-    return { result: {}, body: await mapLimited(decodeSpans(body), 16, read) };
+    return { result: {}, body: await mapLimited(spans, 16, read) };
   });
   service.on(protocol.DESCRIBE, (request) => reading(request, (shard) => shard.store(request.disk).describe(request)));
   service.onWithBody(protocol.SUM, async (request) => {
     const { shard } = maintenanceFor(pools, request);
-    const { stripe, slots, rows, offset, length, pace } = request;
+    const { stripe, slots, rows, offset, length, pace, yields } = request;
     const fits = Math.max(slots.length, rows.length) * length <= MAX_BODY_BYTES;
     if (
       !fits ||
@@ -91,7 +103,7 @@ export function serveBlocks(service: Service, pools: Pools): void {
       throw new Fault('Invalid', 'a sum needs slots that exist, a coefficient for each, and at most 16 MiB of input');
     }
     if (pace === 'repair') await shard.outgoing.take(rows.length * length);
-    const blocks = pace === 'repair' ? shard.repairBlocks : new BlockRequests(shard.agents, pace);
+    const blocks = pace === 'repair' ? shard.repairBlocks(yields) : new BlockRequests(shard.agents, pace, { yields });
     const losses: Losses = new Map();
     const inputs = await Promise.all(
       slots.map((slot) =>
@@ -125,8 +137,12 @@ export function serveJournals(service: Service, pools: Pools): void {
   service.on(journal.FENCE, (request) => use(request, (member) => member.fence(request.run)));
   service.on(journal.PROBE, (request) => use(request, (member) => member.probe(request.run)).then(done));
   service.on(journal.APPEND, (request, body) => {
-    maintenanceFor(pools, request).shard.noteClientRequest();
-    return use(request, (member) => member.append(request.run, request.index, body)).then(done);
+    const { shard } = maintenanceFor(pools, request);
+    const [rightOfWay, startMs] = [shard.rightOfWay(request.disk), shard.system.clock.now()];
+    return use(request, (member) => member.append(request.run, request.index, body)).then(() => {
+      rightOfWay.note('append', startMs);
+      return {};
+    });
   });
   service.on(journal.REPLACE, (request, body) =>
     use(request, (member) => member.replace(request.run, request, body)).then(done),

@@ -6,6 +6,14 @@ export class Semaphore {
 
   constructor(private free: number) {}
 
+  get isFree(): boolean {
+    return this.free > 0;
+  }
+
+  get waiters(): number {
+    return this.waiting.length;
+  }
+
   async run<T>(work: () => Promise<T>): Promise<T> {
     if (this.free > 0) this.free--;
     else await new Promise<void>((resolve) => this.waiting.push(resolve));

@@ -4,6 +4,7 @@
 //   read/   from a page to its bytes       map/      which segment holds each page, and checkpoints of that
 //   space/  which stripes are needed       metadata/  the map, the segments and the snapshots in format 2
 //   frames/ compression and encryption     ownership/  who may change the volume
+//   cache/  pages that were read lately
 //
 // A volume has one owner at a time, and an owner that has been replaced cannot damage its successor. The CSI engine
 // host, the command line, the controller and recovery get an Engine from open.ts; provision.ts and requests.ts act on
@@ -32,6 +33,7 @@ import { ListPublisher } from './space/list-publisher.js';
 import { SnapshotWatch } from './space/snapshot-watch.js';
 import { Snapshotter } from './space/snapshots.js';
 import type { WriteBuffer } from './write/write-buffer.js';
+import type { ZoneTraffic } from './zone-traffic.js';
 
 const SNAPSHOTS_MS = 15_000;
 /** After a failed migration, compaction has the volume for this long. */
@@ -47,6 +49,7 @@ export interface EngineParts extends Parts {
   readonly ownership: Ownership;
   readonly membership: Membership;
   readonly writeBuffer: WriteBuffer;
+  readonly traffic: ZoneTraffic;
 }
 
 interface EngineOptions {
@@ -125,6 +128,7 @@ export class Engine {
     // Probes never wait for the API server: they are how the controller knows that an owner with a stale Lease works.
     context.loop('probing the journal', leaseMs / 3, () => parts.journal.probe().then(() => membership.wake()));
     context.loop('the status', leaseMs / 3, () => this.report());
+    context.loop("finding the node's zone", 60_000, () => parts.traffic.findZone());
     const snapshots = context.loop('snapshots', SNAPSHOTS_MS, () => this.reconcileSnapshots(watch.items));
     const watch = snapshotWatch.follow(context.name, ownership.tenure.id, () => snapshots.wake());
     this.restfulLoop('freeing deleted snapshots', 2000, () => this.freeDeletedSnapshots(watch.items));
@@ -257,14 +261,14 @@ export class Engine {
     await local?.discard();
     const upkeepDue = (!this.isKeptUp && this.compactor.hasWorkLeft) || undefined;
     const released = {
-      ...this.figures(),
+      ...this.figures(true),
       upkeepDue,
       owner: undefined,
       journal: undefined,
       root: this.checkpointer.root,
     };
     for (let attempt = 1; ; attempt++) {
-      const failure = await ownership.change((status) => ({ ...status, ...released })).catch(faultOf);
+      const failure = await this.changeStatus(released).catch(faultOf);
       if (!failure) break;
       // The swap may have landed though its reply was lost.
       const reading = client.store.get(ErasureVolume, context.name);
@@ -314,7 +318,7 @@ export class Engine {
     deviceState.stir();
   }
 
-  private figures(): Partial<VolumeStatus> {
+  private figures(isFinal = false) {
     const { checkpointer, device, parts } = this;
     const snapshots = [...checkpointer.snapshots.map(({ id }) => id), ...parts.map.index.snapshotsBeingFreed].sort();
     return {
@@ -323,18 +327,28 @@ export class Engine {
       journalBytes: parts.writeBuffer.journalOnlyBytes,
       compression: parts.packer.wanted,
       space: spaceOf(parts),
+      crossZoneBytes: parts.traffic.forStatus(isFinal),
     };
   }
 
+  private changeStatus(figures: ReturnType<Engine['figures']> & Partial<VolumeStatus>): Promise<void> {
+    const { ownership, traffic } = this.parts;
+    return ownership.change((status) => ({
+      ...status,
+      ...figures,
+      crossZoneBytes: traffic.withEarlier(figures.crossZoneBytes, status.crossZoneBytes),
+    }));
+  }
+
   private async report(): Promise<void> {
-    const { ownership, local, client, deviceState, packer } = this.parts;
+    const { local, client, deviceState, packer } = this.parts;
     if (deviceState.closing) return;
     const sketch = sketchOf(client);
     const saved = local?.state?.sketch;
     if (local && !sameContent({ ...sketch, atMs: saved?.atMs }, saved)) await local.save({ sketch });
     if (local && local.state?.compression !== packer.wanted) await local.save({ compression: packer.wanted });
     const figures = this.figures();
-    if (!sameContent(figures, this.reported)) await ownership.change((status) => ({ ...status, ...figures }));
+    if (!sameContent(figures, this.reported)) await this.changeStatus(figures);
     this.reported = figures;
   }
 }

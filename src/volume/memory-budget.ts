@@ -12,8 +12,10 @@ import type { Tuning } from './tuning.js';
 /** What the runtime, the connections and the compactions take, whatever the volumes do. */
 const FIXED_BYTES = 144 << 20;
 export const LEAST_BUDGET_BYTES = 256 << 20;
-/** The part of the rest that may be in use. The remainder is garbage that has yet to be collected. */
+/** The part of the rest that volumes may have in use. The remainder allows for garbage that has yet to be collected. */
 const IN_USE = 0.65;
+/** The read cache makes no garbage, and takes this much of the rest out of that allowance. */
+const READ_CACHE = 0.15;
 
 /** How that is divided. Trickles are shared by all open volumes, and the last four by the busy ones. */
 const PARTS = { mapCache: 0.1, trickles: 0.1, segments: 0.42, journals: 0.18, extents: 0.05, requests: 0.15 };
@@ -36,10 +38,12 @@ export class MemoryBudget {
   /** The volumes that have had any request lately. */
   readonly users = new Set<MemoryShare>();
   readonly compactions = new Semaphore(COMPACTIONS_AT_ONCE);
+  readonly readCacheBytes: number;
   private readonly usableBytes: number;
 
   constructor(bytes = Infinity) {
     this.usableBytes = (bytes - FIXED_BYTES) * IN_USE;
+    this.readCacheBytes = (bytes - FIXED_BYTES) * READ_CACHE;
     if (bytes < Infinity) this.mapCache = new Lru(this.usableBytes * PARTS.mapCache);
   }
 
@@ -91,6 +95,15 @@ export class MemoryShare {
   setBusy(as: 'writers' | 'users', isBusy: boolean): void {
     if (isBusy && this.budget.shares.has(this)) this.budget[as].add(this);
     else this.budget[as].delete(this);
+  }
+
+  get isTurnFree(): boolean {
+    return this.budget.compactions.isFree;
+  }
+
+  /** Whether a volume is waiting to compact. */
+  get isTurnWanted(): boolean {
+    return this.budget.compactions.waiters > 0;
   }
 
   /**

@@ -1,4 +1,5 @@
 // What an engine measures. daemons/metrics/engine.ts turns it into metrics.
+import type { TrafficPurpose } from '../crds/traffic.js';
 
 /**
  * How a run began: on a released or new volume, from an owner that had not released it, or from this node's last run.
@@ -15,6 +16,7 @@ export interface Meter {
   compacted(volume: string, rewrittenBytes: number, durationMs: number): void;
   /** Writes were held back so that compaction could keep up. */
   throttled(volume: string, durationMs: number): void;
+  crossedZones(volume: string, purpose: TrafficPurpose, bytes: number): void;
   changedJournalMembers(volume: string): void;
   /** The volume has left this node. */
   forget(volume: string): void;

@@ -1,4 +1,5 @@
 // The objects that one run of an engine is made of. start-run.ts builds them, and they call each other directly.
+import type { ReadCache } from './cache/read-cache.js';
 import type { DeviceState } from './device-state.js';
 import type { Packer } from './frames/packer.js';
 import type { Journal } from './journal/journal.js';
@@ -9,6 +10,7 @@ import type { BlobReader } from './read/blob-reader.js';
 import type { SegmentReader } from './read/segment-reader.js';
 import type { RunContext } from './run-context.js';
 import type { LiveSet } from './space/live-set.js';
+import type { ScatteredRanges } from './space/scattered-ranges.js';
 import type { Tuning } from './tuning.js';
 import type { LocalFiles } from './write/local-files.js';
 import type { SegmentMemory } from './write/segment-memory.js';
@@ -28,6 +30,10 @@ export interface Parts {
   readonly map: PageMap;
   readonly mapCache: MapCache;
   readonly blobs: BlobReader;
+  /** For compaction, whose traffic is counted apart. */
+  readonly upkeepBlobs: BlobReader;
+  readonly readCache?: ReadCache | undefined;
+  readonly scattered: ScatteredRanges;
   readonly segments: SegmentReader;
   readonly packer: Packer;
   readonly throttle: WriteThrottle;

@@ -11,6 +11,7 @@ import { ensure, Lru } from '../system/collections.js';
 import { AGENT_AWAY, Fault, ignoring, isFault } from '../system/fault.js';
 import type { MemberId, VolumeId } from '../system/ids.js';
 import { tolerating } from '../system/system.js';
+import type { ReadCache } from './cache/read-cache.js';
 import { DeviceState } from './device-state.js';
 import { Engine, sketchOf } from './engine.js';
 import type { Keyring } from './frames/keys.js';
@@ -38,6 +39,7 @@ import { SegmentReader } from './read/segment-reader.js';
 import { RunContext } from './run-context.js';
 import { isLaterRoot } from './space/last-root.js';
 import { LiveSet } from './space/live-set.js';
+import { ScatteredRanges } from './space/scattered-ranges.js';
 import type { SnapshotWatch } from './space/snapshot-watch.js';
 import { TUNING, type Tuning } from './tuning.js';
 import type { LocalFiles } from './write/local-files.js';
@@ -45,6 +47,7 @@ import { SegmentMemory } from './write/segment-memory.js';
 import { StripeWriter } from './write/stripe-writer.js';
 import { WriteThrottle } from './write/throttle.js';
 import { WriteBuffer } from './write/write-buffer.js';
+import { ZoneTraffic } from './zone-traffic.js';
 
 const OPEN_MS = 120_000;
 
@@ -63,10 +66,13 @@ export interface OpenOptions extends TakeOptions {
   readonly keyless?: boolean;
   readonly tuning?: Tuning;
   readonly meter?: Meter;
-  /** These three are shared by the volumes of a node's engine. */
+  /** The zone that it runs in. By default that is the zone of `node`, if it is a Node. */
+  readonly zone?: string | undefined;
+  /** These four are shared by the volumes of a node's engine. */
   readonly engineLease?: EngineLease;
   readonly budget?: MemoryBudget;
   readonly snapshotWatch?: SnapshotWatch;
+  readonly readCache?: ReadCache | undefined;
 }
 
 /** What a run starts from: taken from the ErasureVolume, or on a resume from the local files. */
@@ -162,6 +168,7 @@ async function buildEngine(
   const { tuning } = share;
   const { agents } = client;
   const { code } = agents.view.placement;
+  const traffic = new ZoneTraffic(context, client, options);
   const run = newRun(context.system, tenure.epoch, restarts);
   const caller = new MemberCaller(agents, tenure.id, run);
   const { tail, sets } = await findTail(context, caller, start, options);
@@ -190,6 +197,9 @@ async function buildEngine(
     map,
     mapCache,
     blobs,
+    upkeepBlobs: new BlobReader(traffic.upkeepAgents),
+    readCache: options.readCache,
+    scattered: new ScatteredRanges(context.system.clock),
     segments: new SegmentReader(blobs, mapCache),
     packer,
     throttle: new WriteThrottle(context, deviceState),
@@ -231,7 +241,7 @@ async function buildEngine(
   // Without this check, each run on a full pool would accept some writes, and so use up more of the reserve.
   await stripeWriter.checkRoom();
   await writeBuffer.sealReplayed(replayed.unsealed);
-  return new Engine({ ...parts, client, ownership, membership, writeBuffer }, nextSegment, {
+  return new Engine({ ...parts, client, ownership, membership, writeBuffer, traffic }, nextSegment, {
     leaseMs,
     origin,
     keepsSnapshots,

@@ -26,6 +26,8 @@ export interface Tuning {
   readonly partExtents: number;
   readonly mapCacheBytes: number;
   readonly garbage: GarbageLimits;
+  /** So many neighbouring pages are scattered if it takes more fetches than `runs` to read them. */
+  readonly scatter: { readonly pages: number; readonly runs: number };
   /** A volume is at rest when nothing has been written for this long. */
   readonly restAfterMs: number;
 }
@@ -44,5 +46,6 @@ export const TUNING: Tuning = {
   partExtents: 65_536,
   mapCacheBytes: 16 << 20,
   garbage: GARBAGE_LIMITS,
+  scatter: { pages: 256, runs: 16 },
   restAfterMs: 20_000,
 };

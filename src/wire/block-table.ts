@@ -1,6 +1,7 @@
 // The blocks of which the addon answers reads by itself, from socket to disk to socket. native/net/read_server.h says
 // which requests it leaves to the service, and test/support/simulated-block-table.ts is the simulation's model of it.
 import type { OpenFile } from '../system/files.js';
+import type { DiskId } from '../system/ids.js';
 import { native } from '../system/native.js';
 
 /** Where a block's pages lie. They must never be overwritten with other pages that pass the checksums. */
@@ -14,20 +15,22 @@ export interface BlockSite {
   readonly checksums: Buffer;
 }
 
-export interface TableTotals {
-  /** How many requests it has answered, and how long they took together. */
-  readonly requests: number;
-  readonly ms: number;
-  /** Since the last. */
-  readonly idleMs: number;
+/** How many requests were answered, and how long they took together. */
+export interface Latency {
+  requests: number;
+  ms: number;
 }
+
+/** The time that a longer read takes says more about its length than about its disk. */
+export const SMALL_READ_BYTES = 32 << 10;
 
 /** Keys are in hex, as protocol/spans.ts makes them. */
 export interface BlockTable {
   /** False if it has too many files open. */
   add(key: string, site: BlockSite): boolean;
   remove(key: string): void;
-  totals(): TableTotals;
+  totals(): Latency;
+  smallReadsOn(disk: DiskId): Latency;
 }
 
 export interface TableHandle {
@@ -47,7 +50,8 @@ const { blockTables } = native as {
       checksums: Buffer,
     ): boolean;
     remove(table: TableHandle, key: Buffer): void;
-    totals(table: TableHandle): TableTotals;
+    totals(table: TableHandle): Latency;
+    smallReadsOn(table: TableHandle, disk: Buffer): Latency;
   };
 };
 
@@ -69,7 +73,11 @@ export class NativeBlockTable implements BlockTable {
     blockTables.remove(this.handle, Buffer.from(key, 'hex'));
   }
 
-  totals(): TableTotals {
+  totals(): Latency {
     return blockTables.totals(this.handle);
+  }
+
+  smallReadsOn(disk: DiskId): Latency {
+    return blockTables.smallReadsOn(this.handle, Buffer.from(disk, 'hex'));
   }
 }

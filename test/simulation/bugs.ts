@@ -162,7 +162,7 @@ export const BUGS = {
     ['volume/space/compaction-round.ts', 'return packer.pack(page, pages);', 'return packer.pack(page + 1, pages);'],
   ],
   'compaction drops what it has set apart for snapshots': [
-    ['volume/space/compaction-round.ts', 'of [...this.filling.keys()])', 'of [false])'],
+    ['volume/space/round-outputs.ts', 'of [...this.filling.keys()])', 'of [false])'],
   ],
   'pruning the map drops extents that are still seen': [
     ['volume/metadata/levels.ts', 'BOTTOM, nothing, combine,', 'BOTTOM, nothing, () => [],'],
@@ -193,6 +193,22 @@ export const BUGS = {
   ],
   "a cached look-up takes a clone's holes for zeros": [
     [PAGED, 'this.start.origin && pagesOf(found) < pagesOf(holes) ? undefined : found', 'found'],
+  ],
+  "the cache's file is trusted without its checksums": [
+    ['volume/cache/disk-cache.ts', ' || !set.isSound(way, key, into)', ''],
+  ],
+  'the cache takes stripes of two runs for the same': [
+    ['volume/cache/read-cache.ts', '/${blob.run}/${blob.seq}/', '/${blob.seq}/'],
+  ],
+  "gathering takes an extent's frames from the start of its run": [
+    [
+      'volume/space/gathering-round.ts',
+      'layout.gather(extent.address % STRIDE_PAGES, extent.pageCount, stretch)',
+      'layout.gather(extent.address % STRIDE_PAGES, extent.pageCount, { ...stretch, startByte: layout.startOf(extent.address % STRIDE_PAGES) })',
+    ],
+  ],
+  'gathering frees the segments that it copied from': [
+    ['volume/space/compactor.ts', 'work.install([], stored', 'work.install([...round.sources], stored'],
   ],
   'dead stripes are never deleted': [
     ['repair-agent/repair/findings.ts', 'this.dead.push({ ...block, list, store });', ';'],

@@ -308,7 +308,7 @@ export async function runHistory(seed, { pastLimit = false, onWorld } = {}) {
   const history = async () => {
     const { sizes, spec, volumeBytes, name } = world.shape;
     world.note(
-      `${name} on ${sizes.join('+')} nodes: ${JSON.stringify([spec, world.shape.tuning, world.shape.storage, world.containerLimits, world.memoryBytes])}`,
+      `${name} on ${sizes.join('+')} nodes: ${JSON.stringify([spec, world.shape.tuning, world.shape.storage, world.containerLimits, world.memoryBytes, world.shape.cache])}`,
     );
     world.count(name);
     world.count(world.shape.storage);

@@ -61,6 +61,10 @@ const THRESHOLDS = {
     { ...GARBAGE_LIMITS, busy: 1, small: 1, atRest: 0.5, leastUpkeepBytes: 0 },
     { ...GARBAGE_LIMITS, small: 0, leastStepBytes: 4096, leastUpkeepBytes: 0 },
   ],
+  scatter: [
+    { pages: 4, runs: 2 },
+    { pages: 16, runs: 2 },
+  ],
   restAfterMs: [2000, 5000],
 };
 
@@ -102,6 +106,12 @@ export function pickShape(random) {
     encrypted: (storage === 'format 2' && random.below(2) === 0) || undefined,
     // The least leaves a volume next to nothing, as when hundreds are busy.
     memoryBytes: random.pick([undefined, 145 << 20, 512 << 20]),
+    cache: random.pick([
+      { cacheSize: 0 },
+      { cacheSize: 0 },
+      { cacheSize: 64 << 10 },
+      { cacheDir: '/state', cacheSize: 2 << 20 },
+    ]),
     containerLimits: random.pick(CONTAINER_LIMITS),
     nodesSurvived: Math.min(Math.floor(slotsPerZone / maxBlocksPerNode), hasFiveMembers ? 2 : 1),
   };

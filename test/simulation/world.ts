@@ -1,5 +1,6 @@
 // A simulated pool with the means to strike it at chosen moments, and to mend it.
 import assert from 'node:assert/strict';
+import { readCacheFor } from '../../src/volume/cache/read-cache.js';
 import { SimulatedPool } from '../support/simulated-pool.js';
 import { API_HOST } from '../support/simulated-store.js';
 import { dropsRoot, ENTRIES_AT, SYNCED_AT } from './audit.js';
@@ -79,16 +80,26 @@ export class World extends SimulatedPool {
     return super.create(name, size, snapshot, { compression, encrypted });
   }
 
-  async open(name, host, options, process) {
+  async open(name, host = 'a', options = {}, process = this.spawnEngine(host)) {
+    const readCache = await this.cacheOf(process);
     const secrecy = this.shape.encrypted && (this.secrecy ??= new Secrecy(this));
     const engine = await super.open(
       name,
       host,
-      { tuning: this.shape.tuning, keyring: secrecy?.keyring(), ...options },
+      { tuning: this.shape.tuning, keyring: secrecy?.keyring(), readCache, ...options },
       process,
     );
     secrecy?.watch(engine);
     return engine;
+  }
+
+  /** Its memory is small, so that its file is used too. That may have rotted since the last process had it. */
+  async cacheOf({ system, host }) {
+    const file = this.disk(host).find('/state/reads-1.cache');
+    if (file && this.random.below(2) === 0)
+      for (let offset = 0; offset < file.length; offset += 4096) file.data[offset + this.random.below(4096)] ^= 1;
+    await system.files.makeDirectory('/state');
+    return readCacheFor(system, this.shape.cache, 32 << 10);
   }
 
   /** A machine that loses power closes no connection. */

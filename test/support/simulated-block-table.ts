@@ -2,14 +2,18 @@
 import { pageChecksums } from '../../src/codec/checksum.js';
 import { decodeSpans, READ_SPANS, SPAN_BYTES, SPAN_KEY_BYTES } from '../../src/protocol/spans.js';
 import { bytesIn } from '../../src/protocol/stripe.js';
+import { ensure, sum } from '../../src/system/collections.js';
 import { ignoring, isFault } from '../../src/system/fault.js';
+import { SMALL_READ_BYTES } from '../../src/wire/block-table.js';
 
 const PATIENCE_MS = 100;
 const MOST_BYTES = 8 << 20;
+const noRequests = () => ({ requests: 0, ms: 0 });
 
 export class SimulatedBlockTable {
   sites = new Map();
-  counted = { requests: 0, ms: 0, lastAtMs: -Infinity };
+  counted = noRequests();
+  smallReads = new Map();
 
   constructor(process) {
     this.process = process;
@@ -18,10 +22,8 @@ export class SimulatedBlockTable {
   add = (key, site) => !!this.sites.set(key, site);
   remove = (key) => void this.sites.delete(key);
 
-  totals() {
-    const { requests, ms, lastAtMs } = this.counted;
-    return { requests, ms, idleMs: this.process.simulation.nowMs - lastAtMs };
-  }
+  totals = () => ({ ...this.counted });
+  smallReadsOn = (disk) => ({ ...(this.smallReads.get(disk) ?? noRequests()) });
 
   /** Answers the frame on the link, or gives it to the service. */
   serve(frame, link, handOver) {
@@ -35,8 +37,9 @@ export class SimulatedBlockTable {
       isOver = true;
       cancel();
       if (!parts?.every(Boolean)) return handOver();
-      counted.lastAtMs = process.simulation.nowMs;
-      Object.assign(counted, { requests: counted.requests + 1, ms: counted.ms + counted.lastAtMs - startMs });
+      const isSmall = sum(spans.map(({ length }) => length)) <= SMALL_READ_BYTES;
+      for (const each of isSmall ? [counted, ensure(this.smallReads, spans[0].disk, noRequests)] : [counted])
+        Object.assign(each, { requests: each.requests + 1, ms: each.ms + process.simulation.nowMs - startMs });
       void link.send({ id: frame.header.id, result: {} }, parts);
     };
     const cancel = process.after(PATIENCE_MS, end);
@@ -47,9 +50,9 @@ export class SimulatedBlockTable {
 
   spansOf(body) {
     try {
-      const spans = decodeSpans(body).map(({ offset, length }, index) => {
+      const spans = decodeSpans(body).map(({ disk, offset, length }, index) => {
         const key = body.toString('hex', index * SPAN_BYTES, index * SPAN_BYTES + SPAN_KEY_BYTES);
-        return { offset, length, site: this.sites.get(key) };
+        return { disk, offset, length, site: this.sites.get(key) };
       });
       const isThere = ({ offset, length, site }) => site && offset + length <= site.checksums.length * 1024;
       return spans.every(isThere) && spans.reduce((all, { length }) => all + length, 0) < MOST_BYTES && spans;

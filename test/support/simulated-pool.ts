@@ -46,6 +46,8 @@ export class SimulatedPool extends Simulation {
     return this.processes.at(-1);
   }
 
+  spawnEngine = (host) => Object.assign(this.spawn(host), { role: 'engine' });
+
   async start(sizes, spec) {
     for (const { name, zone } of nodeNames(sizes)) await this.add(name, zone);
     await this.store.create(ErasurePool, { metadata: { name: 'main' }, spec });
@@ -165,7 +167,7 @@ export class SimulatedPool extends Simulation {
   storedBytes = () => this.blocks().reduce((total, { file }) => total + file.length, 0);
 
   /** Starts a process on the host, and in it the engine. */
-  async open(name, host = 'a', options = {}, process = Object.assign(this.spawn(host), { role: 'engine' })) {
+  async open(name, host = 'a', options = {}, process = this.spawnEngine(host)) {
     await process.system.files.makeDirectory('/state');
     await process.system.files.syncDirectory('/');
     const state = { directory: '/state', boot: String(this.disk(host).boot) };

@@ -8,6 +8,10 @@ in that pod could never be replaced.
 {{- fail (printf "mounted volumes depend on %s; to change node.runDir or engine.stateDir, stop their pods and reinstall" .hostPath.path) }}
 {{- end }}
 {{- end }}
+{{- /* An upgrade with --reuse-values has no `cache`. */}}
+{{- $cache := .Values.engine.cache | default dict }}
+{{- $isCached := dig "enabled" true $cache }}
+{{- $cacheDir := and $isCached $cache.dir }}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata: {{- include "unilrc.metadata" (list . "engine") | nindent 2 }}
@@ -23,7 +27,7 @@ spec:
       containers:
         - name: engine
           {{- include "unilrc.image" . | nindent 10 }}
-          command: [unilrc-holder, exec, unilrc, engine, --health-port=7421, {{ include "unilrc.logLevel" . }}{{ with .Values.engine.memoryBudget }}, --memory={{ . }}{{ end }}]
+          command: [unilrc-holder, exec, unilrc, engine, --health-port=7421, {{ include "unilrc.logLevel" . }}{{ with .Values.engine.memoryBudget }}, --memory={{ . }}{{ end }}{{ if not $isCached }}, --cache-size=0{{ else if $cacheDir }}, --cache-dir=/var/cache/unilrc, --cache-size={{ $cache.size | default "10Gi" }}{{ end }}]
           ports: [{ name: metrics, containerPort: 7421 }]
           resources: {{ toJson .Values.engine.resources }}
           {{- include "unilrc.env" . | nindent 10 }}
@@ -34,6 +38,12 @@ spec:
           volumeMounts:
             - { name: run, mountPath: /run/unilrc }
             - { name: state, mountPath: /var/lib/unilrc/engine }
+            {{- if $cacheDir }}
+            - { name: cache, mountPath: /var/cache/unilrc }
+            {{- end }}
       volumes:
         - { name: run, hostPath: { path: {{ quote .Values.node.runDir }}, type: DirectoryOrCreate } }
         - { name: state, hostPath: { path: {{ quote .Values.engine.stateDir }}, type: DirectoryOrCreate } }
+        {{- if $cacheDir }}
+        - { name: cache, hostPath: { path: {{ quote $cacheDir }}, type: DirectoryOrCreate } }
+        {{- end }}

@@ -13,6 +13,7 @@ import { AGENT_AWAY } from '../../system/fault.js';
 import { inBytes } from '../../system/format.js';
 import type { LogLevel } from '../../system/logger.js';
 import { tolerating } from '../../system/system.js';
+import { readCacheFor, type CacheSettings } from '../../volume/cache/read-cache.js';
 import type { Engine } from '../../volume/engine.js';
 import { Keyring } from '../../volume/frames/keys.js';
 import { openVolume } from '../../volume/open.js';
@@ -21,7 +22,10 @@ import { checkName, leaseMsFor, type Globals } from '../input/arguments.js';
 import { readKeyFile } from '../input/key-file.js';
 import { interruption, report } from '../output/terminal.js';
 
-export interface ServeFlags {
+const MEMORY_CACHE_BYTES = 64 << 20;
+
+export interface ServeFlags extends CacheSettings {
+  readonly zone?: string;
   readonly socket: string;
   readonly force?: boolean;
   readonly salvage?: boolean;
@@ -38,6 +42,13 @@ export async function serve(globals: Globals, name: string, flags: ServeFlags): 
   keepHeapSmall();
   const signal = interruption(60_000);
   const system = loggingSystem('volume', flags.logLevel);
+  const { cacheSize, zone } = flags;
+  const cacheDir = flags.cacheDir && (await madePrivate(flags.cacheDir));
+  const readCache = readCacheFor(
+    system,
+    { cacheDir, cacheSize },
+    (cacheDir ? undefined : cacheSize) ?? MEMORY_CACHE_BYTES,
+  );
   let directory = flags.stateDir ?? join(globals.local ?? '', 'engines');
   const cacheFor = async (server: string) => {
     directory = await volumeStateDirectory(flags.stateDir, server);
@@ -53,6 +64,8 @@ export async function serve(globals: Globals, name: string, flags: ServeFlags): 
       salvage,
       keyring,
       state,
+      zone,
+      readCache,
       signal,
     });
     await exportUntilStopped(engine, flags.socket, signal, () => {

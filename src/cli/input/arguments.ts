@@ -46,3 +46,16 @@ export function checkName(kind: string, name: string): void {
 
 /** The term of the Lease that a command holds while it owns a volume. */
 export const leaseMsFor = ({ local }: Globals): number => (local === undefined ? 15_000 : 6000);
+
+function directoryName(text: string): string {
+  if (text !== '') return text;
+  throw new InvalidArgumentError('It must name a directory.');
+}
+
+export const cacheDirOption = (): Option =>
+  new Option('--cache-dir <dir>', 'also keep pages that were read in a file here, which outlives a restart').argParser(
+    directoryName,
+  );
+
+export const cacheSizeOption = (description: string): Option =>
+  new Option('--cache-size <size>', `${description}; 0 turns the cache off`).argParser(byteCount);

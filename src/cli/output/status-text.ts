@@ -48,6 +48,7 @@ export function statusLines(report: PoolReport, paint: Paint): string[] {
       'Repair',
       `${inBytes(repair.rebuiltBytes)} rebuilt, with ${inBytes(repair.inZoneBytes)} inside zones and ${inBytes(repair.crossZoneBytes)} between them`,
     ],
+    ['Between zones', crossingsOf(report)],
     ['Scrub', scrubOf(report)],
     ['Upgrade', upgradeOf(report)],
     ['Journals', journalBytes > 0 && `${inBytes(journalBytes)} of flushed writes are not in a stripe yet`],
@@ -70,6 +71,12 @@ function volumesOf({ space }: PoolReport): string | false {
   const promised = `${inBytes(provisionedBytes)} promised, ${overcommit.toFixed(2)} times the capacity`;
   if (ratio === undefined) return promised;
   return `${inBytes(logicalBytes)} of data takes ${inBytes(rawBytes)} of disk, ${ratio.toFixed(2)} times its size; ${promised}`;
+}
+
+/** Repair's bytes have a line of their own. */
+function crossingsOf({ crossZoneBytes: { read, write, journal, upkeep } }: PoolReport): string | false {
+  if (read + write + journal + upkeep === 0) return false;
+  return `${inBytes(read)} for reads, ${inBytes(write)} for writes, ${inBytes(journal)} for journals and ${inBytes(upkeep)} for upkeep`;
 }
 
 function affectedOf({ affected, affectedCount }: PoolReport): string {

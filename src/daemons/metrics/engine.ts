@@ -1,12 +1,15 @@
 // What an engine exports: how long its volumes' operations take, and the work that goes on behind them.
+import { TRAFFIC_PURPOSES, trafficOf, type Traffic } from '../../crds/traffic.js';
 import { ensure } from '../../system/collections.js';
+import type { ReadCache } from '../../volume/cache/read-cache.js';
 import type { Meter } from '../../volume/meter.js';
-import { Metrics } from './registry.js';
+import { Metrics, type Sample } from './registry.js';
 
 interface VolumeTotals {
   compactedBytes: number;
   throttledSeconds: number;
   memberChanges: number;
+  readonly crossZoneBytes: Traffic;
 }
 
 export function engineMetrics(node: string): { metrics: Metrics; meter: Meter } {
@@ -22,8 +25,13 @@ export function engineMetrics(node: string): { metrics: Metrics; meter: Meter } 
 
   const totals = new Map<string, VolumeTotals>();
   const totalsOf = (volume: string) =>
-    ensure(totals, volume, () => ({ compactedBytes: 0, throttledSeconds: 0, memberChanges: 0 }));
-  const byVolume = (name: string, help: string, field: keyof VolumeTotals) =>
+    ensure(totals, volume, () => ({
+      compactedBytes: 0,
+      throttledSeconds: 0,
+      memberChanges: 0,
+      crossZoneBytes: trafficOf([]),
+    }));
+  const byVolume = (name: string, help: string, field: Exclude<keyof VolumeTotals, 'crossZoneBytes'>) =>
     metrics.counter(name, help, ['volume'], () => [...totals].map(([volume, own]) => [{ volume }, own[field]]));
   byVolume('unilrc_volume_compacted_bytes_total', 'Live data that compaction has rewritten.', 'compactedBytes');
   byVolume(
@@ -32,6 +40,12 @@ export function engineMetrics(node: string): { metrics: Metrics; meter: Meter } 
     'throttledSeconds',
   );
   byVolume('unilrc_volume_journal_member_changes_total', "Changes of the journal's members.", 'memberChanges');
+
+  metrics.counter('unilrc_volume_cross_zone_bytes_total', 'Bytes to and from other zones.', ['volume', 'purpose'], () =>
+    [...totals].flatMap(([volume, own]) =>
+      TRAFFIC_PURPOSES.map((purpose): Sample => [{ volume, purpose }, own.crossZoneBytes[purpose]]),
+    ),
+  );
 
   // These have no label for the volume: its series would be born at 1, and so never be seen to increase.
   const starts = { open: 0, takeover: 0, resume: 0 };
@@ -60,6 +74,9 @@ export function engineMetrics(node: string): { metrics: Metrics; meter: Meter } 
     throttled(volume, durationMs) {
       totalsOf(volume).throttledSeconds += durationMs / 1000;
     },
+    crossedZones(volume, purpose, bytes) {
+      totalsOf(volume).crossZoneBytes[purpose] += bytes;
+    },
     changedJournalMembers(volume) {
       totalsOf(volume).memberChanges++;
     },
@@ -70,4 +87,10 @@ export function engineMetrics(node: string): { metrics: Metrics; meter: Meter } 
     },
   };
   return { metrics, meter };
+}
+
+export function addCacheMetrics(metrics: Metrics, cache: ReadCache): void {
+  metrics.counter('unilrc_read_cache_pages_total', 'Pages that were looked for in the read cache.', ['found'], () =>
+    Object.entries(cache.pages).map(([found, pages]) => [{ found }, pages]),
+  );
 }

@@ -46,13 +46,14 @@ export class BlockRequests {
   constructor(
     readonly agents: Agents,
     readonly pace: Pace,
-    private readonly throttle?: Throttle,
+    private readonly background: { throttle?: Throttle; yields?: boolean | undefined } = {},
   ) {}
 
   async read(stripe: StripeId, slot: number, span: Span): Promise<Buffer> {
-    await this.throttle?.take(span.length);
+    const { throttle, yields } = this.background;
+    await throttle?.take(span.length);
     return this.askDisks(stripe, slot, async ({ id, node }) => {
-      const params = { disk: id, stripe, slot, ...span, pace: this.pace };
+      const params = { disk: id, stripe, slot, ...span, pace: this.pace, yields };
       return ofLength(span.length, (await this.agents.call(node, READ, params, CALL_OPTIONS[this.pace])).body);
     });
   }
@@ -65,10 +66,18 @@ export class BlockRequests {
 
   /** Asks the agent of one of the slots to take the sums, so that only the results leave their zone. */
   async sums(stripe: StripeId, { slots, rows }: ZoneSums, span: Span): Promise<Buffer[]> {
-    await this.throttle?.take(rows.length * span.length);
+    const { throttle, yields } = this.background;
+    await throttle?.take(rows.length * span.length);
     const { placement } = this.agents.view;
     const slot = slotThatSums(stripe, slots);
-    const params = { stripe, slots: [...slots], rows: rows.map((row: Row) => [...row]), ...span, pace: this.pace };
+    const params = {
+      stripe,
+      slots: [...slots],
+      rows: rows.map((row: Row) => [...row]),
+      ...span,
+      pace: this.pace,
+      yields,
+    };
     try {
       const { node } = placement.diskAt(setOf(placement, stripe), slot);
       // Twice the time, so that the agent's own reads time out first and it can name the slot that was slow.

@@ -79,7 +79,11 @@ export function readSpans(quick: QuickReads, pieces: readonly WantedSpan[]): Pro
       const options = { impatient: true, timeoutMs: 5000, body: [encodeSpans(request.spans)] };
       const answer = agents.send(request.node, READ_SPANS, {}, options).then(
         ({ body }) => take(request, body),
-        (error: unknown) => (isFault(error) ? take(request) : void reject(error as Error)),
+        (error: unknown) => {
+          if (isFault(error)) return take(request);
+          reject(error as Error);
+          return undefined;
+        },
       );
       pending.set(request, answer);
     }

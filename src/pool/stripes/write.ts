@@ -33,6 +33,8 @@ export interface WriteOptions {
   /** A volume's I/O depends on the write, so a slow disk is left behind sooner. */
   readonly hurried?: boolean;
   readonly signal?: AbortSignal;
+  /** Told what part of the time each disk can spare for upkeep. */
+  readonly onShare?: (share: number) => void;
 }
 
 /** The block length that holds this much data in one stripe. */
@@ -109,7 +111,8 @@ class StripeWrite {
     const { purpose = 'data', reserveLeft } = this.options;
     const params = { disk, stripe, slot, digests: encoded.digests, purpose, reserveLeft };
     const body = [isDiskLate ? Buffer.from(block) : block];
-    await holding(body, () => this.agents.call(node, WRITE, params, { body }));
+    const { result } = await holding(body, () => this.agents.call(node, WRITE, params, { body }));
+    this.options.onShare?.(result.share ?? 1);
     this.storedOn.set(slot, disk);
   }
 

@@ -52,7 +52,7 @@ export async function clearMisplacedBlocks(
     const handOver = async () => {
       const { digests, data } = await store.readWhole(block);
       await shard.outgoing.take(data.length);
-      await shard.repairBlocks.agents.call(
+      await shard.repairAgents.call(
         disk.node,
         WRITE,
         { disk: disk.id, stripe, slot, digests, purpose: 'repair' },

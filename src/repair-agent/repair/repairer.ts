@@ -13,9 +13,11 @@ import { setOf, stripeKey, type StripeId } from '../../protocol/stripe.js';
 import type { Placement } from '../../scheduler/placement.js';
 import { at, groupBy, range, unique } from '../../system/collections.js';
 import { AGENT_AWAY, Fault, faultOf } from '../../system/fault.js';
+import type { DiskId } from '../../system/ids.js';
 import { KeyedLock, mapLimited, Semaphore } from '../../system/limits.js';
 import { free } from '../../system/memory.js';
 import { tolerating } from '../../system/system.js';
+import type { BlockId } from '../blocks/block-home.js';
 import type { PoolShard } from '../pool-shard.js';
 import type { Gap } from './findings.js';
 
@@ -23,11 +25,15 @@ const STRIPES_AT_ONCE = 4;
 /** Added to a live stripe's rank. It exceeds any count of losses, so live stripes go before in-flight ones. */
 const LIVE_RANK = 1000;
 
+interface Content {
+  readonly digests: readonly number[];
+  readonly data: Buffer;
+}
+
 export class Repairer {
   private readonly stripes = new KeyedLock();
   /** Bounds the zone-wide decodes, including those that other agents ask for. */
   private readonly decodes = new Semaphore(STRIPES_AT_ONCE);
-  private readonly oneAtATime = new Semaphore(1);
 
   constructor(private readonly shard: PoolShard) {}
 
@@ -58,10 +64,8 @@ export class Repairer {
       STRIPES_AT_ONCE,
       async ({ own, missingBlocks, rank }) => {
         if (!shouldContinue()) return;
-        const fill = () => this.fillStripe(placement, own, missingBlocks);
-        // A stripe that lacks only one block is in little danger, so its repair leaves bandwidth to clients.
-        const yieldsToClients = rank % LIVE_RANK <= 1 && this.shard.isServingClients;
-        await (yieldsToClients ? this.oneAtATime.run(fill) : fill()).catch((error: unknown) =>
+        // A stripe that lacks only one block is in little danger, so its repair yields to the disks' clients.
+        await this.fillStripe(placement, own, missingBlocks, rank % LIVE_RANK <= 1).catch((error: unknown) =>
           failures.set(missingBlocks.stripe, faultOf(error)),
         );
       },
@@ -83,15 +87,20 @@ export class Repairer {
     return this.stripes.run(stripeKey(stripe), () => this.decodes.run(decode));
   }
 
-  private async fillStripe(placement: Placement, gaps: readonly Gap[], missingBlocks: MissingBlocks): Promise<void> {
+  private async fillStripe(
+    placement: Placement,
+    gaps: readonly Gap[],
+    missingBlocks: MissingBlocks,
+    yields: boolean,
+  ): Promise<void> {
     const { stripe, losses, empty } = missingBlocks;
     const mine = gaps.map(({ slot }) => slot).filter((slot) => empty.includes(slot));
-    for (const slot of mine.filter((each) => !losses.has(each))) await this.copy(placement, stripe, slot);
+    for (const slot of mine.filter((each) => !losses.has(each))) await this.copy(placement, stripe, slot, yields);
     const lost = mine.filter((slot) => losses.has(slot));
     if (lost.length === 0) return;
     const lostOfGroup = (group: readonly number[]) => group.filter((slot) => losses.has(slot)).length;
     if (placement.code.groups.every((group) => lostOfGroup(group) <= 1)) {
-      await this.rebuildAndStore(placement, missingBlocks, lost);
+      await this.rebuildAndStore(placement, missingBlocks, lost, yields);
       return;
     }
     // If each node decoded for itself, traffic between zones would multiply. The node with the lowest lost slot decodes
@@ -130,25 +139,25 @@ export class Repairer {
     return placement.slotsWhere(setOf(placement, stripe), ({ zone }) => zone === home);
   }
 
-  private async copy(placement: Placement, stripe: StripeId, slot: number): Promise<void> {
-    const { repairBlocks } = this.shard;
+  private async copy(placement: Placement, stripe: StripeId, slot: number, yields: boolean): Promise<void> {
+    const repairBlocks = this.shard.repairBlocks(yields);
     const { blockBytes, digests } = await repairBlocks.describe(stripe, slot);
     const data = await repairBlocks.read(stripe, slot, { offset: 0, length: blockBytes });
-    await this.shard.write(
-      placement.diskAt(setOf(placement, stripe), slot).id,
-      { stripe, slot },
-      digests,
-      data,
-      'repair',
-    );
+    await this.store(placement.diskAt(setOf(placement, stripe), slot).id, { stripe, slot }, { digests, data }, yields);
+  }
+
+  private store(disk: DiskId, block: BlockId, { digests, data }: Content, yields: boolean): Promise<void> {
+    const write = () => this.shard.write(disk, block, digests, data, 'repair');
+    return this.shard.rightOfWay(disk)[yields ? 'yielding' : 'observing'](write);
   }
 
   private async rebuildAndStore(
     placement: Placement,
     { stripe, losses }: MissingBlocks,
     wanted: number[],
+    yields = false,
   ): Promise<void> {
-    const { repairBlocks, host, outgoing } = this.shard;
+    const [{ host, outgoing }, repairBlocks] = [this.shard, this.shard.repairBlocks(yields)];
     const nearby = this.nearby(placement, stripe);
     const headerSlot = unique([...nearby, ...range(placement.code.n)]).find((slot) => !losses.has(slot));
     if (headerSlot === undefined)
@@ -182,7 +191,7 @@ export class Repairer {
     );
     // This node's blocks are stored last, so that until then the other nodes still see it as the one that decodes.
     for (const { slot, data, disk } of targets.filter(isMine)) {
-      await this.shard.write(disk.id, { stripe, slot }, digests, data, 'repair');
+      await this.store(disk.id, { stripe, slot }, { digests, data }, yields);
       free(data);
     }
   }

@@ -44,7 +44,7 @@ function outvoted(copies: readonly (Copy | undefined)[]): number[] {
 
 /** Reads every block of the stripe, and works out what they should be if one of the `group` is wrong. */
 async function solve(shard: PoolShard, { code }: Placement, stripe: StripeId, group: readonly number[]) {
-  const { repairBlocks } = shard;
+  const repairBlocks = shard.repairBlocks();
   const fetch = async (slot: number): Promise<Copy> => {
     const { blockBytes: length, digests } = await repairBlocks.describe(stripe, slot);
     return { digests, data: await repairBlocks.read(stripe, slot, { offset: 0, length }) };
@@ -91,7 +91,7 @@ export async function correct(
   stripe: StripeId,
   group: readonly number[],
 ): Promise<number[]> {
-  const { repairBlocks } = shard;
+  const repairBlocks = shard.repairBlocks();
   const { code } = placement;
   const { copies, right, digests } = await solve(shard, placement, stripe, group);
   const wrong = range(code.n).filter((slot) => copies[slot]?.data.equals(at(right, slot)) === false);

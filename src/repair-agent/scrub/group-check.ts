@@ -85,7 +85,7 @@ export class GroupChecker {
     const tally: Tally = { checkedBytes: 0, damagedBlocks: 0, inconsistentStripes: 0 };
     await mapLimited([...led.entries()], 2, async ([index, job]) => {
       const { losses, empty } = at(sightings, index);
-      const reader = new DamageRecordingRequests(agents, 'patient');
+      const reader = new DamageRecordingRequests(agents, 'patient', { yields: true });
       const unchecked = tolerating(system, 'scrubbing a group', ...BLOCK_UNREAD);
       if (losses.size === 0 && (await this.checkXor(placement, job, reader, tally).catch(unchecked))) return;
       await this.checkEach(placement, job, tally, [...empty, ...reader.damaged]);

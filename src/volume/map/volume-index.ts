@@ -74,7 +74,10 @@ export interface Rewritten extends Sealed {
 export interface Rewrite {
   /** The parts of these extents, which are in the order of their addresses, that must be kept. They keep that order. */
   liveIn(written: readonly Extent[]): Promise<Needed[]>;
-  /** Takes the outputs out of their draft, unless it fails. The next checkpoint frees the emptied segments. */
+  /**
+   * Takes the outputs out of their draft, unless it fails. The next checkpoint frees the emptied segments. If there are
+   * none, the pages were gathered from segments that stay.
+   */
   install(emptied: readonly Victim[], outputs: readonly Rewritten[], draft: Draft): Promise<void>;
   end(): void;
 }
@@ -122,6 +125,8 @@ export interface VolumeIndex {
 
   /** At least the best `limit` of them, in any order. */
   candidates(wanted: Wanted, limit: number): Promise<Victim[]>;
+  /** A segment, if copying its pages elsewhere would free them. Absent in format 1, where that would part them from snapshots. */
+  readonly movable?: (segment: number) => Promise<Victim | undefined>;
   /** Once `patience` has fired, the round fails where it would wait for nodes. */
   beginRewrite(patience: AbortSignal): Rewrite;
 }

@@ -8,7 +8,7 @@ import type { Rewrite, Stock, Victim } from '../map/volume-index.js';
 import type { Parts } from '../parts.js';
 import { isShort, storedBytesOf, type Sealed } from '../write/segment.js';
 import type { WriteBuffer } from '../write/write-buffer.js';
-import type { Segment, Wanted } from './segment-table.js';
+import type { Segment, SegmentRow, Wanted } from './segment-table.js';
 import type { StripeBlobs } from './stripe-blobs.js';
 import type { VolumeMetadata } from './volume-metadata.js';
 
@@ -29,6 +29,8 @@ export function segmentRowOf({ memory }: Parts, store: StripeBlobs, number: numb
 export class PagedCompaction {
   /** Of the segments that have been emptied since the last checkpoint began. */
   emptiedBytes = 0;
+  /** Whether a round has been installed since then. */
+  hasMoved = false;
 
   constructor(
     private readonly parts: Parts,
@@ -53,7 +55,12 @@ export class PagedCompaction {
 
   async candidates(wanted: Wanted, limit: number): Promise<Victim[]> {
     const rows = await this.metadata.segmentsToCompact(wanted, limit);
-    return rows.map((row) => ({ ...this.store.sealedOf(row), number: row.number, live: row.neededPages }));
+    return rows.map((row) => this.victimOf(row));
+  }
+
+  async movable(number: number): Promise<Victim | undefined> {
+    const row = await this.metadata.segment(number);
+    return row && !row.isShared ? this.victimOf(row) : undefined;
   }
 
   beginRewrite(patience: AbortSignal): Rewrite {
@@ -75,9 +82,14 @@ export class PagedCompaction {
           await metadata.relocate(numbers, moves, into).finally(() => (store.patience = undefined));
           draft.length = 0;
           this.emptiedBytes += sum(emptied.map(storedBytesOf));
+          this.hasMoved ||= emptied.length + outputs.length > 0;
         }),
       end: () => undefined,
     };
+  }
+
+  private victimOf(row: SegmentRow): Victim {
+    return { ...this.store.sealedOf(row), number: row.number, live: row.neededPages };
   }
 
   /** A checkpoint may wait for room for good, and other volumes must then get the node's turn to compact. */

@@ -84,7 +84,7 @@ export class PagedIndex implements VolumeIndex {
   }
 
   get hasChanges(): boolean {
-    return this.isTidied || this.emptiedBytes > 0 || this.swept.length > 0 || this.superseded !== undefined;
+    return this.isTidied || this.compaction.hasMoved || this.swept.length > 0 || this.superseded !== undefined;
   }
 
   get hasManyChanges(): boolean {
@@ -198,6 +198,8 @@ export class PagedIndex implements VolumeIndex {
     return this.compaction.candidates(wanted, limit);
   }
 
+  readonly movable = (segment: number): Promise<Victim | undefined> => this.compaction.movable(segment);
+
   beginRewrite(patience: AbortSignal): Rewrite {
     return this.compaction.beginRewrite(patience);
   }
@@ -216,7 +218,7 @@ export class PagedIndex implements VolumeIndex {
 
     const { swept } = this;
     const { extents, nextSegment } = steps.freeze();
-    [this.isTidied, this.compaction.emptiedBytes] = [false, 0];
+    [this.isTidied, this.compaction.hasMoved, this.compaction.emptiedBytes] = [false, false, 0];
     const persist = <T>(step: () => Promise<T>) => retrying(context, 'a checkpoint', step);
     for (const generation of generationsOf(deleted)) await persist(() => metadata.deleteSnapshot(generation));
     for (const { segments } of swept) await persist(() => metadata.dropSegments(segments));

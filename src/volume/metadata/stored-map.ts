@@ -127,15 +127,18 @@ export class StoredMap {
     return this.merging((combine) => this.levels.add(extents.length, recordAt, combine));
   }
 
-  /** A copy enters above what hid its original, so it carries its death. Returns the copies that somebody sees. */
-  async move(moves: readonly Move[]): Promise<DatedExtent[]> {
+  /**
+   * A copy enters above what hid its original, so it carries its death. Returns the copies that somebody sees. Where the
+   * originals' segments stay, hidden pages are not moved: an original that has its death would never be counted as garbage.
+   */
+  async move(moves: readonly Move[], originalsStay: boolean): Promise<DatedExtent[]> {
     const copies: DatedExtent[] = [];
     await this.forEachSeen(
       moves.map(({ extent: { page, pageCount, address }, address: to }) => ({ page, pageCount, address, to })),
-      (seen, { page, to }) =>
-        copies.push(
-          dated({ page: seen.page, pageCount: seen.pageCount, address: to + seen.page - page }, seen.birth, seen.death),
-        ),
+      ({ page, pageCount, birth, death }, from) => {
+        if (originalsStay && death !== UNDATED) return;
+        copies.push(dated({ page, pageCount, address: from.to + page - from.page }, birth, death));
+      },
     );
     await this.pace();
     copies.sort((a, b) => a.page - b.page);

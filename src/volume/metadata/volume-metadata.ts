@@ -68,7 +68,7 @@ export class VolumeMetadata {
   private readonly map: StoredMap;
   /** Leisurely upkeep has begun to merge the whole map, and goes on to its end. */
   private isMergingAll = false;
-  /** Since the whole map was last merged. Compaction's moves fill the upper levels too, but hide nothing new. */
+  /** Since the whole map was last merged. Compaction's moves fill the upper levels too, but only gathering leaves garbage. */
   private writtenPages = Infinity;
   /** Whether a snapshot may have been deleted since the map was last pruned, and how far a pruning has come. */
   private readonly pruning: { mayBeDue: boolean; at?: string | undefined };
@@ -280,11 +280,13 @@ export class VolumeMetadata {
 
   /**
    * Ends a compaction, for the volume and every snapshot. `moves` has all that `stillSeen` gave for the emptied
-   * segments, and leads into the new ones, which are stored.
+   * segments, and leads into the new ones, which are stored. With none emptied, merges find the originals as garbage.
    */
   async relocate(emptied: readonly number[], moves: readonly Move[], into: readonly Segment[]): Promise<void> {
     const rows = await this.segments.findAll(unique(emptied));
-    this.addSegments(into, await this.map.move(moves));
+    const copies = await this.map.move(moves, emptied.length === 0);
+    this.addSegments(into, copies);
+    if (emptied.length === 0) this.writtenPages += sum(copies.map(({ pageCount }) => pageCount));
     for (const row of rows) if (row) this.segments.setNeeded(row, 0);
   }
 

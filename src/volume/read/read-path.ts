@@ -2,18 +2,21 @@
 //
 //   1. PageMap.resolve        which segment holds each page           map/page-map.ts
 //   2. WriteBuffer.inMemory   pages that are still in memory          write/write-buffer.ts
-//   3. Fetcher.fetch          the rest, and more if it is sequential  fetcher.ts
+//   3. Fetcher.fetch          the rest, from the cache or ahead       fetcher.ts
 //   4. BlobReader.readAll     from a blob to its stripes              blob-reader.ts
 //   5. StripeReader.readAll   which agents to ask, and rebuilding     pool/stripes/read.ts
 //   6. Unpacking.run          from frames to pages                    frames/unpacking.ts
 //
 // A read returns the right bytes or an error. It waits out an outage, and fails only for data that is proved lost.
 import { PAGE_BYTES, pagesIn } from '../../codec/checksum.js';
-import { endOf, segmentOf, STRIDE_PAGES, type Extent } from '../map/extents.js';
+import { at } from '../../system/collections.js';
+import { isFault } from '../../system/fault.js';
+import { endOf, segmentOf } from '../map/extents.js';
 import type { Parts } from '../parts.js';
 import type { WriteBuffer } from '../write/write-buffer.js';
 import { Fetcher, type Fetch } from './fetcher.js';
 import { retrying } from './retrying.js';
+import { isCloseAfter, ReadStreams } from './streams.js';
 
 /** A range of `length` bytes that is all data or all zeros. */
 export interface Allocation {
@@ -22,25 +25,17 @@ export interface Allocation {
 }
 
 const MAX_WINDOW_PAGES = 32_768;
-/** Pieces of one segment that lie this close together are fetched as one. */
-const GAP_PAGES = 8;
-const STREAMS = 8;
-
-/** A segment that compresses well may have pages up to the last address before the next one's. */
-const follows = (extent: Extent, { startAddress, endAddress }: Fetch) =>
-  extent.address <= endAddress + GAP_PAGES && segmentOf(extent) === Math.floor(startAddress / STRIDE_PAGES);
 
 export class ReadPath {
   readonly fetcher: Fetcher;
-  /** The pages at which the last reads ended. */
-  private readonly ends: number[] = [];
-  private reads = 0;
+  private readonly streams: ReadStreams;
 
   constructor(
     private readonly parts: Parts,
     private readonly writeBuffer: WriteBuffer,
   ) {
     this.fetcher = new Fetcher(parts);
+    this.streams = new ReadStreams(parts);
   }
 
   async read(offsetBytes: number, lengthBytes: number): Promise<Buffer> {
@@ -55,7 +50,8 @@ export class ReadPath {
   /** One attempt, which fails if too many nodes are out of reach. */
   async readPages(startPage: number, endPage: number): Promise<Buffer> {
     const { map, packer } = this.parts;
-    const isSequential = this.isSequential(startPage, endPage);
+    const stream = this.streams.follow(startPage, endPage);
+    const { isSequential } = stream;
     const resolving = endPage > startPage ? map.resolve(startPage, endPage) : [];
     const extents = Array.isArray(resolving) ? resolving : await resolving;
     const result = Buffer.allocUnsafe((endPage - startPage) * PAGE_BYTES);
@@ -69,17 +65,20 @@ export class ReadPath {
       if (extent.address === 0)
         result.fill(0, (extent.page - startPage) * PAGE_BYTES, (endOf(extent) - startPage) * PAGE_BYTES);
       else if (segment) unpacking.add(extent.page, segment.framesOf(extent));
-      else if (last && last.source === source && follows(extent, last)) {
+      else if (last && last.source === source && isCloseAfter(extent, at(last.extents, last.extents.length - 1))) {
         last.endAddress = endAddress;
         last.extents.push(extent);
       } else fetches.push({ source, startAddress: extent.address, endAddress, extents: [extent] });
+      if (extent.address > 0 && !segment && !source) stream.fetched.push(extent);
     }
+    this.streams.judge(stream, endPage);
 
     try {
       if (fetches.length > 0) await this.fetcher.fetch(fetches, isSequential, unpacking);
       await unpacking.run();
     } catch (error) {
       unpacking.abandon();
+      if (isFault(error, 'Damaged')) this.fetcher.doubtCache();
       for (const { source } of fetches) source?.doubt();
       throw error;
     }
@@ -113,12 +112,5 @@ export class ReadPath {
 
   retrying<T>(attempt: () => Promise<T>): Promise<T> {
     return retrying(this.parts.context, 'a read', attempt);
-  }
-
-  /** Notes where the read ends. */
-  private isSequential(startPage: number, endPage: number): boolean {
-    const stream = this.ends.indexOf(startPage);
-    this.ends[stream >= 0 ? stream : this.reads++ % STREAMS] = endPage;
-    return stream >= 0;
   }
 }

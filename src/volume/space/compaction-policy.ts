@@ -61,6 +61,8 @@ export interface Need {
 
 const clamped = (value: number) => Math.min(1, Math.max(0, value));
 
+export const isFilling = (poolFill: number): boolean => poolFill > FILLING.from;
+
 export function needOf(
   { liveBytes, garbageBytes, isAtRest, isPoolFull, poolFill }: Situation,
   limits: GarbageLimits,

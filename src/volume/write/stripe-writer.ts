@@ -47,6 +47,8 @@ const RETRY_FULL_MS = 2000;
 export class StripeWriter {
   /** The pool has refused new data, and has not been seen to have room since. */
   isPoolFull = false;
+  /** The least that a disk of compaction's last stripe could spare of its time. */
+  upkeepShare = 1;
   private refusedAtMs = -Infinity;
 
   constructor(
@@ -167,7 +169,16 @@ export class StripeWriter {
     const { agents, liveSet, context } = this;
     const { clock } = context.system;
     const purpose = this.purposeOf(source);
-    const options = { patienceMs: Infinity, hurried: true, signal, purpose, reserveLeft: this.reserveLeftBy(source) };
+    let share = 1;
+    const onShare = (each: number) => void (share = Math.min(share, each));
+    const options = {
+      patienceMs: Infinity,
+      hurried: true,
+      signal,
+      purpose,
+      reserveLeft: this.reserveLeftBy(source),
+      onShare,
+    };
     try {
       context.signal.throwIfAborted();
       const missing: string[] = [];
@@ -177,6 +188,7 @@ export class StripeWriter {
         const { placement } = agents.view;
         missing.push(...slots.map((slot) => placement.diskAt(setOf(placement, stripe), slot).node));
       }
+      if (source === 'compaction') this.upkeepShare = share;
       liveSet.addStored(
         draft,
         blob,

@@ -95,7 +95,7 @@ test.each([1, 2, 3, 4])('power cuts of every node at once, all through the move,
     let cuts = 0;
     for (; filesLeft(pool) > 0; cuts++) {
       // Each start has more to replay than the last, and needs longer to get any further.
-      await pool.sleep(pool.random.below(30 + 10 * cuts));
+      await pool.sleep(pool.random.below(20 + 10 * cuts));
       pool.cutPower(...nodes);
       expect(pool.blocks()).toHaveLength(12 * STRIPES);
       await Promise.all(nodes.map((node) => pool.boot(node)));

@@ -1,4 +1,4 @@
-// Seeded histories of a volume's metadata: writes, snapshots, compaction, failures of its store, and crashes.
+// Seeded histories of a volume's metadata: writes, snapshots, compaction, gathering, failures of its store, and crashes.
 import assert from 'node:assert/strict';
 import { expect, test } from 'vitest';
 import { range } from '../../../src/system/collections.js';
@@ -58,6 +58,11 @@ class History extends Simulation {
     await volume.compact(numbers, () => (mayStep && random.below(2) === 0 ? this.step() : checkpoint));
   }
 
+  async gatherSome() {
+    const [page, pageCount] = this.someRange(40);
+    await this.volume.gather(page, page + pageCount, () => this.random.below(2) === 0 && this.step());
+  }
+
   async step() {
     const { random, volume } = this;
     const action = random.pick([
@@ -70,9 +75,11 @@ class History extends Simulation {
       'tidy',
       'tidy',
       'compact',
+      'gather',
     ]);
     if (action === 'tidy') await this.tidySome();
     else if (action === 'compact') await this.compactSome();
+    else if (action === 'gather') await this.gatherSome();
     else if (action === 'delete') await volume.deleteSnapshot(random.pick([0, ...volume.snapshots.keys()]));
     else {
       this.writeSome();

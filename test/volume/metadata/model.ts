@@ -173,6 +173,20 @@ export class ModelVolume {
     const seen = await this.lookingUp(() =>
       metadata.stillSeen(written, () => (this.map.frozen ? undefined : this.map.recent)),
     );
+    await this.move(numbers, seen, meanwhile);
+  }
+
+  async gather(start, end, meanwhile) {
+    const found = await this.lookingUp(() => this.metadata.resolve(start, end));
+    await this.move(
+      [],
+      found.filter(({ address }) => address > 0),
+      meanwhile,
+    );
+  }
+
+  async move(numbers, seen, meanwhile) {
+    const { metadata } = this;
     const target = this.newSegment();
     const moves = seen.map((extent) => ({
       extent,

@@ -95,7 +95,7 @@ test('a writer that outruns compaction is slowed, a little at each write, and th
   const tuning = { ...TUNING, checkpointAfterMs: 500, garbage: { ...GARBAGE_LIMITS, leastStepBytes: MIB } };
   return withData(
     async ({ pool, engine, overwrite }) => {
-      const { blobs, map } = engine.parts;
+      const { upkeepBlobs: blobs, map } = engine.parts;
       const readParts = blobs.readParts.bind(blobs);
       blobs.readParts = (blob, offset, length) => pool.sleep(length >> 12).then(() => readParts(blob, offset, length));
       let [mostGarbage, longestMs] = [0, 0];
