@@ -68,7 +68,7 @@ export async function benchRebuild(): Promise<Report> {
 /** Until its stripes are listed, a wiped node learns of them only by gossip. */
 async function checkpointed(rig: Rig): Promise<void> {
   const stripes = () => Number(/"stripes": *(\d+)/.exec(rig.unilrc('status', '-o', 'json'))?.[1] ?? 0);
-  await reaching(0.98 * rig.blocks(NODE).length, () => setTimeout(1000).then(stripes));
+  await reaching(0.98, () => setTimeout(1000).then(() => stripes() / rig.blocks(NODE).length));
 }
 
 export function benchForeground(): Promise<Report> {

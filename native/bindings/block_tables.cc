@@ -1,4 +1,4 @@
-// Exports native/disk/block_table.h to src/wire/block-table.ts.
+// Exports native/disk/block_table.h and journal_ends.h to src/wire/block-table.ts and journal-ends.ts.
 #include "../disk/block_table.h"
 #include "exports.h"
 #include "handles.h"
@@ -39,6 +39,33 @@ Napi::Value Totals(const Napi::CallbackInfo& info) { return ObjectOf(info.Env(),
 
 Napi::Value SmallReadsOn(const Napi::CallbackInfo& info) { return ObjectOf(info.Env(), TableOf(info).SmallReadsOn(BytesOf(info[1]))); }
 
+// lend(table, key, disk, descriptor, next, position, smallBytes, smallLimit)
+Napi::Value Lend(const Napi::CallbackInfo& info) {
+  const auto number = [&](size_t index) { return info[index].As<Napi::Number>().Int64Value(); };
+  const auto end = std::make_shared<JournalEnd>();
+  end->next = number(4), end->position = number(5), end->small_bytes = number(6), end->small_limit = number(7);
+  const bool is_lent = TableOf(info).journal_ends.Lend(info[1].As<Napi::String>(), info[2].As<Napi::String>(), static_cast<int>(number(3)), end);
+  return is_lent ? Wrap(info.Env(), end) : info.Env().Undefined();
+}
+
+void Recall(const Napi::CallbackInfo& info) { TableOf(info).journal_ends.Remove(info[1].As<Napi::String>()); }
+
+// For an end that has been recalled. Undefined while it is being written.
+Napi::Value Settle(const Napi::CallbackInfo& info) {
+  JournalEnd& end = *Unwrap<JournalEnd>(info[0]);
+  if (end.is_writing) return info.Env().Undefined();
+  end.file.reset();
+  auto result = Napi::Object::New(info.Env());
+  result.Set("next", static_cast<double>(end.next));
+  result.Set("positionBytes", static_cast<double>(end.position));
+  result.Set("errno", end.error);
+  return result;
+}
+
+Napi::Value AppendsOn(const Napi::CallbackInfo& info) {
+  return ObjectOf(info.Env(), TableOf(info).journal_ends.AppendsOn(info[1].As<Napi::String>()));
+}
+
 }  // namespace
 
 void ExportBlockTables(Napi::Env env, Napi::Object exports) {
@@ -49,6 +76,12 @@ void ExportBlockTables(Napi::Env env, Napi::Object exports) {
   tables.Set("totals", Napi::Function::New(env, Totals));
   tables.Set("smallReadsOn", Napi::Function::New(env, SmallReadsOn));
   exports.Set("blockTables", tables);
+  auto ends = Napi::Object::New(env);
+  ends.Set("lend", Napi::Function::New(env, Lend));
+  ends.Set("recall", Napi::Function::New(env, Recall));
+  ends.Set("settle", Napi::Function::New(env, Settle));
+  ends.Set("appendsOn", Napi::Function::New(env, AppendsOn));
+  exports.Set("journalEnds", ends);
 }
 
 }  // namespace unilrc

@@ -2,7 +2,7 @@
 #include <cstdlib>
 #include <utility>
 
-#include "../net/read_server.h"
+#include "../net/direct_server.h"
 #include "disk_waits.h"
 #include "exports.h"
 #include "handles.h"
@@ -34,12 +34,16 @@ class Stream {
     Watch();
   }
 
-  void ServeReads(std::shared_ptr<BlockTable> table) {
-    reads_.emplace(socket(), std::move(table), [waits = &DiskWaits::Of(env_)] { waits->Wake(); });
+  void ServeDirectly(std::shared_ptr<BlockTable> table) {
+    direct_.emplace(socket(), std::move(table), [waits = &DiskWaits::Of(env_)] { waits->Wake(); });
   }
 
-  ssize_t Read(char* into, size_t max_bytes) { return reads_ ? reads_->Read(into, max_bytes) : socket().Read(into, max_bytes); }
-  size_t Write(std::vector<iovec> parts) { return reads_ ? reads_->Write(std::move(parts)) : socket().Write(parts); }
+  void AllowAppends() {
+    if (direct_) direct_->AllowAppends();
+  }
+
+  ssize_t Read(char* into, size_t max_bytes) { return direct_ ? direct_->Read(into, max_bytes) : socket().Read(into, max_bytes); }
+  size_t Write(std::vector<iovec> parts) { return direct_ ? direct_->Write(std::move(parts)) : socket().Write(parts); }
 
   Socket& socket() {
     if (!socket_) throw std::runtime_error("the connection closed");
@@ -65,7 +69,7 @@ class Stream {
     if (!socket_) return;
     napi_remove_env_cleanup_hook(env_, OnExit, this);
     uv_close(AsHandle(poll_), [](uv_handle_s* closed) { std::free(closed); });
-    reads_.reset();
+    direct_.reset();
     socket_.reset();
     on_turn_.Reset();
     self_.reset();  // may delete this
@@ -85,10 +89,10 @@ class Stream {
     socket_->BeginTurn(readable, writable, broken);
     in_turn_ = true;
     const bool was_secure = socket_->secure();
-    if (!reads_ || reads_->Serve() || !was_secure) CallJavaScript();
+    if (!direct_ || direct_->Serve() || !was_secure) CallJavaScript();
     in_turn_ = false;
     Watch();
-    if (!reads_ || !reads_->waits_for_disk() || std::exchange(is_waiting_, true)) return;
+    if (!direct_ || !direct_->waits() || std::exchange(is_waiting_, true)) return;
     DiskWaits::Of(env_).Add([self = self_] {
       self->is_waiting_ = false;
       if (self->socket_) self->Turn(false, false, false);
@@ -104,7 +108,7 @@ class Stream {
 
   const Napi::Env env_;
   std::unique_ptr<Socket> socket_;
-  std::optional<ReadServer> reads_;
+  std::optional<DirectServer> direct_;
   Napi::FunctionReference on_turn_;
   std::shared_ptr<Stream> self_;
   uv_poll_s* poll_ = nullptr;
@@ -141,7 +145,7 @@ Napi::Value Open(const Napi::CallbackInfo& info) {
   auto socket = std::make_unique<Socket>(info[0].As<Napi::Number>().Int32Value(), context,
                                          info[3].As<Napi::String>().Utf8Value());
   const auto stream = std::make_shared<Stream>(env, std::move(socket), info[1].As<Napi::Function>());
-  if (!info[4].IsUndefined()) stream->ServeReads(Unwrap<BlockTable>(info[4]));
+  if (!info[4].IsUndefined()) stream->ServeDirectly(Unwrap<BlockTable>(info[4]));
   stream->Open(stream);
   return Wrap(env, stream);
 }
@@ -177,6 +181,8 @@ Napi::Value Traffic(const Napi::CallbackInfo& info) {
 
 void SetReading(const Napi::CallbackInfo& info) { StreamOf(info).SetReading(info[1].As<Napi::Boolean>()); }
 
+void AllowAppends(const Napi::CallbackInfo& info) { StreamOf(info).AllowAppends(); }
+
 void Close(const Napi::CallbackInfo& info) { StreamOf(info).Close(); }
 
 }  // namespace
@@ -191,6 +197,7 @@ void ExportStreams(Napi::Env env, Napi::Object exports) {
   streams.Set("peerUnit", Napi::Function::New(env, PeerUnit));
   streams.Set("traffic", Napi::Function::New(env, Traffic));
   streams.Set("setReading", Napi::Function::New(env, SetReading));
+  streams.Set("allowAppends", Napi::Function::New(env, AllowAppends));
   streams.Set("close", Napi::Function::New(env, Close));
   exports.Set("streams", streams);
 }

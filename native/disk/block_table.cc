@@ -1,7 +1,6 @@
 // Keeps the table's files open, and reads and checks pages of them.
 #include "block_table.h"
 
-#include <fcntl.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -11,17 +10,6 @@
 #include "files.h"
 
 namespace unilrc {
-
-class Descriptor {
- public:
-  explicit Descriptor(int original) : number(fcntl(original, F_DUPFD_CLOEXEC, 0)) {}
-  Descriptor(const Descriptor&) = delete;
-  ~Descriptor() {
-    if (number >= 0) close(number);
-  }
-
-  const int number;
-};
 
 namespace {
 
@@ -84,7 +72,7 @@ std::shared_ptr<const Block> BlockTable::Find(const std::string& key) const {
 
 Latency BlockTable::SmallReadsOn(const std::string& disk) const {
   const auto found = disks_.find(disk);
-  return found == disks_.end() ? Latency{} : found->second->small_reads;
+  return found == disks_.end() ? Latency{} : found->second->latency;
 }
 
 }  // namespace unilrc

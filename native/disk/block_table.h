@@ -11,14 +11,14 @@
 #include <unordered_map>
 #include <vector>
 
+#include "descriptor.h"
 #include "disk_threads.h"
+#include "journal_ends.h"
 
 namespace unilrc {
 
 // A key starts with the id of its disk.
 constexpr size_t kBlockKeyBytes = 54, kDiskIdBytes = 12;
-
-class Descriptor;
 
 struct Block {
   // False unless all the pages were read and pass their checksums. Unless it `may_wait`, they must be in the page cache.
@@ -41,6 +41,8 @@ class BlockTable {
 
   // Of the requests that were answered from it.
   Latency totals;
+  // They reach each connection with the table.
+  JournalEnds journal_ends;
 
  private:
   std::unordered_map<std::string, std::shared_ptr<const Block>> blocks_;

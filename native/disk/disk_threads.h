@@ -1,4 +1,4 @@
-// The threads that wait for one disk's reads. They are not libuv's, so a disk that hangs holds up no other work.
+// The threads that wait for one disk's reads, or for its appends. They are not libuv's, so a disk that hangs holds up no other work.
 #pragma once
 
 #include <atomic>
@@ -22,10 +22,10 @@ class DiskThreads : public std::enable_shared_from_this<DiskThreads> {
   // False if there is no thread for it.
   bool Run(std::function<void()> work);
 
-  // How many reads have been given up and have not ended.
+  // How many calls have been given up and have not ended.
   std::atomic<int> overdue{0};
-  // Only the thread of the disk's block table uses it.
-  Latency small_reads;
+  // Of its small reads, or of its appends. Only the thread of its table uses it.
+  Latency latency;
 
  private:
   void Work();

@@ -2,7 +2,7 @@
 // keep no pointer to it.
 //
 // No call blocks. With TLS, no data passes until the peer has shown a certificate of the given authority. A socket
-// belongs to one thread. Only native/bindings/streams.cc and read_server.h call in, on behalf of src/wire/channel.ts.
+// belongs to one thread. Only native/bindings/streams.cc and direct_server.h call in, on behalf of src/wire/channel.ts.
 #pragma once
 
 #include <sys/uio.h>

@@ -13,12 +13,14 @@ import { type RepairCounters } from '../crds/pool-status.js';
 import { ErasurePool, type Pool } from '../crds/pool.js';
 import type { Store, Watch } from '../crds/store.js';
 import type { Cluster } from '../pool/client.js';
+import { APPEND } from '../protocol/journal-methods.js';
 import { sleep } from '../system/clock.js';
 import { ensure } from '../system/collections.js';
 import { Fault, faultOf, ignoring } from '../system/fault.js';
 import type { DiskId, PoolId } from '../system/ids.js';
 import { Loop } from '../system/loop.js';
 import { tolerating, type System } from '../system/system.js';
+import type { JournalEnds } from '../wire/journal-ends.js';
 import { addressOf, type Listener, type Network } from '../wire/network.js';
 import { Peers } from '../wire/peers.js';
 import { Service } from '../wire/server.js';
@@ -57,6 +59,7 @@ export class Agent implements ShardHost {
   readonly service: Service;
   readonly peers: Peers;
   readonly directBlocks: DirectBlocks;
+  readonly journalEnds: JournalEnds;
   private readonly rightsOfWay = new Map<DiskId, RightOfWay>();
   private readonly stopper = new AbortController();
   readonly stopping: AbortSignal = this.stopper.signal;
@@ -98,6 +101,8 @@ export class Agent implements ShardHost {
     this.service = new Service(system, agentPermits);
     this.peers = new Peers(system, network);
     this.directBlocks = new DirectBlocks(network.newBlockTable());
+    this.journalEnds = this.directBlocks.table.journalEnds;
+    this.journalEnds.mayAppend = (caller) => caller === 'admin' || agentPermits(caller, APPEND.name, {});
     const pools = {
       get: (id: PoolId) => this.markUsed(this.maintenances.get(id)),
       all: () =>
@@ -166,8 +171,8 @@ export class Agent implements ShardHost {
   }
 
   rightOfWayOn(disk: DiskId): RightOfWay {
-    const { system, stopping, directBlocks } = this;
-    const direct = () => directBlocks.table.smallReadsOn(disk);
+    const { system, stopping, directBlocks, journalEnds } = this;
+    const direct = () => [directBlocks.table.smallReadsOn(disk), journalEnds.appendsOn(disk)];
     return ensure(this.rightsOfWay, disk, () => new RightOfWay(system.clock, stopping, direct));
   }
 

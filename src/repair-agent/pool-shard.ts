@@ -20,6 +20,7 @@ import { Fault, faultOf, isFault } from '../system/fault.js';
 import type { DatasetId, DiskId, PoolId } from '../system/ids.js';
 import { Throttle } from '../system/limits.js';
 import { tolerating, withLogFields, type System } from '../system/system.js';
+import type { JournalEnds } from '../wire/journal-ends.js';
 import type { Network } from '../wire/network.js';
 import { Peers } from '../wire/peers.js';
 import type { Service } from '../wire/server.js';
@@ -29,6 +30,7 @@ import { Migration } from './blocks/migration.js';
 import type { DataDisk } from './disk/data-disk.js';
 import type { RightOfWay } from './disk/right-of-way.js';
 import { Journals } from './journal/journals.js';
+import type { Lender } from './journal/loans.js';
 import { IdSeries } from './lists/id-series.js';
 import { ListService } from './lists/list-service.js';
 import { PoolFiles, type CatalogHead, type ScrubState, type StoredPool } from './pool-files.js';
@@ -47,6 +49,7 @@ export interface ShardHost {
   readonly service: Service;
   /** Connections for everything but repair. */
   readonly peers: Peers;
+  readonly journalEnds: JournalEnds;
   readonly stopping: AbortSignal;
   rightOfWayOn(disk: DiskId): RightOfWay;
   addressOf(node: string): string | undefined;
@@ -95,7 +98,10 @@ export class PoolShard {
       spec,
       (node) => host.addressOf(node),
       () => {
-        for (const { migration } of this.disks.values()) migration.wake();
+        for (const { journals, migration } of this.disks.values()) {
+          journals.recallLoans(true);
+          migration.wake();
+        }
         onChange();
       },
     );
@@ -156,7 +162,12 @@ export class PoolShard {
     const system = withLogFields(this.system, { disk: disk.path });
     const { poolId, code } = this.view.placement;
     const blocks = new BlockStore(system, disk, poolId, code, this.onChange);
-    const journals = new Journals(system, disk.files, disk, poolId, this.lists);
+    const lender: Lender = {
+      ends: this.host.journalEnds,
+      failed: disk.failedJournals,
+      awaitDisk: (wait) => disk.asCall(wait),
+    };
+    const journals = new Journals(system, disk.files, disk, poolId, this.lists, lender);
     const migration = new Migration(blocks, {
       isAllowed: () => this.view.placement.format >= 2 && this.view.placement.disk(disk.id)?.node === this.host.node,
       bytesPerSecond: () => this.repairBytesPerSecond * MIGRATION_SHARE,
@@ -164,7 +175,7 @@ export class PoolShard {
       onDone: () => this.requestRescan(),
     });
     this.disks.set(disk.id, { blocks, journals, migration, files: new PoolFiles(disk, poolId, this.lists, stored) });
-    if (stored) this.lists.take(stored.lists.everything());
+    if (stored) this.takeLists(stored.lists.everything());
     if ((stored?.scrub?.started ?? '') > (this.scrubState?.started ?? '')) this.scrubState = stored?.scrub;
     this.onChange();
   }
@@ -269,7 +280,7 @@ export class PoolShard {
   async accept(parcel: Parcel): Promise<DatasetId[]> {
     const { digest } = this.lists;
     // A list takes effect even if it cannot be stored: on a full disk, its deletions are what makes room.
-    const behind = this.lists.take(parcel);
+    const behind = this.takeLists(parcel);
     if (this.lists.digest !== digest) this.onChange();
     const datasetIds = parcel.changes.map(({ head }) => head.owner);
     await this.saveOnAny((files) => files.saveLists(this.view.placement.spec, datasetIds));
@@ -329,6 +340,12 @@ export class PoolShard {
     for (const { migration } of this.disks.values()) void migration.stop();
     for (const { blocks } of this.disks.values()) blocks.disk.promisedBytes.delete(this.view.placement.poolId);
     for (const { blocks, journals } of this.disks.values()) for (const part of [blocks, journals]) part.close();
+  }
+
+  private takeLists(parcel: Parcel): DatasetId[] {
+    const behind = this.lists.take(parcel);
+    for (const { journals } of this.disks.values()) journals.recallLoans();
+    return behind;
   }
 
   private newestCatalog(): PoolFiles | undefined {

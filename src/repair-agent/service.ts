@@ -139,7 +139,11 @@ export function serveJournals(service: Service, pools: Pools): void {
   service.on(journal.APPEND, (request, body) => {
     const { shard } = maintenanceFor(pools, request);
     const [rightOfWay, startMs] = [shard.rightOfWay(request.disk), shard.system.clock.now()];
-    return use(request, (member) => member.append(request.run, request.index, body)).then(() => {
+    const { placement } = shard.view;
+    const appending = shard
+      .journals(request.disk)
+      .append(request, request.index, body, () => shard.view.placement === placement);
+    return appending.then(() => {
       rightOfWay.note('append', startMs);
       return {};
     });

@@ -103,7 +103,7 @@ function unless(...errnos: string[]): (error: unknown) => undefined {
   return (error) => (errnos.includes(errnoOf(error) ?? '') ? undefined : translate(error));
 }
 
-function faultFor(errno: number, doing: string): Fault {
+export function faultFor(errno: number, doing: string): Fault {
   const unnamed = [errno === constants.errno.EDQUOT ? 'EDQUOT' : '', `error ${errno}`];
   const [code = '', words = ''] = getSystemErrorMap().get(-errno) ?? unnamed;
   return new Fault(CODES[code] ?? 'Failed', `${code}: ${words}, ${doing}`);

@@ -1,8 +1,10 @@
-// The blocks of which the addon answers reads by itself, from socket to disk to socket. native/net/read_server.h says
+// The blocks of which the addon answers reads by itself, from socket to disk to socket. native/net/direct_server.h says
 // which requests it leaves to the service, and test/support/simulated-block-table.ts is the simulation's model of it.
 import type { OpenFile } from '../system/files.js';
 import type { DiskId } from '../system/ids.js';
 import { native } from '../system/native.js';
+import { NativeJournalEnds, type JournalEnds } from './journal-ends.js';
+import type { Latency, TableHandle } from './table-types.js';
 
 /** Where a block's pages lie. They must never be overwritten with other pages that pass the checksums. */
 export interface BlockSite {
@@ -15,26 +17,17 @@ export interface BlockSite {
   readonly checksums: Buffer;
 }
 
-/** How many requests were answered, and how long they took together. */
-export interface Latency {
-  requests: number;
-  ms: number;
-}
-
 /** The time that a longer read takes says more about its length than about its disk. */
 export const SMALL_READ_BYTES = 32 << 10;
 
 /** Keys are in hex, as protocol/spans.ts makes them. */
 export interface BlockTable {
+  readonly journalEnds: JournalEnds;
   /** False if it has too many files open. */
   add(key: string, site: BlockSite): boolean;
   remove(key: string): void;
   totals(): Latency;
   smallReadsOn(disk: DiskId): Latency;
-}
-
-export interface TableHandle {
-  readonly brand: 'table';
 }
 
 /** native/bindings/block_tables.cc */
@@ -57,6 +50,7 @@ const { blockTables } = native as {
 
 export class NativeBlockTable implements BlockTable {
   readonly handle = blockTables.create();
+  readonly journalEnds = new NativeJournalEnds(this.handle);
 
   add(key: string, { file, fileName, positionBytes, checksums }: BlockSite): boolean {
     return blockTables.add(

@@ -4,8 +4,8 @@ import type { Socket } from 'node:net';
 import { Fault, faultOf, messageOf } from '../system/fault.js';
 import { hold } from '../system/memory.js';
 import { native } from '../system/native.js';
-import type { TableHandle } from './block-table.js';
 import { Splitter, type Parser } from './framing.js';
+import type { TableHandle } from './table-types.js';
 
 export interface TlsContext {
   readonly brand: 'context';
@@ -34,6 +34,7 @@ export const { streams } = native as {
     peerUnit(stream: Stream): string;
     traffic(stream: Stream): number;
     setReading(stream: Stream, reading: boolean): void;
+    allowAppends(stream: Stream): void;
     close(stream: Stream): void;
   };
 };
@@ -103,6 +104,11 @@ export class Channel {
     if (held === this.isHeld) return;
     this.isHeld = held;
     if (this.stream && !this.hasEnded) streams.setReading(this.stream, !held);
+  }
+
+  /** Lets the addon answer this connection's appends to journals. */
+  allowAppends(): void {
+    if (this.stream) streams.allowAppends(this.stream);
   }
 
   /** Bytes read and written so far, as the socket counts them. */

@@ -41,7 +41,7 @@ export interface Listener {
 export interface Network {
   /** Returns at once. Frames wait for the connection, and a failure is reported as `closed`. */
   connect(address: string, events: LinkEvents): Link;
-  /** Reads that `table` can answer do not reach the links' events. */
+  /** Reads and appends that `table` can answer do not reach the links' events. */
   listen(host: string, port: number, accept: Accept, table?: BlockTable): Promise<Listener>;
   newBlockTable(): BlockTable;
 }

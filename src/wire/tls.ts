@@ -3,11 +3,12 @@ import { once } from 'node:events';
 import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
 import { errnoOf, Fault, faultOf, messageOf } from '../system/fault.js';
 import { Allowance } from './allowance.js';
-import { NativeBlockTable, type BlockTable, type TableHandle } from './block-table.js';
+import { NativeBlockTable, type BlockTable } from './block-table.js';
 import { Channel, streams, type TlsContext } from './channel.js';
 import { frameHead, parseFrames } from './framing.js';
 import { splitAddress, type Accept, type Link, type LinkEvents, type Listener, type Network } from './network.js';
 import { roleIn } from './roles.js';
+import type { TableHandle } from './table-types.js';
 
 /** In PEM. */
 export interface Identity {
@@ -124,6 +125,7 @@ export class TlsNetwork implements Network {
       const secured = (unit: string) => {
         endHandshake();
         link.events = accept(link, roleIn(unit));
+        if (table?.journalEnds.mayAppend(roleIn(unit))) link.channel.allowAppends();
       };
       const closed = () => {
         endHandshake();

@@ -12,7 +12,7 @@ function sharesOf(phases) {
   const { clock } = new Process(simulation, 'host').system;
   return simulation.run(async () => {
     const direct = { requests: 0, ms: 0 };
-    const rightOfWay = new RightOfWay(clock, new AbortController().signal, () => ({ ...direct }));
+    const rightOfWay = new RightOfWay(clock, new AbortController().signal, () => [{ ...direct }]);
     const shares = [];
     for (const { slowdown, hasClients = true } of phases) {
       const endMs = clock.now() + 30_000;

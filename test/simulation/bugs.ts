@@ -20,7 +20,7 @@ export const BUGS = {
   'journal members do not fence': [
     [MEMBER, 'if (run < state.fence) throw fenced();', ''],
     [MEMBER, 'copy.run !== run || index', 'index'],
-    ['repair-agent/journal/journals.ts', '> run) throw fenced();', '> run);'],
+    ['repair-agent/journal/journals.ts', 'if (this.isSuperseded(call)) throw fenced();', ''],
   ],
   'recovery takes the shortest copy of the journal': [
     ['volume/journal/recover-tail.ts', 'b.next - a.next', 'a.next - b.next'],
@@ -209,6 +209,19 @@ export const BUGS = {
   ],
   'gathering frees the segments that it copied from': [
     ['volume/space/compactor.ts', 'work.install([], stored', 'work.install([...round.sources], stored'],
+  ],
+  "the addon goes on appending to a journal's end that was taken back": [
+    ['repair-agent/journal/loans.ts', '    lent.loan.recall();\n', ''],
+  ],
+  "what the addon appended is left out of a journal's copy": [
+    ['repair-agent/journal/journals.ts', 'this.members.get(path)?.moveEnd(end);', ''],
+  ],
+  'a sync that failed in the addon is taken for a passing fault': [
+    [
+      'repair-agent/journal/journals.ts',
+      "failure.step === 'sync' ? syncFailure(failure.fault) : failure.fault",
+      "new Fault('Unavailable', '')",
+    ],
   ],
   'dead stripes are never deleted': [
     ['repair-agent/repair/findings.ts', 'this.dead.push({ ...block, list, store });', ';'],

@@ -5,8 +5,8 @@ import { expect, onTestFinished } from 'vitest';
 import { storedBlocks } from '../../bench/stored-blocks.js';
 
 /** A directory that goes when the test ends, after whatever was set up later has been taken down. */
-export function scratch(finally_ = onTestFinished) {
-  const path = mkdtempSync(join(tmpdir(), 'unilrc-test-'));
+export function scratch(finally_ = onTestFinished, parent = tmpdir()) {
+  const path = mkdtempSync(join(parent, 'unilrc-test-'));
   finally_(() => rmSync(path, { recursive: true, force: true, maxRetries: 5 }));
   return path;
 }

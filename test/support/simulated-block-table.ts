@@ -1,10 +1,12 @@
-// The simulation's model of native/net/read_server.h. test/wire/block-table.test.ts holds both to the same behaviour.
+// The simulation's model of native/net/direct_server.h. test/wire/block-table.test.ts holds both to the same behaviour.
 import { pageChecksums } from '../../src/codec/checksum.js';
+import { APPEND } from '../../src/protocol/journal-methods.js';
 import { decodeSpans, READ_SPANS, SPAN_BYTES, SPAN_KEY_BYTES } from '../../src/protocol/spans.js';
 import { bytesIn } from '../../src/protocol/stripe.js';
 import { ensure, sum } from '../../src/system/collections.js';
 import { ignoring, isFault } from '../../src/system/fault.js';
 import { SMALL_READ_BYTES } from '../../src/wire/block-table.js';
+import { SimulatedJournalEnds } from './simulated-journal-ends.js';
 
 const PATIENCE_MS = 100;
 const MOST_BYTES = 8 << 20;
@@ -17,6 +19,7 @@ export class SimulatedBlockTable {
 
   constructor(process) {
     this.process = process;
+    this.journalEnds = new SimulatedJournalEnds(process);
   }
 
   add = (key, site) => !!this.sites.set(key, site);
@@ -27,6 +30,7 @@ export class SimulatedBlockTable {
 
   /** Answers the frame on the link, or gives it to the service. */
   serve(frame, link, handOver) {
+    if (frame.header.method === APPEND.name && link.mayAppend) return this.journalEnds.serve(frame, link, handOver);
     const spans = frame.header.method === READ_SPANS.name && this.spansOf(frame.body);
     if (!spans) return handOver();
     const { process, counted } = this;

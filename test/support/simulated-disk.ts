@@ -236,7 +236,7 @@ function callOf(process, name, method, filePath, onFailure) {
   };
 }
 
-function handleOf(process, file, path) {
+export function handleOf(process, file, path) {
   let mine = false;
   const write = (buffers, position) => {
     const bytes = buffers.length === 1 && Buffer.isBuffer(buffers[0]) ? buffers[0] : Buffer.concat(buffers);

@@ -105,6 +105,7 @@ export function networkOf(process) {
         const far = (near.other = Object.assign(new End(server.process, process.host), {
           other: near,
           table: server.table,
+          mayAppend: server.table?.journalEnds.mayAppend(process.role ?? 'admin'),
         }));
         far.events = server.accept(far, process.role);
       } else {

@@ -242,7 +242,7 @@ test('compactions that cannot store their stripes give up, so that only two hold
       });
       parts.segments.extentsOf = async () => extents;
       parts.map.index.beginRewrite = () => ({ liveIn: async () => extents, end: () => undefined });
-      parts.blobs.readParts = async () => [Buffer.alloc(4096, 1)];
+      parts.upkeepBlobs.readParts = async () => [Buffer.alloc(4096, 1)];
       parts.stripeWriter.writeSegment = (...args) => {
         most = Math.max(most, running.add(compactor).size);
         tried.add(compactor);

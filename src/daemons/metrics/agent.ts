@@ -4,6 +4,7 @@ import { READ, WRITE } from '../../protocol/pool-methods.js';
 import { READ_SPANS } from '../../protocol/spans.js';
 import type { Agent } from '../../repair-agent/agent.js';
 import type { Maintenance } from '../../repair-agent/maintenance.js';
+import { sum } from '../../system/collections.js';
 import { Metrics, type Sample } from './registry.js';
 
 const TIMED = [READ, WRITE, APPEND].map(({ name }) => name);
@@ -73,6 +74,14 @@ export function agentMetrics(agent: Agent): Metrics {
   ]);
   metrics.counter('unilrc_agent_direct_read_seconds_total', 'The time that those took.', [], () => [
     [{}, table.totals().ms / 1000],
+  ]);
+  const appends = (field: 'requests' | 'ms') =>
+    sum([...agent.disks.values()].map(({ id }) => table.journalEnds.appendsOn(id)[field]));
+  metrics.counter('unilrc_agent_direct_appends_total', 'Appends that the addon answered by itself.', [], () => [
+    [{}, appends('requests')],
+  ]);
+  metrics.counter('unilrc_agent_direct_append_seconds_total', 'The time that those took.', [], () => [
+    [{}, appends('ms') / 1000],
   ]);
   return metrics;
 }

@@ -80,11 +80,11 @@ export function readSpans(quick: QuickReads, pieces: readonly WantedSpan[]): Pro
       const answer = agents.send(request.node, READ_SPANS, {}, options).then(
         ({ body }) => take(request, body),
         (error: unknown) => {
-          if (isFault(error)) return take(request);
-          reject(error as Error);
-          return undefined;
+          if (!isFault(error)) throw error;
+          return take(request);
         },
       );
+      answer.catch(reject);
       pending.set(request, answer);
     }
   });

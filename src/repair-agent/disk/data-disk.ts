@@ -117,6 +117,15 @@ export class DataDisk {
     return this.diskPath.queue.unlessStalled(work);
   }
 
+  get failedJournals(): Map<string, Fault> {
+    return this.diskPath.failedJournals;
+  }
+
+  /** Has the disk's queue time a sync that is under way elsewhere. */
+  asCall<T>(wait: () => Promise<T>): Promise<T> {
+    return this.diskPath.queue.run(wait, { changes: true, syncs: 1 });
+  }
+
   /** For a caller that writes anew whatever a failed call has touched, and so needs no guard against late syncs. */
   filesRewrittenOnFailure(): Files {
     return queuedFiles(this.system, this.diskPath.queue, { trustsLateSyncs: false });

@@ -22,6 +22,8 @@ const [IDENTITY_1, IDENTITY] = [new RecordFormat('disk', 1, identity), new Recor
  * be running.
  */
 export class DiskPath {
+  /** By path, the journal members whose copies the page cache may misrepresent. */
+  readonly failedJournals = new Map<string, Fault>();
   /** Its logger names the disk by its path. */
   readonly system: System;
   readonly files: Files;

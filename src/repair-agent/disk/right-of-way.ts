@@ -5,10 +5,10 @@
 import { sleep, type Clock } from '../../system/clock.js';
 import { range, sum } from '../../system/collections.js';
 import { Semaphore } from '../../system/limits.js';
-import type { Latency } from '../../wire/block-table.js';
+import type { Latency } from '../../wire/table-types.js';
 
-/** Each has a usual latency of its own. The addon times the first, and the service the others. */
-const KINDS = { directRead: 0, read: 1, append: 2, write: 3 };
+/** Each has a usual latency of its own. The addon times the first two, and the service the others. */
+const KINDS = { directRead: 0, directAppend: 1, read: 2, append: 3, write: 4 };
 
 /** Clients may be this much slower on average. */
 const TOLERATED = 1.25;
@@ -37,16 +37,16 @@ export class RightOfWay {
   private fresh = noRequests();
   private readonly calm = noRequests();
   private disturbed = noRequests();
-  private lastDirect: Latency = { requests: 0, ms: 0 };
+  private lastDirect: readonly Latency[] = [];
   private readonly atMs = { look: -Infinity, request: -Infinity, verdict: -Infinity };
   private running = 0;
   private readonly oneAtATime = new Semaphore(1);
 
-  /** `direct` gives the addon's totals for the disk. */
+  /** `direct` gives the addon's totals for the disk, by kind. */
   constructor(
     private readonly clock: Clock,
     private readonly stopping: AbortSignal,
-    private readonly direct: () => Latency,
+    private readonly direct: () => readonly Latency[],
   ) {}
 
   /** The part of the time that background work may have now. */
@@ -101,7 +101,12 @@ export class RightOfWay {
   private look(): void {
     const { atMs, fresh, lastDirect } = this;
     const [now, direct] = [this.clock.now(), this.direct()];
-    add(fresh[KINDS.directRead], { requests: direct.requests - lastDirect.requests, ms: direct.ms - lastDirect.ms });
+    direct.forEach(({ requests, ms }, kind) =>
+      add(fresh[kind], {
+        requests: requests - (lastDirect[kind]?.requests ?? 0),
+        ms: ms - (lastDirect[kind]?.ms ?? 0),
+      }),
+    );
     const isCalm = this.running === 0 && now - atMs.look >= CALM_MS;
     fresh.forEach((latency, kind) => add((isCalm ? this.calm : this.disturbed)[kind], latency));
     if (isCalm) this.calm.forEach(forgetOld);

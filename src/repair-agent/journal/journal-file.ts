@@ -6,6 +6,7 @@ import { writeAndSync } from '../../system/durable.js';
 import { Fault, isFault, messageOf } from '../../system/fault.js';
 import type { Files, OpenFile } from '../../system/files.js';
 import { asId, type RunId } from '../../system/ids.js';
+import type { EndOffer, JournalEnd } from '../../wire/journal-ends.js';
 
 const MAGIC = 'ULRCJRNL';
 const VERSION = 1;
@@ -15,6 +16,7 @@ const HEADER_BYTES = 4096;
  * Zeros are written ahead of small appends, so that later syncs find the space allocated and have no metadata to write.
  */
 const ZEROS = Buffer.alloc(256 << 10);
+const SMALL_BYTES = ZEROS.length / 8;
 
 export class JournalFile implements CopyInfo {
   next: number;
@@ -68,11 +70,24 @@ export class JournalFile implements CopyInfo {
   /** Durable when it resolves. */
   async append(entries: readonly Buffer[]): Promise<void> {
     const [offsetBytes, length] = [this.bytes, lengthOf(entries)];
-    const zeros = offsetBytes + length > this.zeroedToBytes && 8 * length < ZEROS.length;
+    const zeros = offsetBytes + length > this.zeroedToBytes && length < SMALL_BYTES;
     const failure = await writeAndSync(this.file, zeros ? [...entries, ZEROS] : entries, HEADER_BYTES + offsetBytes);
     if (failure) throwSyncFailure(failure);
     this.advanceEnd(entries, offsetBytes);
     if (zeros) this.zeroedToBytes = this.bytes + ZEROS.length;
+  }
+
+  /** Small appends past the zeros are kept back, so that `append` writes more. */
+  offer(fileName: string): EndOffer {
+    const { file, next, bytes, zeroedToBytes } = this;
+    const [positionBytes, smallLimitBytes] = [HEADER_BYTES + bytes, HEADER_BYTES + zeroedToBytes];
+    return { file, fileName, next, positionBytes, smallBytes: SMALL_BYTES, smallLimitBytes };
+  }
+
+  /** Takes in the entries that were appended and synced while its end was lent. */
+  moveEnd({ next, positionBytes }: JournalEnd): void {
+    assert(next >= this.next && positionBytes >= HEADER_BYTES + this.bytes, "a journal copy's end never moves back");
+    [this.next, this.bytes] = [next, positionBytes - HEADER_BYTES];
   }
 
   sync(): Promise<void> {
@@ -114,10 +129,13 @@ export class JournalFile implements CopyInfo {
 }
 
 /** A failed sync makes the copy Damaged whatever the cause, since a retry could succeed without writing anything. */
+export const syncFailure = (error: unknown): Fault =>
+  new Fault('Damaged', `its journal could not be synced: ${messageOf(error)}`);
+
 function throwSyncFailure(error: unknown): never {
   // A sync that timed out has not failed yet. If it fails later, queuedFiles refuses to open the copy again.
   if (isFault(error, 'Unreachable')) throw error;
-  throw new Fault('Damaged', `its journal could not be synced: ${messageOf(error)}`);
+  throw syncFailure(error);
 }
 
 /** A read error becomes Unavailable, not Damaged: it may be temporary, and it leaves the copy unchanged. */

@@ -11,6 +11,7 @@ import { Fault, ignoring } from '../../system/fault.js';
 import type { Files } from '../../system/files.js';
 import type { RunId } from '../../system/ids.js';
 import { tolerating, type System } from '../../system/system.js';
+import type { EndOffer, JournalEnd } from '../../wire/journal-ends.js';
 import { JournalFile, throwReadFailure } from './journal-file.js';
 
 const FENCE = new RecordFormat('journal-fence', 1, z.object({ run: id.run }));
@@ -76,6 +77,14 @@ export class JournalMember {
     await copy.append(unseen);
     assert(copy.next === index + entries.length, 'appended entries land at their own indexes');
     assert(this.state?.copy === copy, 'an acknowledged append is in the current copy');
+  }
+
+  offerEnd(): EndOffer | undefined {
+    return this.state?.copy.offer(join(this.path, 'copy'));
+  }
+
+  moveEnd(end: JournalEnd): void {
+    this.state?.copy.moveEnd(end);
   }
 
   /**

@@ -1,5 +1,5 @@
 // The agent's side of volumes' journals. This file manages one pool's members on one disk, journal-member.ts has the
-// rules that a member keeps, and journal-file.ts the file that holds its entries.
+// rules that a member keeps, and journal-file.ts the file that holds its entries. loans.ts hands most appends to the addon.
 //
 // A member holds consecutive entries that one run wrote, syncs them before it acknowledges, and refuses every run
 // before its fence. A lost or damaged copy is reported and never silently recreated. Like a stripe, a member is dropped
@@ -14,14 +14,16 @@ import type { MemberCall } from '../../protocol/journal-methods.js';
 import { isClosed, isDropped } from '../../protocol/live-list.js';
 import type { JournalCopy } from '../../protocol/pool-methods.js';
 import { ensure } from '../../system/collections.js';
-import { Fault, faultOf, isFault } from '../../system/fault.js';
+import { Fault, faultOf, ignoring, isFault } from '../../system/fault.js';
 import type { Files } from '../../system/files.js';
 import type { MemberId, PoolId, VolumeId } from '../../system/ids.js';
 import { KeyedLock, Semaphore } from '../../system/limits.js';
 import { withoutStragglers } from '../../system/stragglers.js';
 import { tolerating, type System } from '../../system/system.js';
 import type { DataDisk } from '../disk/data-disk.js';
+import { syncFailure } from './journal-file.js';
 import { fenced, JournalMember } from './journal-member.js';
+import { Loans, type Lender } from './loans.js';
 
 /** How long a survey waits for copies to be checked. Slower checks finish in the background, for a later survey. */
 const CHECK_WAIT_MS = 1000;
@@ -38,7 +40,7 @@ export class Journals {
    * By path: members that are refused from now on. After a failed sync, the page cache may show entries that the disk
    * lacks.
    */
-  private readonly failed = new Map<string, Fault>();
+  private readonly failed: Map<string, Fault>;
   private readonly lock = new KeyedLock();
   /** By path: when the volume's owner last reached the member, if it has since `startMs`. */
   private readonly heardAtMs = new Map<string, number>();
@@ -48,6 +50,8 @@ export class Journals {
   private readonly listed = new Map<VolumeId, Promise<MemberId[]>>();
   /** By path: the members whose directories may be being made, and their volumes. */
   private readonly changing = new Map<string, VolumeId>();
+  private readonly loans: Loans;
+  private mayLend = true;
   private readonly startMs: number;
   private readonly checks = new Semaphore(4);
   private readonly checking = new Map<string, Promise<unknown>>();
@@ -58,7 +62,10 @@ export class Journals {
     private readonly disk: DataDisk,
     private readonly poolId: PoolId,
     private readonly lists: LiveLists,
+    lender?: Lender,
   ) {
+    this.failed = lender?.failed ?? new Map<string, Fault>();
+    this.loans = new Loans(system.clock, lender);
     this.root = join(disk.poolPath(poolId), 'journals');
     this.startMs = system.clock.now();
   }
@@ -67,16 +74,30 @@ export class Journals {
     return this.members.size;
   }
 
-  use<T>({ volume: volumeId, member, run }: MemberCall, work: (member: JournalMember) => Promise<T>): Promise<T> {
+  use<T>(call: MemberCall, work: (member: JournalMember, path: string) => Promise<T>): Promise<T> {
+    const { volume: volumeId, member } = call;
     return this.withMemberLock(volumeId, member, async (path, open) => {
-      if ((this.lists.get(volumeId)?.version.slice(0, run.length) ?? '') > run) throw fenced();
+      if (this.isSuperseded(call)) throw fenced();
       const opened = open();
       // A call to a member that has no copy yet may make its directory, even if it fails.
       if (!opened.isChecked) this.changing.set(path, volumeId);
-      const result = await work(opened).finally(() => this.changing.delete(path) && this.listed.delete(volumeId));
+      const result = await work(opened, path).finally(() => this.changing.delete(path) && this.listed.delete(volumeId));
       this.heardAtMs.set(path, this.system.clock.now());
       return result;
     });
+  }
+
+  /** `isPlacedAlike` says whether the placement is still the one under which the call was let in. */
+  append(call: MemberCall, index: number, body: Buffer, isPlacedAlike = () => true): Promise<void> {
+    return this.use(call, async (member, path) => {
+      await member.append(call.run, index, body);
+      if (this.mayLend && isPlacedAlike() && !this.isRefused(call)) this.loans.lend(path, call, member.offerEnd());
+    });
+  }
+
+  /** Must follow each change of the live lists at once, and with `all` each change of the placement. */
+  recallLoans(all = false): void {
+    this.loans.recall((call) => all || this.isRefused(call));
   }
 
   /**
@@ -94,7 +115,7 @@ export class Journals {
     }
     const isChecked = (path: string) => this.members.get(path)?.isChecked ?? false;
     const checks = found
-      .filter(({ path }) => !isChecked(path) && !this.failed.has(path))
+      .filter(({ path }) => (!isChecked(path) || this.loans.has(path)) && !this.failed.has(path))
       .map(({ volumeId, member, path }) => ensure(this.checking, path, () => this.check(volumeId, member, path)));
     await withoutStragglers(this.system.clock, checks, () => true, CHECK_WAIT_MS);
     return found
@@ -113,7 +134,8 @@ export class Journals {
   recheckAll(): void {
     for (const path of this.members.keys()) {
       const unload = async () => this.members.get(path)?.unload();
-      void this.lock.run(path, () => unload().catch((error: unknown) => this.noteFailure(path, faultOf(error))));
+      const unloading = () => unload().catch((error: unknown) => this.noteFailure(path, faultOf(error)));
+      void this.locked(path, unloading).catch(ignoring('Unreachable'));
     }
   }
 
@@ -124,9 +146,9 @@ export class Journals {
       const dropped = members.filter((member) => this.isDropped(volumeId, member));
       left += members.length - dropped.length;
       for (const path of dropped.map((member) => `${this.root}/${volumeId}/${member}`)) {
-        await this.lock
-          .run(path, () => this.forget(path).then(() => this.files.remove(path)))
-          .catch(tolerating(this.system, 'removing a journal member', 'Unreachable'));
+        await this.locked(path, () => this.forget(path).then(() => this.files.remove(path))).catch(
+          tolerating(this.system, 'removing a journal member', 'Unreachable'),
+        );
         for (const each of [this.failed, this.heardAtMs, this.unreadSinceMs]) each.delete(path);
         this.listed.delete(volumeId);
       }
@@ -146,7 +168,14 @@ export class Journals {
   }
 
   close(): void {
-    for (const path of this.members.keys()) void this.lock.run(path, () => this.forget(path));
+    this.mayLend = false;
+    this.recallLoans(true);
+    for (const path of this.members.keys())
+      void this.lock.run(path, () =>
+        this.takeBack(path)
+          .catch(ignoring('Unreachable'))
+          .then(() => this.forget(path)),
+      );
   }
 
   private async asListed(): Promise<Map<VolumeId, MemberId[]>> {
@@ -197,12 +226,32 @@ export class Journals {
         () => new JournalMember(this.system, this.files, this.disk.path, path, this.poolId + volumeId + member),
       );
     };
-    return this.lock.run(path, () =>
+    return this.locked(path, () =>
       work(path, open).catch(async (error: unknown) => {
         await this.noteFailure(path, error);
         throw error;
       }),
     );
+  }
+
+  private locked<T>(path: string, work: () => Promise<T>): Promise<T> {
+    return this.lock.run(path, () => (this.loans.has(path) ? this.takeBack(path).then(work) : work()));
+  }
+
+  /** An append that failed in the addon has the same effect as one that failed here. */
+  private async takeBack(path: string): Promise<void> {
+    await this.loans.takeBack(path, ({ failure, ...end }) => {
+      this.members.get(path)?.moveEnd(end);
+      if (failure) void this.noteFailure(path, failure.step === 'sync' ? syncFailure(failure.fault) : failure.fault);
+    });
+  }
+
+  private isSuperseded({ volume: volumeId, run }: MemberCall): boolean {
+    return (this.lists.get(volumeId)?.version.slice(0, run.length) ?? '') > run;
+  }
+
+  private isRefused(call: MemberCall): boolean {
+    return this.isSuperseded(call) || this.isDropped(call.volume, call.member);
   }
 
   private isDropped(volumeId: VolumeId, member: MemberId): boolean {
@@ -215,7 +264,8 @@ export class Journals {
   }
 
   private async forget(path: string): Promise<void> {
-    await this.members.get(path)?.close();
+    const member = this.members.get(path);
     this.members.delete(path);
+    await member?.close();
   }
 }

@@ -51,7 +51,7 @@ export class ReadPath {
   async readPages(startPage: number, endPage: number): Promise<Buffer> {
     const { map, packer } = this.parts;
     const stream = this.streams.follow(startPage, endPage);
-    const { isSequential } = stream;
+    const isSequential = stream.reads >= 3;
     const resolving = endPage > startPage ? map.resolve(startPage, endPage) : [];
     const extents = Array.isArray(resolving) ? resolving : await resolving;
     const result = Buffer.allocUnsafe((endPage - startPage) * PAGE_BYTES);

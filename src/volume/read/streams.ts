@@ -26,7 +26,8 @@ export interface Stream {
   /** Of the part that has not been judged yet. */
   startPage: number;
   endPage: number;
-  isSequential: boolean;
+  /** Two reads may follow each other by chance, so it takes three to make a scan. */
+  reads: number;
   /** That part's extents in the volume's own sealed segments. */
   readonly fetched: Extent[];
 }
@@ -40,8 +41,8 @@ export class ReadStreams {
   /** The stream that this read goes on with, or a new one. */
   follow(startPage: number, endPage: number): Stream {
     const known = this.streams.find((stream) => stream.endPage === startPage);
-    if (known) return Object.assign(known, { endPage, isSequential: true });
-    return (this.streams[this.begun++ % STREAMS] = { startPage, endPage, isSequential: false, fetched: [] });
+    if (known) return Object.assign(known, { endPage, reads: known.reads + 1 });
+    return (this.streams[this.begun++ % STREAMS] = { startPage, endPage, reads: 1, fetched: [] });
   }
 
   /** Call it once a read that ends at this page has added what it fetches to the stream. */

@@ -61,7 +61,7 @@ export interface Need {
 
 const clamped = (value: number) => Math.min(1, Math.max(0, value));
 
-export const isFilling = (poolFill: number): boolean => poolFill > FILLING.from;
+export const isNearlyFull = (poolFill: number): boolean => poolFill > FILLING.to;
 
 export function needOf(
   { liveBytes, garbageBytes, isAtRest, isPoolFull, poolFill }: Situation,

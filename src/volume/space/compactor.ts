@@ -12,7 +12,7 @@ import type { Parts } from '../parts.js';
 import { storedBytesOf } from '../write/segment.js';
 import type { Written } from '../write/stripe-writer.js';
 import type { WriteBuffer } from '../write/write-buffer.js';
-import { chooseShort, chooseThinned, fitting, isFilling, needOf, type Need } from './compaction-policy.js';
+import { chooseShort, chooseThinned, fitting, isNearlyFull, needOf, type Need } from './compaction-policy.js';
 import { CompactionRound } from './compaction-round.js';
 import { GatheringRound } from './gathering-round.js';
 import { RoundOutputs, type OutputTerms } from './round-outputs.js';
@@ -134,7 +134,8 @@ export class Compactor {
   private get mayGather(): boolean {
     const { map, scattered, stripeWriter } = this.parts;
     const { agents } = this.client;
-    if (scattered.isEmpty || !map.index.movable || stripeWriter.isPoolFull || isFilling(this.poolFill())) return false;
+    if (scattered.isEmpty || !map.index.movable || stripeWriter.isPoolFull || isNearlyFull(this.poolFill()))
+      return false;
     return ![...agents.view.placement.loads().keys()].some(({ node }) => agents.seemsDown(node));
   }
 

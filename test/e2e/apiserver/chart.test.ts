@@ -41,6 +41,21 @@ test('the engine gets its budget of memory', async () => {
   expect((await containerOf('engine', '--set=engine.memoryBudget=2Gi')).command).toContain('--memory=2Gi');
 });
 
+test("the engine's read cache can have a directory, or be off, and an upgrade may have no value for it", async () => {
+  const cacheOf = async (...flags) => {
+    const { command, volumeMounts } = await containerOf('engine', ...flags);
+    return [...command, ...volumeMounts.map(({ mountPath }) => mountPath)].filter((each) => each.includes('cache'));
+  };
+  expect([await cacheOf(), await cacheOf('--set=engine.cache=null')]).toEqual([[], []]);
+  expect(await cacheOf('--set=engine.cache.dir=/mnt/ssd,engine.cache.size=2Ti')).toEqual([
+    '--cache-dir=/var/cache/unilrc',
+    '--cache-size=2Ti',
+    '/var/cache/unilrc',
+  ]);
+  expect(await cacheOf('--set=engine.cache.dir=/mnt/ssd,engine.cache.enabled=false')).toEqual(['--cache-size=0']);
+  await expect(render('--set=engine.cache.dir=ssd')).rejects.toThrow('cache');
+});
+
 test('an agent gets threads for each disk, a reserve for the system, and sight of late mounts', async () => {
   const plain = await containerOf('agent');
   expect(plain.args).toEqual(expect.arrayContaining(['--system-reserve=20', '--state-dir=/state']));

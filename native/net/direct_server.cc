@@ -1,8 +1,11 @@
 // Cuts what arrives into frames, and lets its own replies and JavaScript's take turns on the socket.
-#include "read_server.h"
+#include "direct_server.h"
 
 #include <algorithm>
 #include <stdexcept>
+
+#include "journal_append.h"
+#include "span_read.h"
 
 namespace unilrc {
 namespace {
@@ -15,13 +18,17 @@ constexpr size_t kRepliesPerWrite = 64;
 // What is left of a frame after so many bytes of a part. The first part of a frame has its whole prefix.
 uint64_t OwedAfter(uint64_t owed_bytes, const iovec& part, size_t bytes) {
   if (owed_bytes == 0 && bytes > 0 && part.iov_len >= kPrefixBytes)
-    owed_bytes = kPrefixBytes + BytesAfterPrefix(static_cast<const char*>(part.iov_base));
+    owed_bytes = kPrefixBytes + Prefix(static_cast<const char*>(part.iov_base)).bytes_after();
   return owed_bytes - std::min<uint64_t>(owed_bytes, bytes);
 }
 
 }  // namespace
 
-bool ReadServer::Serve() {
+DirectServer::~DirectServer() {
+  for (const auto& call : waiting_) call->GiveUp();
+}
+
+bool DirectServer::Serve() {
   ssize_t taken = 0;
   try {
     while (!has_input() && (taken = TakeFrame()) > 0) continue;
@@ -33,7 +40,7 @@ bool ReadServer::Serve() {
   return taken < 0 || has_input() || caller_waits_ || !failure_.empty();
 }
 
-ssize_t ReadServer::Read(char* into, size_t max_bytes) {
+ssize_t DirectServer::Read(char* into, size_t max_bytes) {
   if (!failure_.empty()) throw std::runtime_error(failure_);
   for (;;) {
     if (!giving_.empty()) {
@@ -59,7 +66,7 @@ ssize_t ReadServer::Read(char* into, size_t max_bytes) {
   }
 }
 
-size_t ReadServer::Write(std::vector<iovec> parts) {
+size_t DirectServer::Write(std::vector<iovec> parts) {
   SendReplies(false);
   size_t taken = 0;
   if (sent_bytes_ == 0) {
@@ -82,20 +89,21 @@ size_t ReadServer::Write(std::vector<iovec> parts) {
 }
 
 // Returns 1 once a frame has been started on or handed over, and otherwise what the socket's Read() gave.
-ssize_t ReadServer::TakeFrame() {
+ssize_t DirectServer::TakeFrame() {
   for (;;) {
     const size_t have = arriving_.size();
-    if (have == kPrefixBytes && !MayBeSpanRead(arriving_.data())) {
-      passing_bytes_ = BytesAfterPrefix(arriving_.data());
-      giving_.swap(arriving_);
-      return 1;
-    }
-    const size_t wanted = kPrefixBytes + (have < kPrefixBytes ? 0 : BytesAfterPrefix(arriving_.data()));
-    if (have == wanted) {
+    const size_t wanted = kPrefixBytes + (have < kPrefixBytes ? 0 : Prefix(arriving_.data()).bytes_after());
+    if (have == wanted && have > kPrefixBytes) {
       Start();
       arriving_.clear();
       return 1;
     }
+    if (have >= kPrefixBytes && (!MayBeDirect(Prefix(arriving_.data())) || NowMs() - arriving_since_ms_ > kPatienceMs)) {
+      passing_bytes_ = wanted - have;
+      giving_.swap(arriving_);
+      return 1;
+    }
+    if (have < kPrefixBytes) arriving_since_ms_ = NowMs();
     arriving_.resize(wanted);
     const ssize_t count = socket_.Read(&arriving_[have], wanted - have);
     arriving_.resize(have + std::max<ssize_t>(count, 0));
@@ -103,43 +111,53 @@ ssize_t ReadServer::TakeFrame() {
   }
 }
 
-void ReadServer::Start() {
-  const auto read = SpanRead::Parse(arriving_, *table_, kMostPendingBytes - pending_bytes_);
-  DiskThreads* const disk = read ? read->ReadCached() : nullptr;
-  if (!read || (disk != nullptr && !disk->Run([read, wake = wake_] { read->ReadRest(), wake(); }))) {
-    handed_over_.push_back(arriving_);
-    return;
-  }
-  pending_bytes_ += read->reply().size();
-  if (disk != nullptr) waiting_.push_back(read);
-  else Queue(read);
+bool DirectServer::MayBeDirect(const Prefix& prefix) const {
+  return SpanRead::MayBe(prefix) || (may_append_ && JournalAppend::MayBe(prefix));
 }
 
-void ReadServer::CollectEnded() {
+void DirectServer::Start() {
+  std::shared_ptr<DirectCall> call;
+  if (pending_bytes_ < kMostPendingBytes) {
+    if (SpanRead::MayBe(Prefix(arriving_.data()))) call = SpanRead::Parse(arriving_, *table_, kMostPendingBytes - pending_bytes_);
+    else call = JournalAppend::Parse(arriving_, table_->journal_ends);
+  }
+  if (!call) return handed_over_.push_back(std::move(arriving_));
+  call->frame = std::move(arriving_);
+  DiskThreads* const disk = call->Begin();
+  if (disk != nullptr && !disk->Run([call, wake = wake_] { call->Finish(), wake(); })) {
+    call->Cancel();
+    return handed_over_.push_back(call->frame);
+  }
+  pending_bytes_ += call->reply().size();
+  if (disk != nullptr) waiting_.push_back(call);
+  else Queue(call);
+}
+
+void DirectServer::CollectEnded() {
   const double late_ms = waiting_.empty() ? 0 : NowMs() - kPatienceMs;
-  const auto has_ended = [&](const std::shared_ptr<SpanRead>& read) {
-    const bool is_given_up = read->start_ms < late_ms && read->GiveUp();
-    if (!is_given_up && read->state == SpanRead::kWaiting) return false;
-    if (!is_given_up && read->state == SpanRead::kSound) {
-      Queue(read);
+  const auto has_ended = [&](const std::shared_ptr<DirectCall>& call) {
+    const bool is_given_up = call->start_ms < late_ms && call->GiveUp();
+    if (!is_given_up && call->state == DirectCall::kWaiting) return false;
+    if (!is_given_up && call->state == DirectCall::kSound) {
+      Queue(call);
     } else {
-      pending_bytes_ -= read->reply().size();
-      handed_over_.push_back(read->frame);
+      pending_bytes_ -= call->reply().size();
+      handed_over_.push_back(call->frame);
     }
     return true;
   };
   waiting_.erase(std::remove_if(waiting_.begin(), waiting_.end(), has_ended), waiting_.end());
 }
 
-void ReadServer::Queue(std::shared_ptr<SpanRead> read) {
-  const double taken_ms = NowMs() - read->start_ms;
-  table_->totals.Add(taken_ms);
-  if (read->small_on) read->small_on->small_reads.Add(taken_ms);
-  replies_.push_back(std::move(read));
+void DirectServer::Queue(std::shared_ptr<DirectCall> call) {
+  call->Count(NowMs() - call->start_ms);
+  // An append's entries would otherwise stay for as long as its reply is not read.
+  std::string().swap(call->frame);
+  replies_.push_back(std::move(call));
 }
 
 // Finishes a reply that is partly sent, and with `may_start` goes on to the others.
-void ReadServer::SendReplies(bool may_start) {
+void DirectServer::SendReplies(bool may_start) {
   for (size_t taken = 1; taken > 0 && owed_bytes_ == 0 && !replies_.empty() && (may_start || sent_bytes_ > 0);) {
     std::vector<iovec> parts(may_start ? std::min(replies_.size(), kRepliesPerWrite) : 1);
     for (size_t index = 0; index < parts.size(); index++) {
