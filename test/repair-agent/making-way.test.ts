@@ -14,7 +14,7 @@ function sharesOf(phases) {
     const direct = { requests: 0, ms: 0 };
     const rightOfWay = new RightOfWay(clock, new AbortController().signal, () => [{ ...direct }]);
     const shares = [];
-    for (const { slowdown, hasClients = true } of phases) {
+    for (const { slowdown, hasClients = true, thinkMs = 0 } of phases) {
       const endMs = clock.now() + 30_000;
       let [isWorking, workedMs] = [false, 0];
       const client = async () => {
@@ -22,6 +22,7 @@ function sharesOf(phases) {
           const ms = isWorking ? slowdown : 1;
           await sleep(clock, ms);
           Object.assign(direct, { requests: direct.requests + 1, ms: direct.ms + ms });
+          if (thinkMs > 0) await sleep(clock, thinkMs);
         }
       };
       const work = async () => {
@@ -52,6 +53,11 @@ test('background work takes nearly all of a disk until it slows the clients, and
   expect(Math.min(harmless, harmlessAgain)).toBeGreaterThan(0.9);
   expect(harmful).toBeLessThan(0.4);
   expect(harmful).toBeGreaterThan(0.05);
+});
+
+test('a few requests a second, after a time of many, do not keep background work down', async () => {
+  const [busy, sparse] = await sharesOf([{ slowdown: 10 }, { slowdown: 10, thinkMs: 700 }]);
+  expect([busy < 0.4, sparse > 0.9]).toEqual([true, true]);
 });
 
 const [STRIPES, STRIPE_BYTES] = [300, 6 * 32768];

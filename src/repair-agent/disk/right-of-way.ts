@@ -15,8 +15,8 @@ const TOLERATED = 1.25;
 /** Repair must end, however busy the disk is. */
 const LEAST_SHARE = 1 / 16;
 const GROWTH = 1.25;
-/** A verdict rests on at least so long a time, and so many requests. */
-const VERDICT = { ms: 250, requests: 16 };
+/** A verdict rests on at least so long a time, and so many requests. Fewer in `mostMs` may be compaction's own, and are not yielded to. */
+const VERDICT = { ms: 250, requests: 16, mostMs: 2000 };
 /** A disk with no request for this long has no clients. */
 const QUIET_MS = 1000;
 /** One with no background work for this long is calm. */
@@ -120,9 +120,12 @@ export class RightOfWay {
       const calm = this.calm[kind];
       return calm?.requests ? [{ requests, ms, usualMs: (requests * calm.ms) / calm.requests }] : [];
     });
-    if (sum(known.map(({ requests }) => requests)) < VERDICT.requests) return;
-    const isSlowed = sum(known.map(({ ms }) => ms)) > TOLERATED * sum(known.map(({ usualMs }) => usualMs));
-    this.granted = isSlowed ? Math.max(LEAST_SHARE, this.granted / 2) : Math.min(1, this.granted * GROWTH);
+    const waitedMs = this.clock.now() - this.atMs.verdict;
+    if (sum(known.map(({ requests }) => requests)) >= VERDICT.requests) {
+      const isSlowed = sum(known.map(({ ms }) => ms)) > TOLERATED * sum(known.map(({ usualMs }) => usualMs));
+      this.granted = isSlowed ? Math.max(LEAST_SHARE, this.granted / 2) : Math.min(1, this.granted * GROWTH);
+    } else if (waitedMs >= VERDICT.mostMs) this.granted = 1;
+    else return;
     [this.disturbed, this.atMs.verdict] = [noRequests(), this.clock.now()];
   }
 }
