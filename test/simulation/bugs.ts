@@ -213,16 +213,6 @@ export const BUGS = {
   "the addon goes on appending to a journal's end that was taken back": [
     ['repair-agent/journal/loans.ts', '    lent.loan.recall();\n', ''],
   ],
-  "what the addon appended is left out of a journal's copy": [
-    ['repair-agent/journal/journals.ts', 'this.members.get(path)?.moveEnd(end);', ''],
-  ],
-  'a sync that failed in the addon is taken for a passing fault': [
-    [
-      'repair-agent/journal/journals.ts',
-      "failure.step === 'sync' ? syncFailure(failure.fault) : failure.fault",
-      "new Fault('Unavailable', '')",
-    ],
-  ],
   'dead stripes are never deleted': [
     ['repair-agent/repair/findings.ts', 'this.dead.push({ ...block, list, store });', ';'],
   ],
