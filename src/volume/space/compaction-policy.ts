@@ -32,8 +32,10 @@ export const GARBAGE_LIMITS: GarbageLimits = {
 
 /** Between these fills of the pool's fullest disk, the limit falls to the share given. */
 const FILLING = { from: 0.75, to: 0.9, share: 0.05 };
-/** The throttle is at its tightest so many steps after it begins. */
+/** So many steps after the throttle begins, writers make less garbage than compaction frees. */
 const THROTTLE_STEPS = 2;
+/** It goes on tightening up to this, since a round frees nothing until it ends, and more garbage makes longer rounds. */
+const MOST_PRESSURE = 4;
 /** A round goes this far below the limit, so that the next is not due at once. */
 const OVERSHOOT = 0.1;
 /** A fuller segment frees too little for what it rewrites. */
@@ -55,11 +57,11 @@ export interface Need {
   readonly excessBytes: number;
   /** At 0 compaction yields to the volume's own I/O, and at 1 not at all. */
   readonly urgency: number;
-  /** For the throttle, from 0 to 1. */
+  /** For the throttle. From 1 on, the garbage shrinks. */
   readonly pressure: number;
 }
 
-const clamped = (value: number) => Math.min(1, Math.max(0, value));
+const clamped = (value: number, most = 1) => Math.min(most, Math.max(0, value));
 
 export const isNearlyFull = (poolFill: number): boolean => poolFill > FILLING.to;
 
@@ -76,7 +78,7 @@ export function needOf(
     excessBytes: garbageBytes > allowedBytes ? garbageBytes - (1 - OVERSHOOT) * allowedBytes : 0,
     urgency: isPoolFull ? 1 : clamped((garbageBytes - busy) / stepBytes),
     // Counted from the usual limit, or a pool that is filling would slow all its writers to a crawl.
-    pressure: clamped((garbageBytes - usual - stepBytes) / (THROTTLE_STEPS * stepBytes)),
+    pressure: clamped((garbageBytes - usual - stepBytes) / (THROTTLE_STEPS * stepBytes), MOST_PRESSURE),
   };
 }
 

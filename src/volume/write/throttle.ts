@@ -3,7 +3,7 @@ import { sleep } from '../../system/clock.js';
 import type { DeviceState } from '../device-state.js';
 import type { RunContext } from '../run-context.js';
 
-/** At full pressure a writer gets this share of what compaction frees, so the garbage is sure to shrink. */
+/** At a pressure of 1 a writer gets this share of what compaction frees, so the garbage is sure to shrink. */
 const WRITER_SHARE = 0.8;
 const LEAST_BYTES_PER_MS = (1 << 20) / 1000;
 /** A compaction that has ended no round for so long is stuck, as in an outage. Holding writes back would not help it. */
@@ -14,7 +14,7 @@ const BURST_MS = 5;
 const EASING = 0.5;
 
 export class WriteThrottle {
-  /** From 0 to 1, as the garbage goes from where holding back begins to where it must not grow. */
+  /** From 0 to 1, as the garbage goes from where holding back begins to where it must not grow, and more beyond that. */
   pressure = 0;
   private freedBytesPerMs?: number;
   private lastRoundAtMs = -Infinity;

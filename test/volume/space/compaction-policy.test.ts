@@ -22,7 +22,7 @@ test('as garbage grows, compaction first stops yielding, and then the writer is 
   const needs = range(400).map((step) => need(step / 1000));
   expect([needs[0], needs.at(-1)]).toMatchObject([
     { urgency: 0, pressure: 0 },
-    { urgency: 1, pressure: 1 },
+    { urgency: 1, pressure: expect.closeTo(3.82, 2) },
   ]);
   for (const [index, { urgency, pressure }] of needs.slice(1).entries()) {
     expect(urgency - needs[index].urgency).toSatisfy((step) => step >= 0 && step < 0.05);
