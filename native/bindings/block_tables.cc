@@ -35,7 +35,7 @@ Napi::Value ObjectOf(Napi::Env env, const Latency& latency) {
   return result;
 }
 
-Napi::Value Totals(const Napi::CallbackInfo& info) { return ObjectOf(info.Env(), TableOf(info).totals); }
+Napi::Value Totals(const Napi::CallbackInfo& info) { return ObjectOf(info.Env(), TableOf(info).answered.totals()); }
 
 Napi::Value SmallReadsOn(const Napi::CallbackInfo& info) { return ObjectOf(info.Env(), TableOf(info).SmallReadsOn(BytesOf(info[1]))); }
 

@@ -12,11 +12,6 @@ constexpr uint64_t kEveryMs = 50;
 
 thread_local DiskWaits* own = nullptr;
 
-template <class Handle>
-uv_handle_s* AsHandle(Handle* handle) {
-  return reinterpret_cast<uv_handle_s*>(handle);
-}
-
 }  // namespace
 
 DiskWaits& DiskWaits::Of(Napi::Env env) { return *(own != nullptr ? own : own = new DiskWaits(env)); }

@@ -61,6 +61,18 @@ Napi::Value ReadCached(const Napi::CallbackInfo& info) {
   return Napi::Number::New(info.Env(), static_cast<double>(bytes));
 }
 
+// writeCached(descriptor, parts, position)
+Napi::Value WriteCached(const Napi::CallbackInfo& info) {
+  const auto array = info[1].As<Napi::Array>();
+  Parts parts(array.Length());
+  for (uint32_t index = 0; index < parts.size(); index++) {
+    auto part = array.Get(index).As<Napi::Uint8Array>();
+    parts[index] = {part.Data(), part.ByteLength()};
+  }
+  const int error = WriteToPageCache(info[0].As<Napi::Number>().Int32Value(), parts, info[2].As<Napi::Number>().Int64Value());
+  return Napi::Number::New(info.Env(), error);
+}
+
 // filesystemId(directory, into)
 Napi::Value FilesystemId(const Napi::CallbackInfo& info) {
   auto* job = new Job(info.Env());
@@ -77,6 +89,7 @@ void ExportFiles(Napi::Env env, Napi::Object exports) {
   files.Set("writeAndSync", Napi::Function::New(env, WriteAndSync));
   files.Set("punchHole", Napi::Function::New(env, PunchHole));
   files.Set("readCached", Napi::Function::New(env, ReadCached));
+  files.Set("writeCached", Napi::Function::New(env, WriteCached));
   files.Set("filesystemId", Napi::Function::New(env, FilesystemId));
   exports.Set("files", files);
 }

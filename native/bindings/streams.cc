@@ -1,5 +1,6 @@
 // Exports native/net to src/wire/channel.ts, and polls each socket on Node's event loop.
 #include <cstdlib>
+#include <functional>
 #include <utility>
 
 #include "../net/direct_server.h"
@@ -11,8 +12,6 @@ namespace unilrc {
 namespace {
 
 constexpr uint32_t kMaxPartsPerWrite = 512;
-
-uv_handle_s* AsHandle(uv_poll_s* poll) { return reinterpret_cast<uv_handle_s*>(poll); }
 
 // An open stream owns itself until Close(). It keeps the process running while it polls for reading or for room.
 class Stream {
@@ -35,31 +34,39 @@ class Stream {
   }
 
   void ServeDirectly(std::shared_ptr<BlockTable> table) {
-    direct_.emplace(socket(), std::move(table), [waits = &DiskWaits::Of(env_)] { waits->Wake(); });
+    direct_.emplace(*socket_, std::move(table), [waits = &DiskWaits::Of(env_)] { waits->Wake(); });
   }
 
   void AllowAppends() {
+    const auto lock = Lock();
     if (direct_) direct_->AllowAppends();
   }
 
-  ssize_t Read(char* into, size_t max_bytes) { return direct_ ? direct_->Read(into, max_bytes) : socket().Read(into, max_bytes); }
-  size_t Write(std::vector<iovec> parts) { return direct_ ? direct_->Write(std::move(parts)) : socket().Write(parts); }
+  ssize_t Read(char* into, size_t max_bytes) {
+    return WithSocket([&](Socket& socket) { return direct_ ? direct_->Read(into, max_bytes) : socket.Read(into, max_bytes); });
+  }
 
-  Socket& socket() {
+  size_t Write(std::vector<iovec> parts) {
+    return WithSocket([&](Socket& socket) { return direct_ ? direct_->Write(std::move(parts)) : socket.Write(parts); });
+  }
+
+  template <class Use>
+  std::invoke_result_t<Use, Socket&> WithSocket(Use use) {
     if (!socket_) throw std::runtime_error("the connection closed");
-    return *socket_;
+    const auto lock = Lock();
+    return std::invoke(use, *socket_);
   }
 
   void SetReading(bool reading) {
     reading_ = reading;
-    if (!reading) socket().StopReceiving();
+    if (!reading) WithSocket(&Socket::StopReceiving);
     Watch();
   }
 
   // Changing what is watched costs two system calls, so within a turn the change is put off until the turn ends.
   void Watch() {
     if (!socket_ || in_turn_) return;
-    const int wanted = (reading_ ? kUvReadable : 0) | (socket_->wants_room() ? kUvWritable : 0);
+    const int wanted = (reading_ ? kUvReadable : 0) | (WithSocket(&Socket::wants_room) ? kUvWritable : 0);
     if (wanted == watched_) return;
     watched_ = wanted;
     wanted != 0 ? uv_poll_start(poll_, wanted, OnPoll) : uv_poll_stop(poll_);
@@ -76,6 +83,8 @@ class Stream {
   }
 
  private:
+  std::unique_lock<std::mutex> Lock() { return direct_ ? direct_->Lock() : std::unique_lock<std::mutex>(); }
+
   static void OnExit(void* stream) { static_cast<Stream*>(stream)->Close(); }
 
   static void OnPoll(uv_poll_s* poll, int status, int events) {
@@ -86,13 +95,18 @@ class Stream {
   }
 
   void Turn(bool readable, bool writable, bool broken) {
-    socket_->BeginTurn(readable, writable, broken);
     in_turn_ = true;
-    const bool was_secure = socket_->secure();
-    if (!direct_ || direct_->Serve() || !was_secure) CallJavaScript();
+    const bool needs_javascript = WithSocket([&](Socket& socket) {
+      socket.BeginTurn(readable, writable, broken);
+      const bool was_secure = socket.secure();
+      return !direct_ || direct_->Serve() || !was_secure;
+    });
+    if (needs_javascript) CallJavaScript();
     in_turn_ = false;
+    // Asked first: a reply that a disk's thread could not finish is then seen by Watch(), or else by the next turn.
+    const bool waits = direct_ && WithSocket([&](Socket&) { return direct_->waits(); });
     Watch();
-    if (!direct_ || !direct_->waits() || std::exchange(is_waiting_, true)) return;
+    if (!waits || std::exchange(is_waiting_, true)) return;
     DiskWaits::Of(env_).Add([self = self_] {
       self->is_waiting_ = false;
       if (self->socket_) self->Turn(false, false, false);
@@ -168,15 +182,15 @@ Napi::Value Write(const Napi::CallbackInfo& info) {
 }
 
 Napi::Value IsSecure(const Napi::CallbackInfo& info) {
-  return Napi::Boolean::New(info.Env(), StreamOf(info).socket().secure());
+  return Napi::Boolean::New(info.Env(), StreamOf(info).WithSocket(&Socket::secure));
 }
 
 Napi::Value PeerUnit(const Napi::CallbackInfo& info) {
-  return Napi::String::New(info.Env(), StreamOf(info).socket().PeerUnit());
+  return Napi::String::New(info.Env(), StreamOf(info).WithSocket(&Socket::PeerUnit));
 }
 
 Napi::Value Traffic(const Napi::CallbackInfo& info) {
-  return Napi::Number::New(info.Env(), static_cast<double>(StreamOf(info).socket().traffic_bytes()));
+  return Napi::Number::New(info.Env(), static_cast<double>(StreamOf(info).WithSocket(&Socket::traffic_bytes)));
 }
 
 void SetReading(const Napi::CallbackInfo& info) { StreamOf(info).SetReading(info[1].As<Napi::Boolean>()); }

@@ -14,6 +14,8 @@ namespace unilrc {
 namespace {
 
 constexpr size_t kMostFiles = 1024;
+// Such a read is of a scan. It passes by the page cache, which spares a copy and leaves small reads' pages there.
+constexpr size_t kLargeBytes = 256 << 10;
 
 bool ReadAll(int file, uint8_t* into, size_t bytes, off_t position) {
   for (size_t done = 0; done < bytes;) {
@@ -37,7 +39,10 @@ bool ReadCached([[maybe_unused]] int file, [[maybe_unused]] iovec into, [[maybe_
 bool Block::Read(size_t first_page, size_t pages, uint8_t* into, bool may_wait) const {
   const size_t bytes = pages * kPageBytes;
   const off_t from = position + first_page * kPageBytes;
-  if (!(may_wait ? ReadAll(file->number, into, bytes, from) : ReadCached(file->number, {into, bytes}, from))) return false;
+  const bool is_large = bytes >= kLargeBytes && reinterpret_cast<uintptr_t>(into) % kPageBytes == 0;
+  const bool is_read = may_wait ? (is_large && ReadAll(file->PastCache(), into, bytes, from)) || ReadAll(file->number, into, bytes, from)
+                                : !is_large && ReadCached(file->number, {into, bytes}, from);
+  if (!is_read) return false;
   uint32_t found[64];
   for (size_t done = 0, count; done < pages; done += count) {
     count = std::min(std::size(found), pages - done);
@@ -59,8 +64,7 @@ bool BlockTable::Add(const std::string& key, int descriptor, const std::string& 
     if (file->number < 0) return false;
     files_[file_name] = file;
   }
-  auto& disk = disks_[key.substr(0, kDiskIdBytes)];
-  if (!disk) disk = std::make_shared<DiskThreads>();
+  const auto disk = disks_.Of(key.substr(0, kDiskIdBytes));
   blocks_[key] = std::make_shared<Block>(Block{std::move(file), disk, position, std::move(checksums)});
   return true;
 }
@@ -68,11 +72,6 @@ bool BlockTable::Add(const std::string& key, int descriptor, const std::string& 
 std::shared_ptr<const Block> BlockTable::Find(const std::string& key) const {
   const auto found = blocks_.find(key);
   return found == blocks_.end() ? nullptr : found->second;
-}
-
-Latency BlockTable::SmallReadsOn(const std::string& disk) const {
-  const auto found = disks_.find(disk);
-  return found == disks_.end() ? Latency{} : found->second->latency;
 }
 
 }  // namespace unilrc

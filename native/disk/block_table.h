@@ -37,17 +37,16 @@ class BlockTable {
   void Remove(const std::string& key) { blocks_.erase(key); }
   std::shared_ptr<const Block> Find(const std::string& key) const;
 
-  Latency SmallReadsOn(const std::string& disk) const;
+  Latency SmallReadsOn(const std::string& disk) const { return disks_.LatencyOn(disk); }
 
-  // Of the requests that were answered from it.
-  Latency totals;
+  LatencyCounter answered;
   // They reach each connection with the table.
   JournalEnds journal_ends;
 
  private:
   std::unordered_map<std::string, std::shared_ptr<const Block>> blocks_;
   std::unordered_map<std::string, std::weak_ptr<Descriptor>> files_;
-  std::unordered_map<std::string, std::shared_ptr<DiskThreads>> disks_;
+  ThreadsByDisk disks_;
 };
 
 }  // namespace unilrc

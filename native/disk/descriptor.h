@@ -4,6 +4,9 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include <mutex>
+#include <string>
+
 namespace unilrc {
 
 class Descriptor {
@@ -12,10 +15,25 @@ class Descriptor {
   Descriptor(const Descriptor&) = delete;
   ~Descriptor() {
     if (number >= 0) close(number);
+    if (past_cache_ >= 0) close(past_cache_);
   }
 
   // Negative if too many files are open.
   const int number;
+
+  // The same file, opened for reads that pass by the page cache. Negative where that cannot be. It may wait for the disk.
+  int PastCache() {
+#ifdef __linux__
+    std::call_once(opening_, [this] {
+      past_cache_ = open(("/proc/self/fd/" + std::to_string(number)).c_str(), O_RDONLY | O_DIRECT | O_CLOEXEC);
+    });
+#endif
+    return past_cache_;
+  }
+
+ private:
+  std::once_flag opening_;
+  int past_cache_ = -1;
 };
 
 }  // namespace unilrc

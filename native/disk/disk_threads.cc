@@ -46,4 +46,14 @@ void DiskThreads::Work() {
   }
 }
 
+std::shared_ptr<DiskThreads> ThreadsByDisk::Of(const std::string& disk) {
+  auto& threads = disks_[disk];
+  return threads ? threads : threads = std::make_shared<DiskThreads>();
+}
+
+Latency ThreadsByDisk::LatencyOn(const std::string& disk) const {
+  const auto found = disks_.find(disk);
+  return found == disks_.end() ? Latency{} : found->second->latency.totals();
+}
+
 }  // namespace unilrc

@@ -121,6 +121,8 @@ int WriteAndSyncFile(int file, const Parts& parts, off_t position, bool past_cac
   return error != 0 ? error : -ErrorOf(fdatasync(file));
 }
 
+int WriteToPageCache(int file, const Parts& parts, off_t position) { return WriteAll(file, parts, position); }
+
 int PunchHoleInFile(int file, off_t position, off_t length) {
   int error;
   do error = ErrorOf(fallocate(file, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, position, length));

@@ -1,7 +1,7 @@
 // native/disk: the file operations of src/system/files.ts that Node.js cannot do, or not as fast: writes that bypass
 // the page cache, a write and its sync in one trip to the thread pool, and holes. Linux only.
 //
-// A write is reported as done only once it is synced. Failures are returned as numbers, and no state is kept, so any
+// Failures are returned as numbers, and no state is kept, so any
 // thread may call in. Only native/bindings/files.cc does.
 #pragma once
 
@@ -24,6 +24,9 @@ int ReplaceFile(const std::string& temporary, const std::string& path, const std
 // Returns 0, the errno of the write, or the errno of the sync as a negative number. With `past_cache`, nothing else
 // may use the open file meanwhile.
 int WriteAndSyncFile(int file, const Parts& parts, off_t position, bool past_cache);
+
+// With no sync. Returns 0 or an errno.
+int WriteToPageCache(int file, const Parts& parts, off_t position);
 
 // Gives a range's space back to the filesystem. The file keeps its length. Returns 0 or an errno.
 int PunchHoleInFile(int file, off_t position, off_t length);

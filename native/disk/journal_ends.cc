@@ -33,9 +33,7 @@ bool JournalEnd::Append(std::string_view entries, size_t count) {
 
 bool JournalEnds::Lend(const std::string& key, const std::string& disk, int descriptor, const std::shared_ptr<JournalEnd>& end) {
   if (!kCanSync || end->file.emplace(descriptor).number < 0) return false;
-  auto& threads = disks_[disk];
-  if (!threads) threads = std::make_shared<DiskThreads>();
-  end->disk = threads;
+  end->disk = disks_.Of(disk);
   ends_[key] = end;
   return true;
 }
@@ -43,11 +41,6 @@ bool JournalEnds::Lend(const std::string& key, const std::string& disk, int desc
 std::shared_ptr<JournalEnd> JournalEnds::Find(const std::string& key) const {
   const auto found = ends_.find(key);
   return found == ends_.end() ? nullptr : found->second;
-}
-
-Latency JournalEnds::AppendsOn(const std::string& disk) const {
-  const auto found = disks_.find(disk);
-  return found == disks_.end() ? Latency{} : found->second->latency;
 }
 
 }  // namespace unilrc

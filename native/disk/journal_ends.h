@@ -43,12 +43,12 @@ class JournalEnds {
   // An append that has begun goes on.
   void Remove(const std::string& key) { ends_.erase(key); }
   std::shared_ptr<JournalEnd> Find(const std::string& key) const;
-  Latency AppendsOn(const std::string& disk) const;
+  Latency AppendsOn(const std::string& disk) const { return disks_.LatencyOn(disk); }
 
  private:
   std::unordered_map<std::string, std::shared_ptr<JournalEnd>> ends_;
   // Reads have threads of their own, and never wait behind syncs.
-  std::unordered_map<std::string, std::shared_ptr<DiskThreads>> disks_;
+  ThreadsByDisk disks_;
 };
 
 }  // namespace unilrc

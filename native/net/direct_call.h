@@ -50,14 +50,14 @@ class DirectCall {
   // Its reply is about to be sent.
   virtual void Count(double taken_ms) = 0;
 
-  std::string_view reply() const { return {reinterpret_cast<const char*>(reply_.get()), reply_bytes_}; }
+  std::string_view reply() const { return {reinterpret_cast<const char*>(reply_), reply_bytes_}; }
 
   std::string frame;
   const double start_ms = NowMs();
   std::atomic<State> state{kWaiting};
 
  protected:
-  // Returns where the body goes.
+  // Returns where the body goes. A large one starts at a page of memory.
   uint8_t* MakeReply(uint64_t id, size_t body_bytes);
   // Returns whether it succeeded.
   virtual bool WaitForDisk() = 0;
@@ -65,7 +65,8 @@ class DirectCall {
   std::shared_ptr<DiskThreads> disk_;
 
  private:
-  std::unique_ptr<uint8_t[]> reply_;
+  std::unique_ptr<uint8_t[]> memory_;
+  uint8_t* reply_ = nullptr;
   size_t reply_bytes_ = 0;
 };
 

@@ -25,6 +25,8 @@ uint64_t OwedAfter(uint64_t owed_bytes, const iovec& part, size_t bytes) {
 }  // namespace
 
 DirectServer::~DirectServer() {
+  const auto lock = Lock();
+  shared_->server = nullptr;
   for (const auto& call : waiting_) call->GiveUp();
 }
 
@@ -124,13 +126,32 @@ void DirectServer::Start() {
   if (!call) return handed_over_.push_back(std::move(arriving_));
   call->frame = std::move(arriving_);
   DiskThreads* const disk = call->Begin();
-  if (disk != nullptr && !disk->Run([call, wake = wake_] { call->Finish(), wake(); })) {
+  const auto finish = [call, shared = shared_] {
+    call->Finish();
+    const std::lock_guard lock(shared->mutex);
+    if (shared->server != nullptr) shared->server->ReplyFromThread(call);
+  };
+  if (disk != nullptr && !disk->Run(finish)) {
     call->Cancel();
     return handed_over_.push_back(call->frame);
   }
   pending_bytes_ += call->reply().size();
   if (disk != nullptr) waiting_.push_back(call);
   else Queue(call);
+}
+
+void DirectServer::ReplyFromThread(const std::shared_ptr<DirectCall>& call) {
+  const auto found = std::find(waiting_.begin(), waiting_.end(), call);
+  if (found == waiting_.end()) return;
+  if (call->state != DirectCall::kSound) return wake_();
+  waiting_.erase(found);
+  Queue(call);
+  try {
+    SendReplies(!caller_waits_);
+  } catch (const std::runtime_error& error) {
+    failure_ = error.what();
+  }
+  if (socket_.wants_room() || !failure_.empty()) wake_();
 }
 
 void DirectServer::CollectEnded() {

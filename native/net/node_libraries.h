@@ -132,4 +132,9 @@ constexpr int kUvReadable = 1, kUvWritable = 2;
 // How this process's libraries differ from those declared here, in words for the user. Empty if they do not.
 std::string NodeLibrariesMismatch();
 
+template <class Handle>
+uv_handle_s* AsHandle(Handle* handle) {
+  return reinterpret_cast<uv_handle_s*>(handle);
+}
+
 }  // namespace unilrc

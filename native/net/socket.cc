@@ -36,12 +36,22 @@ thread_local std::string outbox;
 
 bool MustWait() { return errno == EAGAIN || errno == EINTR || errno == ENOBUFS; }
 
+// A Unix socket's buffer does not grow by itself, and the default makes the two sides take turns several times in one large reply.
+void WidenSendBuffer(int descriptor) {
+  const int bytes = 2 << 20;
+#ifdef SO_SNDBUFFORCE
+  if (setsockopt(descriptor, SOL_SOCKET, SO_SNDBUFFORCE, &bytes, sizeof bytes) == 0) return;
+#endif
+  setsockopt(descriptor, SOL_SOCKET, SO_SNDBUF, &bytes, sizeof bytes);
+}
+
 }  // namespace
 
 Socket::Socket(int descriptor, const TlsContext& context, const std::string& server_name) {
   if (context) tls_.emplace(context, server_name, static_cast<Transport&>(*this));
   descriptor_ = fcntl(descriptor, F_DUPFD_CLOEXEC, 0);
   if (descriptor_ < 0) Fail(errno);
+  if (!context) WidenSendBuffer(descriptor_);
   // A TLS client speaks first. Asking for room causes a turn, in which the handshake starts.
   wants_room_ = !server_name.empty();
 }

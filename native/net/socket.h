@@ -1,8 +1,8 @@
 // native/net: connected sockets, with or without mutual TLS 1.3, that read straight into their caller's memory and
 // keep no pointer to it.
 //
-// No call blocks. With TLS, no data passes until the peer has shown a certificate of the given authority. A socket
-// belongs to one thread. Only native/bindings/streams.cc and direct_server.h call in, on behalf of src/wire/channel.ts.
+// No call blocks. With TLS, no data passes until the peer has shown a certificate of the given authority. One thread reads
+// a socket, and others may write to it under a lock. Only native/bindings/streams.cc and direct_server.h call in, on behalf of src/wire/channel.ts.
 #pragma once
 
 #include <sys/uio.h>

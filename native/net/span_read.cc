@@ -24,7 +24,7 @@ std::shared_ptr<SpanRead> SpanRead::Parse(const std::string& frame, BlockTable& 
   const Prefix prefix(frame.data());
   std::string_view header = std::string_view(frame).substr(kPrefixBytes, prefix.header_bytes);
   const auto id = TakeNumber(header, kBeforeId);
-  if (!MayBe(prefix) || !id || header != kAfterId) return nullptr;
+  if (!id || header != kAfterId) return nullptr;
   const auto read = std::make_shared<SpanRead>();
   size_t body_bytes = 0;
   std::string key;
@@ -36,7 +36,7 @@ std::shared_ptr<SpanRead> SpanRead::Parse(const std::string& frame, BlockTable& 
     if ((body_bytes += pages * kPageBytes) >= most_bytes) return nullptr;
   }
   read->body_ = read->MakeReply(*id, body_bytes);
-  read->totals_ = &table.totals;
+  read->answered_ = &table.answered;
   if (body_bytes <= kSmallReadBytes) read->small_on_ = read->spans_[0].block->disk;
   return read;
 }
@@ -59,7 +59,7 @@ bool SpanRead::WaitForDisk() {
 }
 
 void SpanRead::Count(double taken_ms) {
-  totals_->Add(taken_ms);
+  answered_->Add(taken_ms);
   if (small_on_) small_on_->latency.Add(taken_ms);
 }
 

@@ -10,7 +10,7 @@ class SpanRead : public DirectCall {
  public:
   // Whether a frame is of a size that such a request can have.
   static bool MayBe(const Prefix& prefix);
-  // Null unless the frame is such a request, the table has all its pages, and they take at most `most_bytes`.
+  // For a frame that it `MayBe`. Null unless it is such a request, the table has all its pages, and they take at most `most_bytes`.
   static std::shared_ptr<SpanRead> Parse(const std::string& frame, BlockTable& table, size_t most_bytes);
 
   DiskThreads* Begin() override;
@@ -27,7 +27,7 @@ class SpanRead : public DirectCall {
   // Those that are not read yet.
   std::vector<Span> spans_;
   uint8_t* body_ = nullptr;
-  Latency* totals_ = nullptr;
+  LatencyCounter* answered_ = nullptr;
   // The disk of its first span, if it is a small read.
   std::shared_ptr<DiskThreads> small_on_;
 };

@@ -1,18 +1,36 @@
 // How agents and engines keep their memory near what they use.
-import { setFlagsFromString } from 'node:v8';
+import { constants, PerformanceObserver, type PerformanceEntry } from 'node:perf_hooks';
+import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
+import { sum } from '../system/collections.js';
 import { syscalls } from '../system/native.js';
 
 const TRIM_EVERY_MS = 5000;
-
 /** By default V8 lets a busy process's garbage grow to four times its live heap. */
-export function tuneCollector(): void {
-  setFlagsFromString('--heap-growing-percent=60');
+const GROWTH_PERCENT = 60;
+/** A small heap may grow by this much instead. Young objects count too, and would cause several full collections a second. */
+const HEADROOM_BYTES = { agent: 24 << 20, engine: 64 << 20 };
+
+const isFullCollection = ({ detail }: PerformanceEntry) =>
+  (detail as { kind: number }).kind === constants.NODE_PERFORMANCE_GC_MAJOR;
+
+export function tuneCollector(headroomBytes = HEADROOM_BYTES.agent): void {
+  const setGrowth = () => {
+    const old = getHeapSpaceStatistics().filter(({ space_name: name }) => !name.startsWith('new_'));
+    const percent = (100 * headroomBytes) / sum(old.map((space) => space.space_used_size));
+    setFlagsFromString(`--heap-growing-percent=${Math.max(GROWTH_PERCENT, Math.round(percent))}`);
+  };
+  setGrowth();
+  new PerformanceObserver((list) => {
+    if (list.getEntries().some(isFullCollection)) setGrowth();
+  }).observe({ entryTypes: ['gc'] });
   // On a busy node, the event loop would wait for helper threads that have no core.
   setFlagsFromString('--no-parallel-scavenge');
+  // Or the code of whatever runs once a minute would be compiled again each time.
+  setFlagsFromString('--no-flush-bytecode');
 }
 
 /** For an engine, where glibc would also keep the pages of the worst backlog that there has been. */
 export function keepHeapSmall(): void {
-  tuneCollector();
+  tuneCollector(HEADROOM_BYTES.engine);
   setInterval(() => syscalls.trimHeap(), TRIM_EVERY_MS).unref();
 }

@@ -1,6 +1,7 @@
 // The transmission phase: from one request to its reply.
+import { lengthOf } from '../protocol/journal-methods.js';
 import { Fault, faultOf, type FaultCode } from '../system/fault.js';
-import type { BlockDevice } from '../volume/device.js';
+import { borrowFrom, type BlockDevice } from '../volume/device.js';
 import {
   ALLOCATION,
   CHUNK,
@@ -17,10 +18,13 @@ import type { Session } from './handshake.js';
 export interface Request {
   readonly flags: number;
   readonly command: number;
-  readonly cookie: bigint;
+  /** As it arrived. The cookie is copied from there. */
+  readonly head: Buffer;
   readonly offset: number;
   readonly length: number;
-  readonly payload?: Buffer;
+  readonly payload: Buffer | undefined;
+  /** Set if the reply has borrowed memory, and called once that has been sent. */
+  sent: (() => void) | undefined;
 }
 
 const ERRNOS: Partial<Record<FaultCode, number>> = {
@@ -36,11 +40,21 @@ const FLAGS_ALLOWED: Record<number, number> = {
   [COMMAND.blockStatus]: COMMAND_FLAG.reqOne,
 };
 
-const simple = ({ cookie }: Request, errno = 0) => fields([4, MAGIC.simpleReply], [4, errno], [8, cookie]);
+/** A reply starts with two words and the cookie, which lies at the same place as in the request. */
+function headOf({ head }: Request, magic: number, second: number, lengthBytes: number): Buffer {
+  const bytes = Buffer.allocUnsafe(lengthBytes);
+  bytes.writeUInt32BE(magic, 0);
+  bytes.writeUInt32BE(second, 4);
+  for (let index = 8; index < 16; index++) bytes[index] = head[index] ?? 0;
+  return bytes;
+}
 
-function chunk({ cookie }: Request, type: number, ...body: Buffer[]): Buffer[] {
-  const lengthBytes = body.reduce((total, part) => total + part.length, 0);
-  return [fields([4, MAGIC.structuredReply], [2, CHUNK_DONE], [2, type], [8, cookie], [4, lengthBytes]), ...body];
+const simple = (request: Request, errno = 0) => headOf(request, MAGIC.simpleReply, errno, 16);
+
+function chunk(request: Request, type: number, ...body: Buffer[]): Buffer[] {
+  const head = headOf(request, MAGIC.structuredReply, (CHUNK_DONE << 16) | type, 20);
+  head.writeUInt32BE(lengthOf(body), 16);
+  return [head, ...body];
 }
 
 function errorChunk(request: Request, errno: number, text: string): Buffer[] {
@@ -100,9 +114,10 @@ async function read(device: BlockDevice, { structured }: Session, request: Reque
     if (structured) return errorChunk(request, ERRNO.overflow, message);
     throw new Fault('Invalid', message);
   }
-  const data = await device.read(offset, length);
-  if (!structured) return [simple(request), data];
-  return length > 0 ? chunk(request, CHUNK.data, fields([8, offset]), data) : chunk(request, CHUNK.none);
+  const { parts, end } = await borrowFrom(device, offset, length);
+  request.sent = end;
+  if (!structured) return [simple(request), ...parts];
+  return length > 0 ? chunk(request, CHUNK.data, request.head.subarray(16, 24), ...parts) : chunk(request, CHUNK.none);
 }
 
 async function blockStatus(device: BlockDevice, session: Session, request: Request): Promise<Buffer[]> {

@@ -146,24 +146,19 @@ class Connection {
       const [flags, command, length] = [head.readUInt16BE(4), head.readUInt16BE(6), head.readUInt32BE(24)];
       this.hasDisconnected = command === COMMAND.disconnect;
       if (this.hasDisconnected) throw new Fault('Stopped', 'the client left');
-      const request = {
-        flags,
-        command,
-        length,
-        cookie: head.readBigUInt64BE(8),
-        offset: Number(head.readBigUInt64BE(16)),
-      };
+      const offset = head.readUInt32BE(16) * 2 ** 32 + head.readUInt32BE(20);
       let payload: Buffer | undefined;
       if (command === COMMAND.write && length <= MAX_PAYLOAD_BYTES) payload = yield length;
       else if (command === COMMAND.write)
         for (let left = length; left > 0; left -= 65_536) yield Math.min(left, 65_536);
-      this.backlog.push([session, { ...request, payload }]);
+      this.backlog.push([session, { flags, command, length, head, offset, payload, sent: undefined }]);
       this.drain();
     }
   }
 
   private drain(): void {
-    const hasRoom = () => this.requests < MAX_REQUESTS && this.bytes < this.shareOfBytes();
+    const mostBytes = this.shareOfBytes();
+    const hasRoom = () => this.requests < MAX_REQUESTS && this.bytes < mostBytes;
     for (let next; hasRoom() && (next = this.backlog.shift());) void this.serve(...next);
     this.channel.hold(this.finishing || !hasRoom());
     if (!this.finishing) return;
@@ -194,7 +189,8 @@ class Connection {
     this.working--;
     if (this.finishing) this.drain();
     await this.channel.send(answer);
-    free(request.payload, ...answer);
+    free(request.payload);
+    request.sent?.();
     this.requests--;
     this.bytes -= bytes;
     this.onServed?.();

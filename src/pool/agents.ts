@@ -1,6 +1,8 @@
 // Calls to a pool's agents. Each carries the placement epoch, so that a mismatch is noticed and put right.
+import { lengthOf } from '../protocol/journal-methods.js';
 import { FETCH_PLACEMENT, OFFER_PLACEMENT, type InPool } from '../protocol/pool-methods.js';
 import type { Clock } from '../system/clock.js';
+import { Deadlines } from '../system/deadlines.js';
 import { Fault, isFault } from '../system/fault.js';
 import { KeyedLock } from '../system/limits.js';
 import type { System } from '../system/system.js';
@@ -15,6 +17,8 @@ import { LateDisks } from './stripes/late-disks.js';
 export class Agents {
   readonly system: System;
   readonly clock: Clock;
+  /** For hedges. */
+  readonly deadlines: Deadlines;
   /** Told the bytes of the bodies, both ways, of each call that another node has answered. */
   onTraffic?: (node: string, method: string, params: unknown, bytes: number) => void;
   private readonly exchanges = new KeyedLock();
@@ -29,6 +33,7 @@ export class Agents {
   ) {
     this.system = peers.system;
     this.clock = peers.system.clock;
+    this.deadlines = new Deadlines(this.clock);
   }
 
   /**
@@ -80,7 +85,7 @@ export class Agents {
     if (address === undefined) return Promise.reject(new Fault('Unreachable', 'it has no ErasureNode'));
     const [calling, { onTraffic }] = [this.peers.call(address, method, params, options), this];
     if (!onTraffic) return calling;
-    const sentBytes = options.body?.reduce((bytes, part) => bytes + part.length, 0) ?? 0;
+    const sentBytes = lengthOf(options.body ?? []);
     return calling.then((reply) => {
       onTraffic(node, method.name, params, sentBytes + reply.body.length);
       return reply;

@@ -28,7 +28,14 @@ const pages = natural.max(MAX_BODY_BYTES).refine((bytes) => bytes % PAGE_BYTES =
 const pace = z.enum(['quick', 'patient', 'repair']);
 export type Pace = z.infer<typeof pace>;
 
-const digests = z.array(word).max(MAX_SLOTS);
+/** Checked by hand, since a schema for each number would be a sixth of what an agent does for a block. */
+const digests = z.custom<number[]>(
+  (all) =>
+    Array.isArray(all) &&
+    all.length <= MAX_SLOTS &&
+    all.every((each) => typeof each === 'number' && each >>> 0 === each),
+  `must be at most ${MAX_SLOTS} numbers of 32 bits`,
+);
 
 /** Only repair and writes that make room may use the reserve at the end of a disk. */
 const purpose = z.enum(['data', 'upkeep', 'repair']);

@@ -4,7 +4,7 @@ import { constants } from 'node:os';
 import { dirname } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
 import { errnoOf, Fault, messageOf, type FaultCode } from './fault.js';
-import { holding } from './memory.js';
+import { assertNotFreed, holding } from './memory.js';
 import { native, tryLock } from './native.js';
 
 /** Every failure is a Fault: NotFound, NoSpace, Unavailable or Failed. */
@@ -16,6 +16,8 @@ export interface OpenFile {
   /** Fills as much of the buffer as it can without waiting for the disk, where there is a way; returns the count. */
   readCached?(into: Uint8Array, positionBytes: number): number;
   write(buffers: readonly Uint8Array[], positionBytes: number): Promise<void>;
+  /** A short `write` that is over when it returns, but holds up the event loop. After false, `write` must do all of it. */
+  writeCached?(buffers: readonly Uint8Array[], positionBytes: number): boolean;
   sync(): Promise<void>;
   /**
    * A quicker `write` and then `sync`, if there is one. It returns a failure of the sync, and throws one of the write.
@@ -81,6 +83,7 @@ const { files: quick } = native as {
     ): Promise<number>;
     punchHole(descriptor: number, positionBytes: number, lengthBytes: number): Promise<number>;
     readCached(descriptor: number, into: Uint8Array, positionBytes: number): number;
+    writeCached(descriptor: number, content: readonly Uint8Array[], positionBytes: number): number;
     filesystemId(path: string, into: Uint8Array): Promise<number>;
   };
 };
@@ -118,6 +121,11 @@ class RealFile implements OpenFile {
 
   readCached(into: Uint8Array, positionBytes: number): number {
     return quick?.readCached(this.handle.fd, into, positionBytes) ?? 0;
+  }
+
+  writeCached(buffers: readonly Uint8Array[], positionBytes: number): boolean {
+    assertNotFreed(buffers);
+    return quick?.writeCached(this.handle.fd, buffers, positionBytes) === 0;
   }
 
   read(into: Uint8Array, positionBytes: number): Promise<number> {

@@ -79,6 +79,14 @@ export async function holding<T>(buffers: readonly ArrayBufferView[], use: () =>
   }
 }
 
+/** Bytes in memory that others share. They must not be changed, nor used after `end`. */
+export interface Loan {
+  readonly parts: readonly Buffer[];
+  readonly end: () => void;
+}
+
+export const loanOf = (own: Buffer): Loan => ({ parts: [own], end: () => free(own) });
+
 /** Whether nothing holds the buffer. Small ones are not tracked, and never count as idle. */
 export const isIdle = ({ buffer }: Buffer): boolean => buffer.byteLength > Buffer.poolSize && !held.has(buffer);
 

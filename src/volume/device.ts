@@ -1,4 +1,5 @@
 // A volume as a disk. Reads go on in read/read-path.ts, and writes and flushes in write/write-path.ts.
+import { loanOf, type Loan } from '../system/memory.js';
 import type { DeviceState } from './device-state.js';
 import type { Parts } from './parts.js';
 import { ReadPath, type Allocation } from './read/read-path.js';
@@ -9,6 +10,8 @@ import { WritePath } from './write/write-path.js';
 export interface BlockDevice {
   readonly size: number;
   read(offsetBytes: number, lengthBytes: number): Promise<Buffer>;
+  /** A quicker `read`, where there is one. */
+  borrow?(offsetBytes: number, lengthBytes: number): Promise<Loan>;
   write(offsetBytes: number, data: Buffer): Promise<void>;
   /** With `isAdvice`, as for a trim, partly covered pages may be left as they are if the pool is full. */
   zero(offsetBytes: number, lengthBytes: number, isAdvice?: boolean): Promise<void>;
@@ -16,6 +19,9 @@ export interface BlockDevice {
   /** Which parts of the range hold data: at most `maxRanges`, which may cover only its start. */
   allocation(offsetBytes: number, lengthBytes: number, maxRanges?: number): Promise<Allocation[]>;
 }
+
+export const borrowFrom = (device: BlockDevice, offsetBytes: number, lengthBytes: number): Promise<Loan> =>
+  device.borrow?.(offsetBytes, lengthBytes) ?? device.read(offsetBytes, lengthBytes).then(loanOf);
 
 export class Device implements BlockDevice {
   private readonly state: DeviceState;
@@ -39,6 +45,10 @@ export class Device implements BlockDevice {
 
   read(offsetBytes: number, lengthBytes: number): Promise<Buffer> {
     return this.readPath.read(offsetBytes, lengthBytes);
+  }
+
+  borrow(offsetBytes: number, lengthBytes: number): Promise<Loan> {
+    return this.readPath.borrow(offsetBytes, lengthBytes);
   }
 
   /** Frees what was read ahead. */

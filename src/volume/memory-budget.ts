@@ -8,6 +8,7 @@ import { Fault } from '../system/fault.js';
 import { Semaphore } from '../system/limits.js';
 import type { MapCache } from './map/table.js';
 import type { Tuning } from './tuning.js';
+import { InlineWrites } from './write/inline-writes.js';
 
 /** What the runtime, the connections and the compactions take, whatever the volumes do. */
 const FIXED_BYTES = 144 << 20;
@@ -38,6 +39,7 @@ export class MemoryBudget {
   /** The volumes that have had any request lately. */
   readonly users = new Set<MemoryShare>();
   readonly compactions = new Semaphore(COMPACTIONS_AT_ONCE);
+  readonly inlineWrites = new InlineWrites();
   readonly readCacheBytes: number;
   private readonly usableBytes: number;
 
@@ -95,6 +97,10 @@ export class MemoryShare {
   setBusy(as: 'writers' | 'users', isBusy: boolean): void {
     if (isBusy && this.budget.shares.has(this)) this.budget[as].add(this);
     else this.budget[as].delete(this);
+  }
+
+  get inlineWrites(): InlineWrites {
+    return this.budget.inlineWrites;
   }
 
   get isTurnFree(): boolean {

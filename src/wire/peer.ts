@@ -23,6 +23,7 @@ export interface CallOptions {
 interface Call {
   resolve(reply: { result: unknown; body: Buffer }): void;
   reject(fault: Fault): void;
+  readonly caller: unknown;
   beatsLeft: number;
   readonly impatient: boolean;
 }
@@ -32,7 +33,7 @@ export class Peer {
   version?: number;
   private link?: Link;
   private readonly calls = new Map<number, Call>();
-  private readonly parked = new Map<number, Pick<Call, 'resolve' | 'reject'>>();
+  private readonly parked = new Map<number, Pick<Call, 'resolve' | 'reject' | 'caller'>>();
   private nextId = 0;
   private helloId?: number;
   private silentBeats = 0;
@@ -53,11 +54,23 @@ export class Peer {
     return this.failure !== undefined || this.silentBeats >= SUSPECT_BEATS;
   }
 
-  async call(method: string, params: unknown, options: CallOptions): Promise<{ result: unknown; body: Buffer }> {
+  call(
+    method: string,
+    params: unknown,
+    options: CallOptions,
+    caller?: unknown,
+  ): Promise<{ result: unknown; body: Buffer }> {
     this.lastCallMs = this.system.clock.now();
-    if (this.silentBeats >= (options.impatient ? SUSPECT_BEATS : DEAD_BEATS)) throw this.silence();
-    if (!this.link && this.failure && this.lastCallMs - this.failure.atMs < RETRY_MS) throw this.failure.fault;
-    return this.send(method, params, options);
+    if (this.silentBeats >= (options.impatient ? SUSPECT_BEATS : DEAD_BEATS)) return Promise.reject(this.silence());
+    if (!this.link && this.failure && this.lastCallMs - this.failure.atMs < RETRY_MS)
+      return Promise.reject(this.failure.fault);
+    return this.send(method, params, options, caller);
+  }
+
+  /** The peer may still carry them out, and its silence goes on being counted. */
+  failCallsOf(caller: unknown, fault: Fault): void {
+    for (const call of [...this.calls.values(), ...this.parked.values()])
+      if (call.caller === caller) call.reject(fault);
   }
 
   close(fault = new Fault('Stopped', 'the connection was closed')): void {
@@ -66,16 +79,21 @@ export class Peer {
     this.registry.forget();
   }
 
-  private send(method: string, params: unknown, { body, timeoutMs = 60_000, impatient = false, parked }: CallOptions) {
+  private send(
+    method: string,
+    params: unknown,
+    { body, timeoutMs = 60_000, impatient = false, parked }: CallOptions,
+    caller?: unknown,
+  ) {
     return new Promise<{ result: unknown; body: Buffer }>((resolve, reject) => {
       const link = this.link ?? this.connect();
       const id = this.nextId++;
       void link.send({ id, method, params, parked }, body);
       if (parked) {
-        this.parked.set(id, { resolve, reject });
+        this.parked.set(id, { resolve, reject, caller });
         return;
       }
-      this.calls.set(id, { resolve, reject, beatsLeft: Math.ceil(timeoutMs / BEAT_MS) + 1, impatient });
+      this.calls.set(id, { resolve, reject, caller, beatsLeft: Math.ceil(timeoutMs / BEAT_MS) + 1, impatient });
       if (this.timer?.idle !== false) this.arm(false);
     });
   }

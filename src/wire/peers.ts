@@ -3,7 +3,7 @@ import { ensure } from '../system/collections.js';
 import { Fault } from '../system/fault.js';
 import { describeIssues } from '../system/schema-errors.js';
 import type { System } from '../system/system.js';
-import type { Method } from './method.js';
+import { nothing, type Method } from './method.js';
 import type { Network } from './network.js';
 import { Peer, type CallOptions } from './peer.js';
 
@@ -12,13 +12,12 @@ export interface Reply<R> {
   body: Buffer;
 }
 
+const isObject = (value: unknown) => typeof value === 'object' && value !== null && !Array.isArray(value);
 const closed = () => new Fault('Stopped', 'the connections were closed');
 
 /** One connection to each address that is in use. */
 export class Peers {
   private readonly peers: Map<string, Peer>;
-  /** Only in a share: how to fail each of its calls that is under way. */
-  private readonly calls = new Set<(fault: Fault) => void>();
   private closed = false;
 
   constructor(
@@ -42,8 +41,8 @@ export class Peers {
       const forget = () => this.peers.delete(address);
       return new Peer((this.whole ?? this).system, this.network, address, { count, forget });
     });
-    const call = peer.call(method.name, params, options);
-    const { result, body } = await (this.whole ? this.untilClosed(call) : call);
+    const { result, body } = await peer.call(method.name, params, options, this);
+    if (method.result === (nothing as unknown) && isObject(result)) return { result: result as R, body };
     const parsed = method.result.safeParse(result);
     if (!parsed.success) throw new Fault('Invalid', `bad ${method.name} reply: ${describeIssues(parsed.error)}`);
     return { result: parsed.data, body };
@@ -55,14 +54,8 @@ export class Peers {
 
   close(): void {
     this.closed = true;
-    for (const fail of this.calls) fail(closed());
-    if (!this.whole) for (const peer of this.peers.values()) peer.close();
-  }
-
-  private untilClosed<T>(call: Promise<T>): Promise<T> {
-    return new Promise<T>((resolve, reject) => {
-      this.calls.add(reject);
-      void call.then(resolve, reject).then(() => this.calls.delete(reject));
-    });
+    for (const peer of this.peers.values())
+      if (this.whole) peer.failCallsOf(this, closed());
+      else peer.close();
   }
 }

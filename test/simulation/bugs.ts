@@ -213,6 +213,12 @@ export const BUGS = {
   "the addon goes on appending to a journal's end that was taken back": [
     ['repair-agent/journal/loans.ts', '    lent.loan.recall();\n', ''],
   ],
+  'a read lends memory that it does not hold': [
+    ['volume/frames/unpacking.ts', 'release: hold([piece])', 'release: hold([])'],
+  ],
+  'a write that the event loop could not make is not left to a thread': [
+    ['volume/write/inline-writes.ts', 'return isWritten;', 'return true;'],
+  ],
   'dead stripes are never deleted': [
     ['repair-agent/repair/findings.ts', 'this.dead.push({ ...block, list, store });', ';'],
   ],

@@ -9,6 +9,13 @@ const LANES = 3;
 const ACTIONS = ['write', 'write', 'write', 'write', 'zero', 'read', 'read', 'flush', 'flush'];
 
 /** Each lane has a part of the disk to itself. An answer that comes after the process has died is nobody's. */
+export async function readAsServer(device, offset, length) {
+  const { parts, end } = await device.borrow(offset, length);
+  const data = Buffer.concat(parts);
+  end();
+  return data;
+}
+
 export class Load {
   isOn = true;
   /** Once the owner has been replaced, it may fail in any way, but must not be wrong. */
@@ -49,7 +56,7 @@ export class Load {
     const offset = lane * room + grain * random.below(Math.floor((room - length) / grain) + 1);
     const action = random.pick(ACTIONS);
     if (action === 'read') {
-      const data = await device.read(offset, length);
+      const data = await readAsServer(device, offset, length);
       assert.ok(data.equals(model.bytes.subarray(offset, offset + length)), `a read at ${offset} gave wrong bytes`);
     } else if (action === 'flush') {
       const acknowledge = model.flush();

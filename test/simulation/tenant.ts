@@ -6,7 +6,7 @@ import { FAULT_CODES, faultOf, ignoring, isFault } from '../../src/system/fault.
 import { mixedBytes } from '../support/contents.js';
 import { DiskModel } from '../support/disk-model.js';
 import { LEASE_MS } from '../support/simulated-pool.js';
-import { Load } from './load.js';
+import { Load, readAsServer } from './load.js';
 import { Snapshots } from './snapshots.js';
 
 const PHASES = ['write', 'journal.append', 'journal.append', 'journal.replace', 'journal.fence', 'publish'];
@@ -84,7 +84,7 @@ export class Tenant {
     let found;
     while (!found) {
       const { device, process } = await this.open(options);
-      found = await Promise.race([device.read(0, model.bytes.length), process.death]);
+      found = await Promise.race([readAsServer(device, 0, model.bytes.length), process.death]);
     }
     if (this.load?.isReplaced) {
       this.deposed.push({ load: this.load, found });

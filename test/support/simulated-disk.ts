@@ -249,6 +249,13 @@ export function handleOf(process, file, path) {
   return {
     read: callOf(process, 'read', read, path),
     write: (buffers, position) => holding(buffers, () => writeLater(buffers, position)),
+    // No time can pass in it, so it is refused wherever the disk would be slow or might fail.
+    writeCached(buffers, position) {
+      const { slowMs, hang, failing, isFull } = process.simulation.disk(process.host);
+      if (!process.alive || slowMs || hang || failing) return false;
+      if (!isFull) write(buffers, position);
+      return !isFull;
+    },
     sync: callOf(process, 'sync', file.sync.bind(file), path, () => file.failSync()),
     size: callOf(process, 'size', () => file.length, path),
     truncate: callOf(process, 'truncate', (length) => file.resize(length), path),

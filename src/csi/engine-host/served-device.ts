@@ -1,6 +1,7 @@
 // An engine's device as the node's NBD server sees it: timed, and with the errors of a passing stop made retryable.
 import { Fault, isFault } from '../../system/fault.js';
-import type { BlockDevice } from '../../volume/device.js';
+import type { Loan } from '../../system/memory.js';
+import { borrowFrom, type BlockDevice } from '../../volume/device.js';
 import type { Operation } from '../../volume/meter.js';
 import type { Allocation } from '../../volume/read/read-path.js';
 import type { RunContext } from '../../volume/run-context.js';
@@ -17,6 +18,10 @@ export class ServedDevice implements BlockDevice {
 
   read(offsetBytes: number, lengthBytes: number): Promise<Buffer> {
     return this.timed('read', () => this.device.read(offsetBytes, lengthBytes));
+  }
+
+  borrow(offsetBytes: number, lengthBytes: number): Promise<Loan> {
+    return this.timed('read', () => borrowFrom(this.device, offsetBytes, lengthBytes));
   }
 
   write(offsetBytes: number, data: Buffer): Promise<void> {

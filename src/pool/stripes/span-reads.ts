@@ -58,7 +58,7 @@ export function readSpans(quick: QuickReads, pieces: readonly WantedSpan[]): Pro
   return new Promise((resolve, reject) => {
     const [startMs, bytes] = [agents.clock.now(), sum(requests.map((request) => request.bytes))];
     const pending = new Map<Request, Promise<Buffer[] | undefined>>();
-    const cancel = agents.clock.after(quick.hedging.delayMs(bytes), () => {
+    const cancel = agents.deadlines.after(quick.hedging.delayMs(bytes), () => {
       for (const [request, answer] of pending)
         request.pieces.forEach((piece, index) => (piece.asked = { startMs, data: answer.then((all) => all?.[index]) }));
       pending.clear();

@@ -128,10 +128,10 @@ export class JournalFile implements CopyInfo {
   }
 }
 
-/** A failed sync makes the copy Damaged whatever the cause, since a retry could succeed without writing anything. */
 export const syncFailure = (error: unknown): Fault =>
   new Fault('Damaged', `its journal could not be synced: ${messageOf(error)}`);
 
+/** A failed sync makes the copy Damaged whatever the cause, since a retry could succeed without writing anything. */
 function throwSyncFailure(error: unknown): never {
   // A sync that timed out has not failed yet. If it fails later, queuedFiles refuses to open the copy again.
   if (isFault(error, 'Unreachable')) throw error;

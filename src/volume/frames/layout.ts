@@ -76,17 +76,29 @@ export class Layout {
   }
 
   append(size: number): void {
-    if (this.count === this.room.length) {
-      const larger = new Uint8Array(Math.max(MARK_FRAMES, 2 * this.count));
-      larger.set(this.room);
-      this.room = larger;
-    }
+    this.makeRoom(this.count + 1);
     if (this.count % MARK_FRAMES === 0) this.marks.push(this.endByte);
     const lengthBytes = frameBytesOf(size);
     this.room[this.count++] = size;
     this.endByte = this.placeOf(lengthBytes) + lengthBytes;
     this.frameBytes += lengthBytes;
     this.isPlain &&= size === PLAIN;
+  }
+
+  /** To a layout that is plain. */
+  appendPlain(frames: number): void {
+    const count = this.count + frames;
+    this.makeRoom(count);
+    this.room.fill(PLAIN, this.count, count);
+    while (this.marks.length * MARK_FRAMES < count) this.marks.push(this.marks.length * MARK_FRAMES * PAGE_BYTES);
+    [this.count, this.endByte, this.frameBytes] = [count, count * PAGE_BYTES, count * PAGE_BYTES];
+  }
+
+  private makeRoom(frames: number): void {
+    if (frames <= this.room.length) return;
+    const larger = new Uint8Array(Math.max(MARK_FRAMES, frames, 2 * this.count));
+    larger.set(this.room);
+    this.room = larger;
   }
 
   /** Past the last frame, it is where that ends. */

@@ -74,9 +74,9 @@ export class Packer {
   }
 
   /** For filling `into`, whose first page has this number. */
-  unpacking(firstPage: number, into: Buffer): Unpacking {
+  unpacking(firstPage: number, into: Buffer, lends = false): Unpacking {
     this.expectUnlocked();
-    return new Unpacking(this.key, firstPage, into);
+    return new Unpacking(this.key, firstPage, into, lends);
   }
 
   /** Fails unless each frame is sound, and was made with this key for this very page. */

@@ -2,23 +2,29 @@
 import { PAGE_BYTES } from '../../codec/checksum.js';
 import { at } from '../../system/collections.js';
 import { Fault } from '../../system/fault.js';
-import { hold, holding } from '../../system/memory.js';
+import { free, hold, holding, type Loan } from '../../system/memory.js';
 import { framesAddon } from './addon.js';
 import { arePlain, type ScatteredFrames } from './frames.js';
 
 /** To decode or encrypt so few pages takes the event loop less time than to hand them to a thread. */
 export const INLINE_PAGES = 2;
 
+/** A shorter piece is copied, as is one that would keep more than `MOST_HELD` times its length in memory. */
+const [LEAST_LENT_BYTES, MOST_HELD] = [32 << 10, 8];
+
 export class Unpacking {
   private readonly runs: { page: number; sizes: Uint8Array }[] = [];
   private readonly pieces: Buffer[] = [];
   private readonly releases: (() => void)[] = [];
+  private readonly lent: { offsetBytes: number; piece: Buffer; release: () => void }[] = [];
   private count = 0;
 
+  /** With `lends`, large plain pieces stay where they arrived, and the pages must be taken from `loan`. */
   constructor(
     private readonly key: Buffer | undefined,
     private readonly firstPage: number,
     private readonly into: Buffer,
+    private readonly lends = false,
   ) {}
 
   /** The frames of the pages from `page` on. Their memory is held until `run` has ended, or `abandon` is called. */
@@ -26,7 +32,12 @@ export class Unpacking {
     // An encrypted volume has no plain page, and the addon refuses one.
     if (!this.key && arePlain(sizes)) {
       let offsetBytes = (page - this.firstPage) * PAGE_BYTES;
-      for (const piece of pieces) offsetBytes += piece.copy(this.into, offsetBytes);
+      for (const piece of pieces) {
+        if (this.lends && piece.length >= LEAST_LENT_BYTES && MOST_HELD * piece.length >= piece.buffer.byteLength)
+          this.lent.push({ offsetBytes, piece, release: hold([piece]) });
+        else piece.copy(this.into, offsetBytes);
+        offsetBytes += piece.length;
+      }
       return;
     }
     this.releases.push(hold(pieces));
@@ -48,7 +59,7 @@ export class Unpacking {
     const unpack = (onThread: boolean) =>
       framesAddon.unpack(into, this.pieces, sizes, places, key, onThread, this.firstPage);
     const finish = (sound: number) => {
-      this.abandon();
+      for (const release of this.releases.splice(0)) release();
       if (sound < count)
         throw new Fault('Damaged', `page ${at(places, sound)} cannot be ${key ? 'decrypted' : 'decompressed'}`);
     };
@@ -57,7 +68,26 @@ export class Unpacking {
     return undefined;
   }
 
+  /** All the pages in order, once `run` has ended. Its end frees `into` too. */
+  loan(): Loan {
+    const { into, lent } = this;
+    const parts: Buffer[] = [];
+    let doneBytes = 0;
+    for (const { offsetBytes, piece } of lent.sort((a, b) => a.offsetBytes - b.offsetBytes)) {
+      if (offsetBytes > doneBytes) parts.push(into.subarray(doneBytes, offsetBytes));
+      parts.push(piece);
+      doneBytes = offsetBytes + piece.length;
+    }
+    if (doneBytes < into.length) parts.push(doneBytes > 0 ? into.subarray(doneBytes) : into);
+    const end = () => {
+      this.abandon();
+      free(into);
+    };
+    return { parts, end };
+  }
+
   abandon(): void {
     for (const release of this.releases.splice(0)) release();
+    for (const { release } of this.lent.splice(0)) release();
   }
 }

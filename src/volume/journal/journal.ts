@@ -19,6 +19,12 @@ import { Replica, type Tail } from './replica.js';
 const HEDGE_MS = { least: 40, most: 250 };
 const RETRY_MS = 250;
 
+/** As after nearly every commit: the active members are a bare majority, and all of them have it. */
+function isJustAMajority(set: readonly Replica[], committed: number): boolean {
+  const active = set.filter((replica) => replica.active);
+  return active.length === majorityOf(set) && active.every(({ next, lost }) => !lost && next >= committed);
+}
+
 export class Journal implements Tail {
   /** The index of `entries[0]`. The entries' indexes are consecutive. */
   first: number;
@@ -92,7 +98,7 @@ export class Journal implements Tail {
   private send(): void {
     for (const replica of this.replicas) if (!replica.busy && replica.isBehind(this)) void this.replicate(replica);
     if (this.committed < this.next && !this.context.signal.aborted) {
-      this.cancelHedge ??= this.context.system.clock.after(this.hedgeDelayMs(), () => this.activateAll());
+      this.cancelHedge ??= this.caller.agents.deadlines.after(this.hedgeDelayMs(), () => this.activateAll());
     }
   }
 
@@ -142,7 +148,7 @@ export class Journal implements Tail {
     // Only the quickest majority stays active, and the rest become standbys. During a change of members all stay
     // active.
     const [only, other] = this.sets;
-    if (only && !other) {
+    if (only && !other && !isJustAMajority(only, committed)) {
       const quickest = only
         .filter(({ next, lost }) => !lost && next >= committed)
         .sort((a, b) => Number(b.active) - Number(a.active) || a.slowestMs - b.slowestMs)

@@ -11,6 +11,8 @@
 import { PAGE_BYTES, pagesIn } from '../../codec/checksum.js';
 import { at } from '../../system/collections.js';
 import { isFault } from '../../system/fault.js';
+import { loanOf, type Loan } from '../../system/memory.js';
+import type { Unpacking } from '../frames/unpacking.js';
 import { endOf, segmentOf } from '../map/extents.js';
 import type { Parts } from '../parts.js';
 import type { WriteBuffer } from '../write/write-buffer.js';
@@ -47,17 +49,34 @@ export class ReadPath {
     return pages.subarray(skipBytes, skipBytes + lengthBytes);
   }
 
+  /** As `read`, but whole pages are not copied from where they arrived. */
+  async borrow(offsetBytes: number, lengthBytes: number): Promise<Loan> {
+    if (offsetBytes % PAGE_BYTES !== 0 || lengthBytes % PAGE_BYTES !== 0)
+      return loanOf(await this.read(offsetBytes, lengthBytes));
+    this.parts.deviceState.admit('read', offsetBytes, lengthBytes);
+    this.parts.packer.expectUnlocked();
+    return (
+      await this.retrying(() => this.fill(offsetBytes / PAGE_BYTES, Buffer.allocUnsafe(lengthBytes), true))
+    ).loan();
+  }
+
   /** One attempt, which fails if too many nodes are out of reach. */
   async readPages(startPage: number, endPage: number): Promise<Buffer> {
+    const pages = Buffer.allocUnsafe((endPage - startPage) * PAGE_BYTES);
+    await this.fill(startPage, pages, false);
+    return pages;
+  }
+
+  private async fill(startPage: number, result: Buffer, lends: boolean): Promise<Unpacking> {
+    const endPage = startPage + result.length / PAGE_BYTES;
     const { map, packer } = this.parts;
     const stream = this.streams.follow(startPage, endPage);
     const isSequential = stream.reads >= 3;
     const resolving = endPage > startPage ? map.resolve(startPage, endPage) : [];
     const extents = Array.isArray(resolving) ? resolving : await resolving;
-    const result = Buffer.allocUnsafe((endPage - startPage) * PAGE_BYTES);
 
     const fetches: Fetch[] = [];
-    const unpacking = packer.unpacking(startPage, result);
+    const unpacking = packer.unpacking(startPage, result, lends);
     for (const extent of extents.sort((a, b) => a.address - b.address)) {
       const { source } = extent;
       const [segment, last] = [!source && this.writeBuffer.inMemory(segmentOf(extent)), fetches.at(-1)];
@@ -75,14 +94,15 @@ export class ReadPath {
 
     try {
       if (fetches.length > 0) await this.fetcher.fetch(fetches, isSequential, unpacking);
-      await unpacking.run();
+      const running = unpacking.run();
+      if (running) await running;
     } catch (error) {
       unpacking.abandon();
       if (isFault(error, 'Damaged')) this.fetcher.doubtCache();
       for (const { source } of fetches) source?.doubt();
       throw error;
     }
-    return result;
+    return unpacking;
   }
 
   async allocation(offsetBytes: number, lengthBytes: number, maxRanges: number): Promise<Allocation[]> {

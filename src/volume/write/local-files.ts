@@ -16,6 +16,7 @@ import { Semaphore } from '../../system/limits.js';
 import { holding } from '../../system/memory.js';
 import { tolerating, type System } from '../../system/system.js';
 import { decodeRecord, fillRecord, type JournalRecord } from '../journal/records.js';
+import type { InlineWrites } from './inline-writes.js';
 import type { Segment } from './segment.js';
 
 const state = z.object({
@@ -92,8 +93,8 @@ export class LocalFiles {
       if (!segments.includes(parseInt(name))) await this.files.remove(join(this.path, name));
   }
 
-  writesOf(segment: Segment): SegmentFile {
-    return new SegmentFile(this.system, join(this.path, `${segment.number}.writes`), segment);
+  writesOf(segment: Segment, inline: InlineWrites): SegmentFile {
+    return new SegmentFile(this.system, join(this.path, `${segment.number}.writes`), segment, inline);
   }
 
   /** Removes the files durably, so that nothing can resume the tenure. */
@@ -132,6 +133,7 @@ export class SegmentFile {
     private readonly system: System,
     private readonly path: string,
     private readonly segment: Segment,
+    private readonly inline: InlineWrites,
   ) {}
 
   /** Resolves once the file has all that the segment has now. After one failure, every call fails. */
@@ -158,11 +160,12 @@ export class SegmentFile {
     if (this.closed || endIndex === this.savedExtents) return;
     const record = fillRecord(this.segment, this.savedExtents, endIndex);
     const entry = [entryHead(this.entries, record), ...record];
-    const endByte = this.bytes + lengthOf(entry);
-    await holding(record, async () => {
-      this.file ??= await this.system.files.open(this.path, 'create');
-      await this.file.write(entry, this.bytes);
-    });
-    [this.savedExtents, this.entries, this.bytes] = [endIndex, this.entries + 1, endByte];
+    const [entryBytes, { clock, files }] = [lengthOf(entry), this.system];
+    if (!this.file || !this.inline.tryWrite(clock, this.file, entry, this.bytes, entryBytes))
+      await holding(record, async () => {
+        this.file ??= await files.open(this.path, 'create');
+        await this.file.write(entry, this.bytes);
+      });
+    [this.savedExtents, this.entries, this.bytes] = [endIndex, this.entries + 1, this.bytes + entryBytes];
   }
 }

@@ -3,7 +3,7 @@ import { PAGE_BYTES } from '../../codec/checksum.js';
 import type { Blob, Compression } from '../../crds/volume.js';
 import { blockBytesFor } from '../../pool/stripes/write.js';
 import { assert } from '../../system/assert.js';
-import { frameBytesOf, LARGEST_FRAME_BYTES, type Frames, type ScatteredFrames } from '../frames/frames.js';
+import { arePlain, frameBytesOf, LARGEST_FRAME_BYTES, type Frames, type ScatteredFrames } from '../frames/frames.js';
 import { Layout } from '../frames/layout.js';
 import { encodeExtents, EXTENT_BYTES, MAX_COUNT, STRIDE_PAGES, type Extent } from '../map/extents.js';
 import type { SegmentMemory } from './segment-memory.js';
@@ -94,6 +94,11 @@ export class Segment {
     return this.pages < MAX_PAGES && this.layout.placeOf(frameBytes) + frameBytes + afterBytes <= capacityBytes;
   }
 
+  private fitsPlain(pages: number, capacityBytes: number): boolean {
+    const [all, summaryBytes] = [this.pages + pages, (this.extents.length + 1) * EXTENT_BYTES];
+    return all <= MAX_PAGES && all * (PAGE_BYTES + 1) + summaryBytes <= capacityBytes;
+  }
+
   /** Takes as many of the pages as fit. With no frames they are zeros. */
   add(page: number, pageCount: number, frames?: Frames): Extent {
     assert(this.phase === 'open', 'a segment does not change once it is being stored');
@@ -106,11 +111,16 @@ export class Segment {
   private take({ bytes, sizes }: Frames, most: number): number {
     const { layout, capacityBytes } = this;
     const { count: first, endByte: usedBytes } = layout;
-    for (const size of sizes.subarray(0, most)) {
-      // It had room for a frame when it was last found not to be full, though the share may have shrunk since.
-      if (layout.count > first && !this.fits(frameBytesOf(size), capacityBytes)) break;
-      layout.append(size);
-    }
+    const wanted = sizes.subarray(0, most);
+    // Plain frames leave no gaps, so there is no need to try each.
+    if (layout.isPlain && arePlain(wanted) && this.fitsPlain(wanted.length, capacityBytes))
+      layout.appendPlain(wanted.length);
+    else
+      for (const size of wanted) {
+        // It had room for a frame when it was last found not to be full, though the share may have shrunk since.
+        if (layout.count > first && !this.fits(frameBytesOf(size), capacityBytes)) break;
+        layout.append(size);
+      }
     layout.scatter(first, bytes, usedBytes, this.memoryFor(layout.endByte, usedBytes));
     return layout.count - first;
   }

@@ -203,7 +203,11 @@ export class WriteBuffer {
 
   private admit(segment: Segment, journaledExtents: number): Unsealed {
     assert(segment.number > (this.unsealed.at(-1)?.segment.number ?? -1), 'segment numbers only go up');
-    const unsealed = { segment, journaledExtents, file: this.parts.local?.writesOf(segment) };
+    const unsealed = {
+      segment,
+      journaledExtents,
+      file: this.parts.local?.writesOf(segment, this.parts.share.inlineWrites),
+    };
     this.unsealed.push(unsealed);
     this.held.set(segment.number, segment);
     return unsealed;

@@ -27,7 +27,8 @@ const SCAN_PAGES = 256;
 const poolIsFull = () => new Fault('NoSpace', 'the pool is full');
 
 const isZeroPage = (data: Buffer, offsetBytes: number) =>
-  data.readUInt32LE(offsetBytes) === 0 &&
+  data[offsetBytes] === 0 &&
+  data[offsetBytes + PAGE_BYTES - 1] === 0 &&
   data.compare(ZERO_PAGE, 0, PAGE_BYTES, offsetBytes, offsetBytes + PAGE_BYTES) === 0;
 
 /** Offsets and lengths are in bytes. */
