@@ -25,6 +25,8 @@ export const JOB_NAMES = Object.keys(JOBS) as Job[];
 export interface Target {
   /** The options that name it to fio. */
   readonly device: readonly string[];
+  /** The words that go before `fio`. */
+  readonly prefix?: readonly string[];
   /** Empties any cache that it has besides the kernel's. */
   forget?(): void;
 }
@@ -52,10 +54,11 @@ export function dropCaches(target?: Target): void {
 }
 
 /** A write job ends with a flush. */
-export async function fio({ device }: Target, options: string): Promise<Outcome> {
+export async function fio({ device, prefix = [] }: Target, options: string): Promise<Outcome> {
   const usual = `--name=bench --size=${DATA_GIB}G --end_fsync=1 --refill_buffers --output-format=json`;
   const before = busySeconds();
-  const { stdout } = await promisify(execFile)('fio', [...`${usual} ${options}`.split(' '), ...device]);
+  const [program = '', ...args] = [...prefix, 'fio', ...`${usual} ${options}`.split(' '), ...device];
+  const { stdout } = await promisify(execFile)(program, args);
   const { read, write, sync } = at(report.parse(JSON.parse(stdout.slice(stdout.indexOf('{')))).jobs, 0);
   const latencies = [read.clat_ns, write.clat_ns, sync.lat_ns];
   return {
@@ -73,9 +76,10 @@ export function runJob(target: Target, job: Job, ...moreOptions: string[]): Prom
   return fio(target, [JOBS[job], ...moreOptions].join(' '));
 }
 
-/** The job first runs untimed for a moment, since a cold process takes several times as long over a request. */
+/** The job first runs untimed, since a cold process takes several times as long over a request. */
 export async function warmJob(target: Target, job: Job): Promise<Outcome> {
-  await fio(target, `${JOBS[job]} --time_based --runtime=2`);
+  // An agent gets some thirty blocks a second, and compiles its code only after a thousand.
+  await fio(target, `${JOBS[job]} --time_based --runtime=${job === 'write-1M-qd8' ? 30 : 4}`);
   return runJob(target, job);
 }
 

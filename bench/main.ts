@@ -1,6 +1,8 @@
 // npm run bench -- [NAME...] [--json]
 import { parseArgs } from 'node:util';
 import { benchAged } from './aged.js';
+import { benchFarZones } from './far-zones.js';
+import { benchPgbench } from './pgbench.js';
 import { benchCache } from './cache.js';
 import { benchCodec, benchDecode, benchXor } from './codec.js';
 import { benchContainers } from './containers.js';
@@ -33,6 +35,8 @@ const BENCHMARKS = new Map<string, () => Report | Promise<Report>>([
   ['compression', benchCompression],
   ['frame-costs', benchFrameCosts],
   ['volume', benchVolume],
+  ['pgbench', benchPgbench],
+  ['far-zones', benchFarZones],
   ['aged', benchAged],
   ['cache', benchCache],
   ['mounted', benchMounted],

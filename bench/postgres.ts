@@ -28,6 +28,14 @@ const SCHEMA = `
   create unique index on notes (uuid);
   create index on notes (author, changed);`;
 
+/** `prefix` goes before each of its programs. */
+interface Limit {
+  readonly prefix: readonly string[];
+  readonly buffersMiB: number;
+}
+
+const NO_LIMIT: Limit = { prefix: [], buffersMiB: 256 };
+
 export class Postgres {
   private readonly bin = join(INSTALLED, must(readdirSync(INSTALLED).sort().at(-1)), 'bin');
   readonly data: string;
@@ -35,15 +43,21 @@ export class Postgres {
   private constructor(
     private readonly home: string,
     readonly rows: number,
+    private readonly limit: Limit,
   ) {
     this.data = join(home, 'mount', 'data');
   }
 
   /** The data directory is on a new ext4 on the device, if one is given. */
-  static run<T>(rows: number, device: string | undefined, use: (postgres: Postgres) => Promise<T>): Promise<T> {
+  static run<T>(
+    rows: number,
+    device: string | undefined,
+    use: (postgres: Postgres) => Promise<T>,
+    limit = NO_LIMIT,
+  ): Promise<T> {
     needDebianPackages('postgresql', 'wamerican', 'e2fsprogs');
     return withScratch(async (home) => {
-      const [postgres, mount] = [new Postgres(home, rows), join(home, 'mount')];
+      const [postgres, mount] = [new Postgres(home, rows, limit), join(home, 'mount')];
       chmodSync(home, 0o755);
       mkdirSync(mount);
       if (device) await run('mkfs.ext4', ['-q', device]);
@@ -78,9 +92,21 @@ export class Postgres {
     await this.sql('checkpoint');
   }
 
+  /** pgbench's own tables, in place of `load`. */
+  async loadAccounts(): Promise<void> {
+    await this.asOwner('pgbench', '--host', this.home, '-i', '--init-steps=dtGvp', `--scale=${this.rows / 100_000}`);
+    await this.sql('checkpoint');
+  }
+
+  async transactionsPerSecond(builtin: string, clients: number, seconds: number): Promise<number> {
+    const flags = [`--builtin=${builtin}`, `--client=${clients}`, `--time=${seconds}`, '--protocol=prepared'];
+    const { stdout } = await this.asOwner('pgbench', '--no-vacuum', '--host', this.home, ...flags);
+    return Number(must(/^tps = ([\d.]+)/m.exec(stdout))[1]);
+  }
+
   private async serving<T>(use: (postgres: Postgres) => Promise<T>): Promise<T> {
     await this.asOwner('initdb', '--pgdata', this.data, '--encoding', 'UTF8', '--locale', 'C');
-    const settings = `-c listen_addresses= -c unix_socket_directories=${this.home} -c max_wal_size=256MB -c shared_buffers=256MB`;
+    const settings = `-c listen_addresses= -c unix_socket_directories=${this.home} -c max_wal_size=256MB -c shared_buffers=${this.limit.buffersMiB}MB`;
     await this.asOwner(
       'pg_ctl',
       '--pgdata',
@@ -102,7 +128,8 @@ export class Postgres {
     return this.asOwner('psql', '--host', this.home, '--set', 'ON_ERROR_STOP=1', '--command', text);
   }
 
-  private asOwner(program: string, ...args: string[]): Promise<unknown> {
-    return run('runuser', ['-u', 'postgres', '--', join(this.bin, program), ...args], { cwd: this.home });
+  private asOwner(program: string, ...args: string[]): Promise<{ stdout: string }> {
+    const [first = '', ...rest] = [...this.limit.prefix, 'runuser', '-u', 'postgres', '--', join(this.bin, program)];
+    return run(first, [...rest, ...args], { cwd: this.home });
   }
 }

@@ -90,12 +90,15 @@ export class Rig {
   async serving<T>(
     name: string,
     use: (volume: Target, enginePid: number, engine: ChildProcess) => T | Promise<T>,
-    { socket = join(exportPath(this.root, TOKEN), 'socket'), flags = [] as string[] } = {},
+    { socket = socketIn(this.root), flags = [] as string[], env = {} } = {},
   ): Promise<T> {
     mkdirSync(dirname(socket), { recursive: true });
     const args = ['dist/cli/main.js', 'volume', 'serve', name, '--socket', socket, '--local', this.root];
     args.push('--cache-size', '0', ...flags);
-    const engine = spawn(process.execPath, args, { stdio: ['ignore', 'pipe', 'ignore'] });
+    const engine = spawn(process.execPath, args, {
+      stdio: ['ignore', 'pipe', 'ignore'],
+      env: { ...process.env, ...env },
+    });
     try {
       await Promise.race([once(engine.stdout, 'data'), once(engine, 'exit')]);
       return await use(nbdAt(socket), must(engine.pid), engine);
@@ -105,18 +108,29 @@ export class Rig {
   }
 
   /** The volume as a pod gets it: a loop device that the holder bridges to the socket. */
-  async withDevice<T>(gib: number, use: (device: Target, path: string) => Promise<T>): Promise<T> {
-    execFileSync('scripts/stage.sh');
-    const holder = spawn('build/stage/bin/unilrc-holder', ['hold', this.root], { stdio: 'ignore' });
-    const devices = new LoopDevices(realSystem(), this.root);
-    try {
-      const { path, handle } = await devices.create('bench', TOKEN, gib * 2 ** 30);
-      await handle.close();
-      return await use(directTo(path), path);
-    } finally {
-      await devices.remove('bench');
-      await ended(holder, 'SIGTERM');
-    }
+  withDevice<T>(gib: number, use: (device: Target, path: string) => Promise<T>): Promise<T> {
+    return withLoopDevice(this.root, gib, use);
+  }
+}
+
+/** Where a holder of this directory looks for its NBD server. */
+export const socketIn = (root: string): string => join(exportPath(root, TOKEN), 'socket');
+
+export async function withLoopDevice<T>(
+  root: string,
+  gib: number,
+  use: (device: Target, path: string) => Promise<T>,
+): Promise<T> {
+  execFileSync('scripts/stage.sh');
+  const holder = spawn('build/stage/bin/unilrc-holder', ['hold', root], { stdio: 'ignore' });
+  const devices = new LoopDevices(realSystem(), root);
+  try {
+    const { path, handle } = await devices.create('bench', TOKEN, gib * 2 ** 30);
+    await handle.close();
+    return await use(directTo(path), path);
+  } finally {
+    await devices.remove('bench');
+    await ended(holder, 'SIGTERM');
   }
 }
 

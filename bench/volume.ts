@@ -3,6 +3,7 @@ import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { at, must } from '../src/system/collections.js';
+import { withCgroup } from './cgroup.js';
 import { Ceph } from './ceph.js';
 import { compared, inRounds, median, needDebianPackages, rounded, type Report } from './figures.js';
 import { DATA_GIB, fio, JOB_NAMES, JOBS, runJob, runJobs, type Outcome, type Target } from './fio.js';
@@ -65,17 +66,27 @@ export function benchMountedFlushes(): Promise<Report> {
   needDebianPackages('fio');
   return withVolume(DATA_GIB, async (socket, _, rig) => {
     await runJob(socket, 'write-1M-qd8');
-    const rowOf = async (path: string, target: Target) => {
+    const rowOf = async (path: string, target: Target, writers = 1) => {
       const read = async () => (await fio(target, JOBS['randread-4k-qd1'])).speed;
       await read();
       const { alone, beside } = await inRounds({
         alone: read,
-        beside: () => Promise.all([read(), fio(target, JOBS['randwrite-4k-fsync'])]).then(([speed]) => speed),
+        beside: () =>
+          Promise.all([read(), fio(target, `${JOBS['randwrite-4k-fsync']} --numjobs=${writers}`)]).then(
+            ([speed]) => speed,
+          ),
       });
-      return { path, ...compared(beside, 'alone', alone) };
+      return { path, writers, ...compared(beside, 'alone', alone) };
     };
-    const rows = [await rowOf('socket', socket), await rig.withDevice(DATA_GIB, (device) => rowOf('device', device))];
-    return { title: '4 KiB random reads at depth 1 beside a writer that syncs each write, IOPS', rows };
+    const rows = [await rowOf('socket', socket), await rowOf('socket', socket, 4)];
+    await rig.withDevice(DATA_GIB, async (device) => {
+      rows.push(await rowOf('device', device));
+      for (const writers of [1, 4])
+        rows.push(
+          await withCgroup(2 ** 30, (prefix) => rowOf("device, in a pod's cgroup", { ...device, prefix }, writers)),
+        );
+    });
+    return { title: '4 KiB random reads at depth 1 beside writers that sync each write, IOPS', rows };
   });
 }
 

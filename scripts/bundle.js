@@ -7,7 +7,11 @@ import { build } from 'esbuild';
 const parse = JSON.parse;
 
 await build({
-  entryPoints: { main: 'src/cli/main.ts', 'local-process': 'src/daemons/local-process.ts' },
+  entryPoints: {
+    main: 'src/cli/main.ts',
+    'local-process': 'src/daemons/local-process.ts',
+    'engine-thread': 'src/daemons/engine-thread.ts',
+  },
   outdir: 'dist/cli',
   bundle: true,
   splitting: true,

@@ -72,6 +72,8 @@ engine:
   stateDir: /var/lib/unilrc/engine
   # What all of a node's volumes keep within, at least 256Mi. With many busy ones, more lets each write larger stripes.
   memoryBudget: 512Mi
+  # Volumes are spread over so many threads, which divide that budget. With 0 there is one for each 512Mi, up to the cores.
+  threads: 0
   # Small reads are cached within that budget, and also in a file in `dir`, a directory of the node, if that is set.
   cache: { enabled: true, dir: '', size: 10Gi }
   resources:

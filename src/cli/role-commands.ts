@@ -80,6 +80,11 @@ export function roleCommands(root: Command, globals: () => Globals): void {
         .argParser(byteCount)
         .default(512 << 20, '512Mi'),
     )
+    .option(
+      '--threads <count>',
+      'that divide its volumes and --memory (one for each 512Mi, up to the cores)',
+      wholeNumber(1, 64),
+    )
     .addOption(cacheDirOption())
     .addOption(cacheSizeOption('the size of that file (1Gi), and the most that the cache takes of --memory'))
     .action(async (flags: EngineFlags) => {

@@ -3,13 +3,12 @@ import { join } from 'node:path';
 import { EngineHost } from '../csi/engine-host/engine-host.js';
 import { MOUNT_LEASE_MS } from '../csi/engine-protocol.js';
 import { poll, sleep } from '../system/clock.js';
-import { Fault } from '../system/fault.js';
-import { inBytes } from '../system/format.js';
+import { range } from '../system/collections.js';
 import type { CacheSettings } from '../volume/cache/read-cache.js';
 import { commonsOf } from '../volume/commons.js';
-import { LEAST_BUDGET_BYTES } from '../volume/memory-budget.js';
 import { TlsNetwork } from '../wire/tls.js';
 import { bootId } from './boot-id.js';
+import { startThread, threadCountFor } from './engine-threads.js';
 import { keepHeapSmall } from './heap.js';
 import { serveHealth } from './health-server.js';
 import { engineIdentity } from './identity-cache.js';
@@ -27,15 +26,15 @@ export interface EngineFlags extends RoleFlags, CacheSettings {
   readonly stateDir: string;
   /** In bytes. */
   readonly memory: number;
+  readonly threads?: number;
 }
 
 export async function runEngine(clusterFlags: ClusterFlags, flags: EngineFlags): Promise<void> {
-  const { node, runDir, stateDir, healthPort, cacheDir, cacheSize } = flags;
-  if (flags.memory < LEAST_BUDGET_BYTES)
-    throw new Fault(
-      'Invalid',
-      `--memory must be at least ${inBytes(LEAST_BUDGET_BYTES)}, and is ${inBytes(flags.memory)}`,
-    );
+  const { node, runDir, stateDir, healthPort, cacheDir } = flags;
+  const threads = threadCountFor(flags);
+  const memory = Math.floor(flags.memory / threads);
+  // The threads share one file, but each has its own part of a cache in memory.
+  const cacheSize = flags.cacheSize && cacheDir === undefined ? Math.ceil(flags.cacheSize / threads) : flags.cacheSize;
   keepHeapSmall();
   const system = loggingSystem('engine', flags.logLevel);
   const [runPath, directory] = [await madePrivate(runDir), await madePrivate(stateDir)];
@@ -51,19 +50,25 @@ export async function runEngine(clusterFlags: ClusterFlags, flags: EngineFlags):
     () => isReady,
     () => metrics,
   );
-  const network = new TlsNetwork(await engineIdentity(system, store, directory));
+  const identity = await engineIdentity(system, store, directory);
+  const [network, state] = [new TlsNetwork(identity), { directory, boot: await bootId() }];
+  const terms = { clusterFlags, flags: { ...flags, memory, cacheSize }, runDir: runPath, state, identity: identity() };
+  const others = range(threads - 1).map(() => startThread(terms, () => commons.options.engineLease));
+  metrics.others = others.map((thread) => thread.metrics);
+  // A thread answers once it has started.
+  await Promise.all(others.map((thread) => thread.flush()));
   // A new pod reports ready before it has the lock. The rollout then stops the old pod, which frees the lock.
   isReady = true;
   const lock = await system.files.open(join(runPath, 'engine.lock'), 'create');
   await poll(system.clock, { everyMs: 50, forMs: Infinity }, () => lock.tryLock());
   const commons = commonsOf(
     { system, store, network },
-    { node, leaseMs: MOUNT_LEASE_MS, memoryBytes: flags.memory, cacheDir, cacheSize },
+    { node, leaseMs: MOUNT_LEASE_MS, memoryBytes: memory, cacheDir, cacheSize },
   );
   if (commons.options.readCache) addCacheMetrics(metrics, commons.options.readCache);
-  const options = { ...commons.options, state: { directory, boot: await bootId() } };
-  const host = await EngineHost.start({ cluster: commons.cluster, runDir: runPath, options, meter });
+  const options = { ...commons.options, state };
+  const host = await EngineHost.start({ cluster: commons.cluster, runDir: runPath, options, meter }, others);
   // The closure keeps `lock` reachable: garbage collection would close its file, and so release the lock.
   flush = () => host.flush().finally(() => lock.size());
-  system.log.info({ node }, 'the engine is serving');
+  system.log.info({ node, threads }, 'the engine is serving');
 }

@@ -10,8 +10,8 @@ const GROWTH_PERCENT = 60;
 /** A small heap may grow by this much instead. Young objects count too, and would cause several full collections a second. */
 const HEADROOM_BYTES = { agent: 24 << 20, engine: 64 << 20 };
 
-const isFullCollection = ({ detail }: PerformanceEntry) =>
-  (detail as { kind: number }).kind === constants.NODE_PERFORMANCE_GC_MAJOR;
+const isFullCollection = (entry: PerformanceEntry & { detail?: { kind: number } }) =>
+  entry.detail?.kind === constants.NODE_PERFORMANCE_GC_MAJOR;
 
 export function tuneCollector(headroomBytes = HEADROOM_BYTES.agent): void {
   const setGrowth = () => {

@@ -3,9 +3,10 @@
 // serve` start it. This file has the connections, handshake.ts the negotiation, and commands.ts the calls to the
 // device.
 import { once } from 'node:events';
-import { lstat, stat, unlink } from 'node:fs/promises';
+import { chmod, lstat, stat, unlink } from 'node:fs/promises';
 import { connect, createServer } from 'node:net';
 import { dirname } from 'node:path';
+import { isMainThread } from 'node:worker_threads';
 import { realClock, type Clock } from '../system/clock.js';
 import { errnoOf, Fault, messageOf } from '../system/fault.js';
 import type { Logger } from '../system/logger.js';
@@ -76,12 +77,14 @@ export async function serveNbd(
     connection.channel.adopt(socket, connection.parse());
   });
   // Whoever can connect can read and write the whole volume.
-  const umask = process.umask(0o177);
+  // Other threads cannot set a mask. Only an engine has them, and its directories are private.
+  const umask = isMainThread ? process.umask(0o077) : undefined;
   server.listen({ path });
-  process.umask(umask);
+  if (umask !== undefined) process.umask(umask);
   await once(server, 'listening').catch((error: unknown) => {
     throw new Fault('Invalid', `cannot listen on ${path}: ${messageOf(error)}`);
   });
+  await chmod(path, 0o600).catch(() => undefined);
   server.on('error', (error) => log.warn({}, error.message));
   return {
     async close() {

@@ -31,7 +31,7 @@ import { loadIndex, manifestAt } from './metadata/load-index.js';
 import type { PagedManifest } from './metadata/manifest.js';
 import { SWEPT } from './metadata/sweep.js';
 import type { Meter, StartKind } from './meter.js';
-import type { EngineLease } from './ownership/engine-lease.js';
+import type { TenureLease } from './ownership/engine-lease.js';
 import { Ownership, type TakeOptions, type Tenure } from './ownership/ownership.js';
 import type { Parts } from './parts.js';
 import { BlobReader } from './read/blob-reader.js';
@@ -69,7 +69,7 @@ export interface OpenOptions extends TakeOptions {
   /** The zone that it runs in. By default that is the zone of `node`, if it is a Node. */
   readonly zone?: string | undefined;
   /** These four are shared by the volumes of a node's engine. */
-  readonly engineLease?: EngineLease;
+  readonly engineLease?: TenureLease;
   readonly budget?: MemoryBudget;
   readonly snapshotWatch?: SnapshotWatch;
   readonly readCache?: ReadCache | undefined;

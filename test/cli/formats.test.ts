@@ -3,7 +3,7 @@ import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import * as z from 'zod';
-import { EXPORT } from '../../src/csi/engine-host/engine-host.js';
+import { EXPORT } from '../../src/csi/engine-host/engines.js';
 import { IDENTITY, PORT } from '../../src/local/directory.js';
 import { RecordFormat } from '../../src/protocol/record-format.js';
 import { AGENT_STATE } from '../../src/repair-agent/agent-state.js';

@@ -45,7 +45,7 @@ async function supervised(begin, readyText) {
   return part;
 }
 
-async function csiNode(cluster, name, prepareRun) {
+async function csiNode(cluster, name, prepareRun, ...engineFlags) {
   const home = join(cluster.root, name);
   const [run, socket] = [join(home, 'run'), join(home, 'csi.sock')];
   mkdirSync(run, { recursive: true });
@@ -55,7 +55,8 @@ async function csiNode(cluster, name, prepareRun) {
   const holding = ['--pid', '--kill-child', join(ROOT, 'build/stage/bin/unilrc-holder'), 'hold', run];
   const [engine, holder, driver] = await Promise.all([
     supervised(
-      () => cluster.role('engine', '--node', name, '--run-dir', run, '--state-dir', join(home, 'state')),
+      () =>
+        cluster.role('engine', '--node', name, '--run-dir', run, '--state-dir', join(home, 'state'), ...engineFlags),
       'engine is serving',
     ),
     supervised(() => kept(launch('unshare', holding))),
@@ -90,7 +91,7 @@ const plainAgents = (cluster, nodes) => nodes.map(({ name }) => cluster.agent(na
 
 export async function csiCluster(
   finally_,
-  { makePool = applyPool, sizes = [1, 1, 1], startAgents = plainAgents, prepareRun, ...options } = {},
+  { makePool = applyPool, sizes = [1, 1, 1], startAgents = plainAgents, prepareRun, flagsThere = [], ...options } = {},
 ) {
   const cluster = await kubernetes(finally_, options);
   const nodes = nodeNames(sizes);
@@ -118,6 +119,6 @@ export async function csiCluster(
     call,
     create,
     here: await csiNode(cluster, 'z0-n0', prepareRun),
-    there: await csiNode(cluster, 'elsewhere'),
+    there: await csiNode(cluster, 'elsewhere', undefined, ...flagsThere),
   };
 }

@@ -27,7 +27,7 @@ spec:
       containers:
         - name: engine
           {{- include "unilrc.image" . | nindent 10 }}
-          command: [unilrc-holder, exec, unilrc, engine, --health-port=7421, {{ include "unilrc.logLevel" . }}{{ with .Values.engine.memoryBudget }}, --memory={{ . }}{{ end }}{{ if not $isCached }}, --cache-size=0{{ else if $cacheDir }}, --cache-dir=/var/cache/unilrc, --cache-size={{ $cache.size | default "10Gi" }}{{ end }}]
+          command: [unilrc-holder, exec, unilrc, engine, --health-port=7421, {{ include "unilrc.logLevel" . }}{{ with .Values.engine.memoryBudget }}, --memory={{ . }}{{ end }}{{ with .Values.engine.threads }}, --threads={{ . }}{{ end }}{{ if not $isCached }}, --cache-size=0{{ else if $cacheDir }}, --cache-dir=/var/cache/unilrc, --cache-size={{ $cache.size | default "10Gi" }}{{ end }}]
           ports: [{ name: metrics, containerPort: 7421 }]
           resources: {{ toJson .Values.engine.resources }}
           {{- include "unilrc.env" . | nindent 10 }}

@@ -1,6 +1,6 @@
 // Metrics that are read from a process's state at each scrape, so that no sample can go stale. The other files here
 // name each role's metrics, and only src/daemons calls them.
-import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { AggregatorRegistry, Counter, Gauge, Histogram, Registry } from 'prom-client';
 
 type Labels = Record<string, string>;
 
@@ -9,10 +9,14 @@ export type Sample = readonly [Labels, number | boolean | undefined];
 
 const LATENCY_SECONDS = [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10, 60];
 
+export type Snapshot = Awaited<ReturnType<Registry['getMetricsAsJSON']>>;
+
 export class Metrics {
+  /** The metrics of the process's other threads, which a scrape adds to these. */
+  others: readonly (() => Promise<Snapshot>)[] = [];
   private readonly registry = new Registry();
 
-  constructor(common: Labels = {}) {
+  constructor(private readonly common: Labels = {}) {
     this.registry.setDefaultLabels(common);
   }
 
@@ -32,8 +36,18 @@ export class Metrics {
     return new Histogram({ ...this.describe(name, help, labelNames), buckets: LATENCY_SECONDS });
   }
 
+  snapshot(): Promise<Snapshot> {
+    return this.registry.getMetricsAsJSON();
+  }
+
   async scrape(): Promise<{ type: string; text: string }> {
-    return { type: this.registry.contentType, text: await this.registry.metrics() };
+    const { others, registry } = this;
+    const all =
+      others.length === 0
+        ? registry
+        : AggregatorRegistry.aggregate(await Promise.all([this.snapshot(), ...others.map((ask) => ask())]));
+    all.setDefaultLabels(this.common);
+    return { type: registry.contentType, text: await all.metrics() };
   }
 
   private describe(name: string, help: string, labelNames: string[]) {

@@ -38,9 +38,13 @@ class Lane {
     this.turns = new Semaphore(threads);
   }
 
+  get isFull(): boolean {
+    return this.pending >= MOST_PENDING;
+  }
+
   /** Undefined if there was no room for it, or it failed. */
   async run<T>(work: () => Promise<T>): Promise<T | undefined> {
-    if (this.pending >= MOST_PENDING) return undefined;
+    if (this.isFull) return undefined;
     this.pending++;
     const result = await this.turns.run(work).catch(tolerating(this.system, "using the read cache's file"));
     this.pending--;
@@ -74,6 +78,10 @@ export class DiskCache {
     return this.system.clock.now() - this.shunnedAtMs < SHUNNED.forMs;
   }
 
+  private get takesChanges(): boolean {
+    return !!this.file && !this.isShunned && !this.changes.isFull;
+  }
+
   /** Fills each page's buffer. False, and the buffers are of no use, unless it has them all and gives them in time. */
   read(pages: readonly { key: PageKey; into: Buffer }[]): Promise<boolean> {
     const { file, geometry, system } = this;
@@ -103,6 +111,7 @@ export class DiskCache {
   }
 
   keep(key: PageKey, data: Buffer): void {
+    if (!this.takesChanges) return;
     const copy = Buffer.from(data);
     this.change(key, (set, file, setByte) => file.write([copy], setByte + offsetOfWay(set.place(key, copy))));
   }
@@ -127,7 +136,7 @@ export class DiskCache {
 
   private change(key: PageKey, edit: (set: CacheSet, file: OpenFile, setByte: number) => unknown): void {
     const { file } = this;
-    if (!file || this.isShunned) return;
+    if (!file || !this.takesChanges) return;
     void this.changes.run(async () => {
       const { set, header, setByte } = await this.load(file, key);
       await edit(set, file, setByte);

@@ -9,8 +9,8 @@ import { arePlain, type ScatteredFrames } from './frames.js';
 /** To decode or encrypt so few pages takes the event loop less time than to hand them to a thread. */
 export const INLINE_PAGES = 2;
 
-/** A shorter piece is copied, as is one that would keep more than `MOST_HELD` times its length in memory. */
-const [LEAST_LENT_BYTES, MOST_HELD] = [32 << 10, 8];
+/** A piece is copied, and not lent, if it would keep more than so many times its length in memory. */
+const MOST_HELD = 8;
 
 export class Unpacking {
   private readonly runs: { page: number; sizes: Uint8Array }[] = [];
@@ -19,7 +19,7 @@ export class Unpacking {
   private readonly lent: { offsetBytes: number; piece: Buffer; release: () => void }[] = [];
   private count = 0;
 
-  /** With `lends`, large plain pieces stay where they arrived, and the pages must be taken from `loan`. */
+  /** With `lends`, plain pieces stay where they arrived, and the pages must be taken from `loan`. */
   constructor(
     private readonly key: Buffer | undefined,
     private readonly firstPage: number,
@@ -33,7 +33,7 @@ export class Unpacking {
     if (!this.key && arePlain(sizes)) {
       let offsetBytes = (page - this.firstPage) * PAGE_BYTES;
       for (const piece of pieces) {
-        if (this.lends && piece.length >= LEAST_LENT_BYTES && MOST_HELD * piece.length >= piece.buffer.byteLength)
+        if (this.lends && MOST_HELD * piece.length >= piece.buffer.byteLength)
           this.lent.push({ offsetBytes, piece, release: hold([piece]) });
         else piece.copy(this.into, offsetBytes);
         offsetBytes += piece.length;

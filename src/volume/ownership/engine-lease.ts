@@ -12,6 +12,8 @@ import { Loop } from '../../system/loop.js';
 /** Volumes that are opened together are announced in one write. */
 const GATHER_MS = 250;
 
+export type TenureLease = Pick<EngineLease, 'hold'>;
+
 /** It is renewed with no tenures too, since it tells the controller which formats this node's engine reads. */
 export class EngineLease {
   private readonly held = new Set<{ token: OwnerToken }>();

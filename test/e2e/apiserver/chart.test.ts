@@ -39,6 +39,7 @@ const containerOf = async (role, ...flags) =>
 test('the engine gets its budget of memory', async () => {
   expect((await containerOf('engine')).command).toContain('--memory=512Mi');
   expect((await containerOf('engine', '--set=engine.memoryBudget=2Gi')).command).toContain('--memory=2Gi');
+  expect((await containerOf('engine', '--set=engine.threads=2')).command).toContain('--threads=2');
 });
 
 test("the engine's read cache can have a directory, or be off, and an upgrade may have no value for it", async () => {

@@ -1,11 +1,13 @@
 // The CSI driver with real loop devices and filesystems. These tests share one pool.
+import { once } from 'node:events';
 import { existsSync, readdirSync, readFileSync, statfsSync } from 'node:fs';
 import * as fs from 'node:fs/promises';
+import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { tenuresIn } from '../../../src/crds/engine-lease.js';
-import { sum } from '../../../src/system/collections.js';
+import { leastBy, sum } from '../../../src/system/collections.js';
 import { ensureFilesystem } from '../../../src/csi/node/filesystems.js';
 import { launch, succeed } from '../../support/cli.js';
 import { TELLTALE, textBytes } from '../../support/contents.js';
@@ -15,10 +17,22 @@ import { seeded } from '../../support/seeded.js';
 
 const content = seeded('csi').bytes(3 << 20);
 const cleanup = cleanups();
-let cluster, here, there;
+let cluster, here, there, metricsPort;
+
+async function freePort() {
+  const server = createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const { port } = server.address();
+  await once(server.close(), 'close');
+  return port;
+}
 
 beforeAll(async () => {
-  cluster = await csiCluster(cleanup.add, { prepareRun: (run) => succeed('mount', ['-t', 'tmpfs', 'run', run]) });
+  metricsPort = await freePort();
+  cluster = await csiCluster(cleanup.add, {
+    prepareRun: (run) => succeed('mount', ['-t', 'tmpfs', 'run', run]),
+    flagsThere: ['--threads=2', `--health-port=${metricsPort}`],
+  });
   ({ here, there } = cluster);
   cleanup.add(async () => {
     for (const { holder } of [here, there]) await holder.stop();
@@ -183,6 +197,40 @@ test("a node's volumes share one watch of each kind, and one Lease", async () =>
   await eventually(tenures).toBe(3);
   for (const volume of volumes) await volume.down();
   await eventually(watches).toBe(2);
+  await eventually(tenures).toBe(0);
+});
+
+test("an engine's threads divide its volumes, and share its Lease, its metrics and its restart", async () => {
+  const names = ['left', 'right'];
+  for (const name of names) await cluster.create(name, 'block');
+  const volumes = names.map((name) => there.volume(name, 'block'));
+  for (const volume of volumes) await volume.up();
+  const tenures = async () => (await cluster.get('leases -n unilrc-system')).items.flatMap(tenuresIn).length;
+  await eventually(tenures).toBe(2);
+  const job =
+    '--name=j --ioengine=libaio --direct=1 --iodepth=16 --rw=randwrite --bsrange=4k-64k --size=16M --fsync=24 ' +
+    '--verify=crc32c --verify_backlog=64 --verify_fatal=1 --verify_state_save=0 --time_based --runtime=8';
+  const running = volumes.map(({ path }) => startFio(job, path));
+  await setTimeout(2000);
+  await there.engine.restart();
+  for (const { done } of running) expect(await done).toMatchObject({ code: 0 });
+
+  // The thread that serves a volume makes a system call or more for each reply.
+  const tasks = `/proc/${there.engine.child.pid}/task`;
+  const writesOf = (id) => Number(/syscw: (\d+)/.exec(readFileSync(join(tasks, id, 'io'), 'utf8'))[1]);
+  const busiest = [];
+  for (const { path } of volumes) {
+    const before = readdirSync(tasks).map((id) => ({ id, writes: writesOf(id) }));
+    await startFio('--name=j --direct=1 --rw=randread --size=16M', path).done;
+    busiest.push(leastBy(before, ({ id, writes }) => writes - writesOf(id)).id);
+  }
+  expect(new Set(busiest).size).toBe(2);
+
+  const text = await (await fetch(`http://127.0.0.1:${metricsPort}/metrics`)).text();
+  expect(text).toMatch(/^unilrc_volume_resumes_total\{node="elsewhere"\} 2$/m);
+  for (const name of names)
+    expect(text).toMatch(RegExp(`^unilrc_volume_operation_duration_seconds_count.*"${name}".* [1-9]`, 'm'));
+  for (const volume of volumes) await volume.down();
   await eventually(tenures).toBe(0);
 });
 
