@@ -33,12 +33,21 @@ void TrimHeap(const Napi::CallbackInfo&) {
 #endif
 }
 
+// Has glibc keep freed buffers for the next, until TrimHeap. A new one costs a page fault for each 4 KiB.
+void KeepFreedMemory(const Napi::CallbackInfo&) {
+#ifdef __GLIBC__
+  mallopt(M_MMAP_THRESHOLD, 4 << 20);
+  mallopt(M_TRIM_THRESHOLD, 32 << 20);
+#endif
+}
+
 }  // namespace
 
 void ExportSyscalls(Napi::Env env, Napi::Object exports) {
   exports.Set("tryLock", Napi::Function::New(env, TryLock));
   exports.Set("detach", Napi::Function::New(env, Detach));
   exports.Set("bytesToPage", Napi::Function::New(env, BytesToPage));
+  exports.Set("keepFreedMemory", Napi::Function::New(env, KeepFreedMemory));
   exports.Set("trimHeap", Napi::Function::New(env, TrimHeap));
 }
 

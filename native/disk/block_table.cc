@@ -14,8 +14,6 @@ namespace unilrc {
 namespace {
 
 constexpr size_t kMostFiles = 1024;
-// Such a read is of a scan. It passes by the page cache, which spares a copy and leaves small reads' pages there.
-constexpr size_t kLargeBytes = 256 << 10;
 
 bool ReadAll(int file, uint8_t* into, size_t bytes, off_t position) {
   for (size_t done = 0; done < bytes;) {
@@ -39,14 +37,19 @@ bool ReadCached([[maybe_unused]] int file, [[maybe_unused]] iovec into, [[maybe_
 bool Block::Read(size_t first_page, size_t pages, uint8_t* into, bool may_wait) const {
   const size_t bytes = pages * kPageBytes;
   const off_t from = position + first_page * kPageBytes;
-  const bool is_large = bytes >= kLargeBytes && reinterpret_cast<uintptr_t>(into) % kPageBytes == 0;
-  const bool is_read = may_wait ? (is_large && ReadAll(file->PastCache(), into, bytes, from)) || ReadAll(file->number, into, bytes, from)
-                                : !is_large && ReadCached(file->number, {into, bytes}, from);
-  if (!is_read) return false;
+  const bool is_read = may_wait ? ReadAll(file->number, into, bytes, from) : ReadCached(file->number, {into, bytes}, from);
+  return is_read && IsSound(first_page, pages, into);
+}
+
+BatchedRead Block::PastCache(size_t first_page, size_t pages, uint8_t* into) const {
+  return {file->PastCache(), position + static_cast<off_t>(first_page * kPageBytes), into, pages * kPageBytes};
+}
+
+bool Block::IsSound(size_t first_page, size_t pages, const uint8_t* data) const {
   uint32_t found[64];
   for (size_t done = 0, count; done < pages; done += count) {
     count = std::min(std::size(found), pages - done);
-    ChecksumPages(*SupportedKernels()[0], into + done * kPageBytes, count * kPageBytes, found);
+    ChecksumPages(*SupportedKernels()[0], data + done * kPageBytes, count * kPageBytes, found);
     if (!std::equal(found, found + count, checksums.begin() + first_page + done)) return false;
   }
   return true;

@@ -14,6 +14,7 @@
 #include "descriptor.h"
 #include "disk_threads.h"
 #include "journal_ends.h"
+#include "read_batch.h"
 
 namespace unilrc {
 
@@ -23,6 +24,9 @@ constexpr size_t kBlockKeyBytes = 54, kDiskIdBytes = 12;
 struct Block {
   // False unless all the pages were read and pass their checksums. Unless it `may_wait`, they must be in the page cache.
   bool Read(size_t first_page, size_t pages, uint8_t* into, bool may_wait) const;
+  // The same read, for a batch. It may wait for the disk, and `IsSound` must follow.
+  BatchedRead PastCache(size_t first_page, size_t pages, uint8_t* into) const;
+  bool IsSound(size_t first_page, size_t pages, const uint8_t* data) const;
 
   std::shared_ptr<Descriptor> file;
   std::shared_ptr<DiskThreads> disk;

@@ -8,7 +8,6 @@ namespace unilrc {
 namespace {
 
 constexpr uint32_t kMagicAndVersion = 0x554c5201;
-constexpr size_t kAlignedFromBytes = 64 << 10;
 
 uint8_t* PutWord(uint8_t* into, size_t word) {
   for (int shift = 24; shift >= 0; shift -= 8) *into++ = static_cast<uint8_t>(word >> shift);
@@ -51,10 +50,9 @@ bool DirectCall::GiveUp() {
   return true;
 }
 
-uint8_t* DirectCall::MakeReply(uint64_t id, size_t body_bytes) {
+uint8_t* DirectCall::MakeReply(uint64_t id, size_t body_bytes, size_t alignment) {
   const std::string header = std::string(kBeforeId) + std::to_string(id) + R"(,"result":{}})";
   reply_bytes_ = kPrefixBytes + header.size() + body_bytes;
-  const size_t alignment = body_bytes >= kAlignedFromBytes ? 4096 : 1;
   memory_.reset(new uint8_t[reply_bytes_ + alignment - 1]);
   reply_ = memory_.get() + -reinterpret_cast<uintptr_t>(memory_.get() + reply_bytes_ - body_bytes) % alignment;
   return std::copy(header.begin(), header.end(), PutWord(PutWord(PutWord(reply_, kMagicAndVersion), header.size()), body_bytes));

@@ -54,11 +54,13 @@ class DirectCall {
 
   std::string frame;
   const double start_ms = NowMs();
+  // In the socket, before that. It shows what background work takes of the cores and of the event loop.
+  double waited_ms = 0;
   std::atomic<State> state{kWaiting};
 
  protected:
-  // Returns where the body goes. A large one starts at a page of memory.
-  uint8_t* MakeReply(uint64_t id, size_t body_bytes);
+  // Returns where the body goes, which is a multiple of `alignment`.
+  uint8_t* MakeReply(uint64_t id, size_t body_bytes, size_t alignment = 1);
   // Returns whether it succeeded.
   virtual bool WaitForDisk() = 0;
 

@@ -125,6 +125,7 @@ void DirectServer::Start() {
   }
   if (!call) return handed_over_.push_back(std::move(arriving_));
   call->frame = std::move(arriving_);
+  call->waited_ms = socket_.waited_ms();
   DiskThreads* const disk = call->Begin();
   const auto finish = [call, shared = shared_] {
     call->Finish();
@@ -171,7 +172,7 @@ void DirectServer::CollectEnded() {
 }
 
 void DirectServer::Queue(std::shared_ptr<DirectCall> call) {
-  call->Count(NowMs() - call->start_ms);
+  call->Count(call->waited_ms + NowMs() - call->start_ms);
   // An append's entries would otherwise stay for as long as its reply is not read.
   std::string().swap(call->frame);
   replies_.push_back(std::move(call));

@@ -22,6 +22,7 @@ class DirectServer {
   DirectServer(Socket& socket, std::shared_ptr<BlockTable> table, std::function<void()> wake)
       : socket_(socket), table_(std::move(table)), wake_(std::move(wake)) {
     shared_->server = this;
+    socket_.TimeArrivals();
   }
 
   ~DirectServer();

@@ -3,6 +3,7 @@
 
 #include <fcntl.h>
 #include <sys/socket.h>
+#include <sys/time.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -36,6 +37,16 @@ thread_local std::string outbox;
 
 bool MustWait() { return errno == EAGAIN || errno == EINTR || errno == ENOBUFS; }
 
+// The stamp is of the date, which may have been set since.
+double WaitedMs(const msghdr& message) {
+  const cmsghdr* const note = CMSG_FIRSTHDR(&message);
+  if (note == nullptr || note->cmsg_level != SOL_SOCKET || note->cmsg_type != SCM_TIMESTAMP) return 0;
+  timeval then, now;
+  std::memcpy(&then, CMSG_DATA(note), sizeof then);
+  gettimeofday(&now, nullptr);
+  return std::clamp((now.tv_sec - then.tv_sec) * 1e3 + (now.tv_usec - then.tv_usec) / 1e3, 0.0, 1e3);
+}
+
 // A Unix socket's buffer does not grow by itself, and the default makes the two sides take turns several times in one large reply.
 void WidenSendBuffer(int descriptor) {
   const int bytes = 2 << 20;
@@ -57,6 +68,11 @@ Socket::Socket(int descriptor, const TlsContext& context, const std::string& ser
 }
 
 Socket::~Socket() { close(descriptor_); }
+
+void Socket::TimeArrivals() {
+  const int on = 1;
+  times_arrivals_ = setsockopt(descriptor_, SOL_SOCKET, SO_TIMESTAMP, &on, sizeof on) == 0;
+}
 
 void Socket::BeginTurn(bool readable, bool writable, bool broken) {
   unread_ = {};
@@ -142,7 +158,13 @@ void Socket::Give(std::string_view bytes) { outbox.append(bytes); }
 
 size_t Socket::Receive(char* into, size_t max_bytes) {
   if (receives_left_ == 0) return 0;
-  const ssize_t count = recv(descriptor_, into, max_bytes, 0);
+  iovec part{into, max_bytes};
+  alignas(cmsghdr) char notes[CMSG_SPACE(sizeof(timeval))];
+  msghdr message{};
+  message.msg_iov = &part, message.msg_iovlen = 1;
+  if (times_arrivals_) message.msg_control = notes, message.msg_controllen = sizeof notes;
+  const ssize_t count = recvmsg(descriptor_, &message, 0);
+  if (count > 0) waited_ms_ = WaitedMs(message);
   if (count == 0) ended_ = true;
   if (count < 0 && !MustWait()) error_ = errno;
   const size_t received = std::max<ssize_t>(count, 0);

@@ -28,6 +28,11 @@ class Socket final : private TlsSession::Transport {
   // Bytes read and written, as the kernel counts them.
   uint64_t traffic_bytes() const { return traffic_bytes_; }
 
+  // From now on the kernel notes when bytes arrive.
+  void TimeArrivals();
+  // How long the bytes that were received last had waited for this process.
+  double waited_ms() const { return waited_ms_; }
+
   // A turn is the handling of one poll event. All the sockets of a thread share one receive buffer, so within a turn
   // the caller must Read() until it gets nothing: bytes left in that buffer are lost.
   void BeginTurn(bool readable, bool writable, bool broken);
@@ -51,8 +56,10 @@ class Socket final : private TlsSession::Transport {
   std::string_view unread_;
   std::string unsent_;
   uint64_t traffic_bytes_ = 0;
+  double waited_ms_ = 0;
   int receives_left_ = 0;
   int error_ = 0;
+  bool times_arrivals_ = false;
   bool ended_ = false;
   bool wants_room_ = false;
 };

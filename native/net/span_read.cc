@@ -11,6 +11,8 @@ namespace {
 constexpr std::string_view kAfterId = R"(,"method":"read.spans","params":{}})";
 constexpr size_t kSmallReadBytes = 32 << 10;
 constexpr size_t kSpanBytes = kBlockKeyBytes + 4, kMostSpans = 256;
+// With this much, or so many spans, it passes by the page cache. That spares a copy, and leaves small reads' pages there.
+constexpr size_t kScanBytes = 256 << 10, kScanSpans = 4;
 
 }  // namespace
 
@@ -35,7 +37,8 @@ std::shared_ptr<SpanRead> SpanRead::Parse(const std::string& frame, BlockTable& 
     read->spans_.push_back({std::move(block), first_page, pages, body_bytes});
     if ((body_bytes += pages * kPageBytes) >= most_bytes) return nullptr;
   }
-  read->body_ = read->MakeReply(*id, body_bytes);
+  read->is_of_scan_ = body_bytes >= kScanBytes || read->spans_.size() >= kScanSpans;
+  read->body_ = read->MakeReply(*id, body_bytes, read->is_of_scan_ ? kPageBytes : 1);
   read->answered_ = &table.answered;
   if (body_bytes <= kSmallReadBytes) read->small_on_ = read->spans_[0].block->disk;
   return read;
@@ -44,18 +47,26 @@ std::shared_ptr<SpanRead> SpanRead::Parse(const std::string& frame, BlockTable& 
 // A miss in the page cache has the kernel start to read, so the disk works on all the spans at once.
 DiskThreads* SpanRead::Begin() {
   const auto is_read = [this](const Span& span) { return span.block->Read(span.first_page, span.pages, body_ + span.offset, false); };
-  spans_.erase(std::remove_if(spans_.begin(), spans_.end(), is_read), spans_.end());
+  if (!is_of_scan_) spans_.erase(std::remove_if(spans_.begin(), spans_.end(), is_read), spans_.end());
   if (spans_.empty()) state = kSound;
   else disk_ = spans_[0].block->disk;
   return disk_.get();
 }
 
 bool SpanRead::WaitForDisk() {
-  const bool is_sound = std::all_of(spans_.begin(), spans_.end(), [this](const Span& span) {
+  const bool is_sound = (is_of_scan_ && ReadPastCache()) || std::all_of(spans_.begin(), spans_.end(), [this](const Span& span) {
     return state == kWaiting && span.block->Read(span.first_page, span.pages, body_ + span.offset, true);
   });
   spans_.clear();
   return is_sound;
+}
+
+bool SpanRead::ReadPastCache() {
+  std::vector<BatchedRead> reads;
+  for (const Span& span : spans_) reads.push_back(span.block->PastCache(span.first_page, span.pages, body_ + span.offset));
+  return state == kWaiting && ReadBatch(reads) && std::all_of(spans_.begin(), spans_.end(), [this](const Span& span) {
+    return span.block->IsSound(span.first_page, span.pages, body_ + span.offset);
+  });
 }
 
 void SpanRead::Count(double taken_ms) {

@@ -23,10 +23,12 @@ class SpanRead : public DirectCall {
   };
 
   bool WaitForDisk() override;
+  bool ReadPastCache();
 
   // Those that are not read yet.
   std::vector<Span> spans_;
   uint8_t* body_ = nullptr;
+  bool is_of_scan_ = false;
   LatencyCounter* answered_ = nullptr;
   // The disk of its first span, if it is a small read.
   std::shared_ptr<DiskThreads> small_on_;

@@ -6,7 +6,7 @@ import { Fault, ignoring } from '../system/fault.js';
 import { TlsNetwork } from '../wire/tls.js';
 import { expectSomeDirectory, systemDevices, threadCount } from './agent-process.js';
 import { serveHealth } from './health-server.js';
-import { tuneCollector } from './heap.js';
+import { keepHeapSmall } from './heap.js';
 import { identityCache, newestIdentity } from './identity-cache.js';
 import { loggingSystem } from './logging.js';
 import type { Metrics } from './metrics/registry.js';
@@ -32,7 +32,7 @@ export async function runAgent(clusterFlags: ClusterFlags, flags: AgentFlags): P
   if (host === '0.0.0.0' || host === '::')
     throw new Fault('Invalid', '--host must be an address that other nodes can reach');
   await expectSomeDirectory(diskPaths);
-  tuneCollector();
+  keepHeapSmall();
   const system = loggingSystem('agent', flags.logLevel);
   const { store, server } = await connectRole(system, clusterFlags, 'small');
   const stateDir = await agentStateDirectory(system, flags, server);

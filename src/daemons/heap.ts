@@ -7,16 +7,16 @@ import { syscalls } from '../system/native.js';
 const TRIM_EVERY_MS = 5000;
 /** By default V8 lets a busy process's garbage grow to four times its live heap. */
 const GROWTH_PERCENT = 60;
-/** A small heap may grow by this much instead. Young objects count too, and would cause several full collections a second. */
-const HEADROOM_BYTES = { agent: 24 << 20, engine: 64 << 20 };
+/** A small heap may grow by this much instead. Young objects and buffers count too, and would cause several full collections a second. */
+const HEADROOM_BYTES = 64 << 20;
 
 const isFullCollection = (entry: PerformanceEntry & { detail?: { kind: number } }) =>
   entry.detail?.kind === constants.NODE_PERFORMANCE_GC_MAJOR;
 
-export function tuneCollector(headroomBytes = HEADROOM_BYTES.agent): void {
+function tuneCollector(): void {
   const setGrowth = () => {
     const old = getHeapSpaceStatistics().filter(({ space_name: name }) => !name.startsWith('new_'));
-    const percent = (100 * headroomBytes) / sum(old.map((space) => space.space_used_size));
+    const percent = (100 * HEADROOM_BYTES) / sum(old.map((space) => space.space_used_size));
     setFlagsFromString(`--heap-growing-percent=${Math.max(GROWTH_PERCENT, Math.round(percent))}`);
   };
   setGrowth();
@@ -29,8 +29,9 @@ export function tuneCollector(headroomBytes = HEADROOM_BYTES.agent): void {
   setFlagsFromString('--no-flush-bytecode');
 }
 
-/** For an engine, where glibc would also keep the pages of the worst backlog that there has been. */
+/** glibc would also keep the pages of the worst backlog that there has been. */
 export function keepHeapSmall(): void {
-  tuneCollector(HEADROOM_BYTES.engine);
+  tuneCollector();
+  syscalls.keepFreedMemory();
   setInterval(() => syscalls.trimHeap(), TRIM_EVERY_MS).unref();
 }

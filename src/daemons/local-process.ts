@@ -4,6 +4,7 @@ import { CONTROL, LocalPoolDirectory, LOCAL_LEASE_MS, LOOPBACK } from '../local/
 import { Agent } from '../repair-agent/agent.js';
 import { faultOf } from '../system/fault.js';
 import { systemDevices, threadCount } from './agent-process.js';
+import { keepHeapSmall } from './heap.js';
 import { loggingSystem } from './logging.js';
 import { madeStateDirectory } from './state-directory.js';
 
@@ -15,6 +16,7 @@ try {
   if (name === CONTROL) {
     await (await import('../local/control.js')).startControl(directory);
   } else {
+    keepHeapSmall();
     const cluster = await directory.connect('agent');
     const stateDir = await madeStateDirectory(directory.system, directory.agentState(name));
     const options = {

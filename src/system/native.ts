@@ -36,6 +36,7 @@ export const syscalls = native as {
   detach(memory: ArrayBufferLike): void;
   bytesToPage(bytes: Uint8Array): number;
   trimHeap(): void;
+  keepFreedMemory(): void;
 };
 
 /** The lock lasts until every copy of the descriptor is closed, so the death of the process releases it. */

@@ -219,6 +219,13 @@ export const BUGS = {
   'a write that the event loop could not make is not left to a thread': [
     ['volume/write/inline-writes.ts', 'return isWritten;', 'return true;'],
   ],
+  'a piece is summed from the stand-ins that answered': [
+    [
+      'pool/stripes/stand-ins.ts',
+      'if (standIns.some(({ data }) => !data)) return undefined;',
+      'standIns = standIns.filter(({ data }) => data);\n  if (standIns.length === 0) return undefined;',
+    ],
+  ],
   'dead stripes are never deleted': [
     ['repair-agent/repair/findings.ts', 'this.dead.push({ ...block, list, store });', ';'],
   ],

@@ -25,9 +25,13 @@ export function disksToAsk(placement: Placement, set: number, slot: number): Dis
 export const slotThatSums = (stripe: StripeId, slots: readonly number[]): number =>
   at(slots, stripe.seq % slots.length);
 
+/** A disk that lacked one block is taken to lack others for this long, as while it is being rebuilt. */
+const LACKING_MS = 2000;
+
 /** The slots that one reader goes round. It remembers the disks that have been late to answer that reader. */
 export class AvoidedSlots {
   private readonly lateDisks: LateDisks;
+  private readonly lackedAtMs = new Map<DiskId, number>();
 
   constructor(private readonly agents: Agents) {
     this.lateDisks = new LateDisks(agents.clock);
@@ -35,6 +39,15 @@ export class AvoidedSlots {
 
   isLate(disk: DiskId): boolean {
     return this.lateDisks.has(disk);
+  }
+
+  noteLacking(disk: DiskId): void {
+    this.lackedAtMs.set(disk, this.agents.clock.now());
+  }
+
+  mayLack(disk: DiskId): boolean {
+    const atMs = this.lackedAtMs.get(disk);
+    return atMs !== undefined && (this.agents.clock.now() - atMs < LACKING_MS || !this.lackedAtMs.delete(disk));
   }
 
   /** A read of the slot is overdue. `ended` must resolve when the read is answered or has failed. */

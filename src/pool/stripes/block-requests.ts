@@ -17,7 +17,7 @@ export interface Span {
   readonly length: number;
 }
 
-const CALL_OPTIONS: Record<Pace, CallOptions> = {
+export const CALL_OPTIONS: Record<Pace, CallOptions> = {
   quick: { impatient: true, timeoutMs: 5000 },
   patient: { timeoutMs: 30_000 },
   // The agent may be holding the request back, to keep to its own bandwidth limit.

@@ -7,6 +7,7 @@
 // A read goes through these files in turn:
 //   read.ts            cuts the range into a piece for each block; tries quickly, and if that fails, patiently
 //   span-reads.ts      for volumes: first asks each agent for all its pieces at once
+//   stand-ins.ts       and in place of a small piece on a disk that is away, for the rest of its group
 //   agent-choice.ts    picks the agent to ask, and the slow or dead ones to go round
 //   hedged-read.ts     asks for one piece, and rebuilds it as well if the disk is late; hedging.ts says when
 //   block-requests.ts  makes the calls to agents
@@ -25,6 +26,9 @@ import { Hedging } from './hedging.js';
 import type { Losses } from './losses.js';
 import { blame, rebuild } from './rebuild.js';
 import { readSpans, type WantedSpan } from './span-reads.js';
+import { standInsFor, sumOf } from './stand-ins.js';
+
+const FEW_PIECES = 4;
 
 /** A range of a stripe's data. */
 export interface StripeBytes {
@@ -81,7 +85,12 @@ export class StripeReader {
   async readAll(ranges: readonly StripeBytes[]): Promise<{ parts: Buffer[][]; memory: Buffer[] }> {
     const { dataSlots } = this.agents.view.placement.code;
     const pieces = ranges.map((each) => piecesOf(dataSlots, each));
-    const memory = await readSpans(this.quick, pieces.length === 1 ? at(pieces, 0) : pieces.flat());
+    const all = pieces.length === 1 ? at(pieces, 0) : pieces.flat();
+    // A scan's pieces are not in a hurry, and would multiply its bytes between zones.
+    const standIns = all.length <= FEW_PIECES ? all.map((piece) => standInsFor(this.quick, piece)) : [];
+    const asked = standIns.some(Boolean) ? all.flatMap((piece, index) => standIns[index] ?? piece) : all;
+    const memory = await readSpans(this.quick, asked);
+    standIns.forEach((own, index) => own && (at(all, index).data = sumOf(own)));
     const unread = pieces.filter((own) => own.some(({ data }) => !data));
     if (unread.length > 0) await mapLimited(unread, 16, (own) => this.readRest(at(own, 0).stripe, own));
     return { parts: pieces.map(partsOf), memory };

@@ -4,7 +4,8 @@ import { encodeSpans, MAX_SPANS, READ_SPANS, type BlockSpan } from '../../protoc
 import { setOf, type StripeId } from '../../protocol/stripe.js';
 import { at, sum } from '../../system/collections.js';
 import { isFault } from '../../system/fault.js';
-import type { Span } from './block-requests.js';
+import type { DiskId } from '../../system/ids.js';
+import { CALL_OPTIONS, type Span } from './block-requests.js';
 import type { Asked, QuickReads } from './hedged-read.js';
 
 /** A larger request would keep the first of its pieces waiting for long. */
@@ -21,24 +22,32 @@ export interface WantedSpan {
 }
 
 interface Request {
+  readonly disk: DiskId;
   readonly node: string;
   readonly pieces: WantedSpan[];
   readonly spans: BlockSpan[];
   bytes: number;
 }
 
-/** Leaves out disks that are slow, down or being replaced. Two disks share no request, or a hung one would hold up the other. */
-function requestsFor({ requests: { agents }, avoided }: QuickReads, pieces: readonly WantedSpan[]): Request[] {
+/** False if the slot's disk is slow, down or being replaced. */
+export function mayAsk({ requests: { agents }, avoided }: QuickReads, set: number, slot: number): boolean {
   const { placement } = agents.view;
+  const { id, node } = placement.diskAt(set, slot);
+  return !placement.source(set, slot) && !avoided.isLate(id) && !agents.seemsDown(node);
+}
+
+/** Two disks share no request, or a hung one would hold up the other. */
+function requestsFor(quick: QuickReads, pieces: readonly WantedSpan[]): Request[] {
+  const { placement } = quick.requests.agents.view;
   const [all, open] = [[] as Request[], new Map<string, Request>()];
   for (const piece of pieces) {
     const { stripe, slot, span } = piece;
     const set = setOf(placement, stripe);
     const { id: disk, node } = placement.diskAt(set, slot);
-    if (placement.source(set, slot) || avoided.isLate(disk) || agents.seemsDown(node)) continue;
+    if (!mayAsk(quick, set, slot)) continue;
     let request = open.get(disk);
     if (!request || request.spans.length === MAX_SPANS || request.bytes + span.length > MOST_BYTES) {
-      all.push((request = { node, pieces: [], spans: [], bytes: 0 }));
+      all.push((request = { disk, node, pieces: [], spans: [], bytes: 0 }));
       open.set(disk, request);
     }
     request.pieces.push(piece);
@@ -76,11 +85,12 @@ export function readSpans(quick: QuickReads, pieces: readonly WantedSpan[]): Pro
       return views;
     };
     for (const request of requests) {
-      const options = { impatient: true, timeoutMs: 5000, body: [encodeSpans(request.spans)] };
+      const options = { ...CALL_OPTIONS.quick, body: [encodeSpans(request.spans)] };
       const answer = agents.send(request.node, READ_SPANS, {}, options).then(
         ({ body }) => take(request, body),
         (error: unknown) => {
           if (!isFault(error)) throw error;
+          if (error.code === 'NotFound' || error.code === 'WrongDisk') quick.avoided.noteLacking(request.disk);
           return take(request);
         },
       );

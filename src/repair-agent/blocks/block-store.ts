@@ -75,7 +75,11 @@ export class BlockStore {
       throw new Fault('Damaged', "the block does not match its stripe's checksums");
     const store = async () => {
       if (this.containers) {
-        await this.containers.write(block, content);
+        await this.containers.write(
+          block,
+          content,
+          intent.purpose !== 'repair' && this.code.dataSlots.includes(block.slot),
+        );
         // The file may be a wrong block that a scrub is correcting, and must never stand in for this one.
         if (this.mayHaveFiles) await this.files.removeForGood(block);
         return;

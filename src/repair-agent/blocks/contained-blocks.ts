@@ -23,9 +23,12 @@ export class ContainedBlocks implements BlockHome {
     this.prefix = BLOCK_TAG + poolId;
   }
 
-  write(block: BlockId, { digests, checksums, data }: CheckedBlock): Promise<void> {
-    const label = labelOf(this.code, digests);
-    return this.containers.use((store) => store.write(keyOf(this.poolId, block), label, data, bytesIn(checksums)));
+  write(block: BlockId, { digests, checksums, data }: CheckedBlock, isOffered = false): Promise<void> {
+    const [key, label] = [keyOf(this.poolId, block), labelOf(this.code, digests)];
+    return this.containers.use(async (store) => {
+      await store.write(key, label, data, bytesIn(checksums));
+      if (isOffered) await store.offer(key, bytesIn(checksums));
+    });
   }
 
   read(block: BlockId, span: Span, isOffered?: boolean): Promise<Buffer> {

@@ -1,4 +1,4 @@
-// Decides which blocks the addon serves by itself: those that clients have read lately, for as long as they stay put.
+// Decides which blocks the addon serves by itself: those that clients have read or written lately, for as long as they stay put.
 import { ensure, Lru } from '../../system/collections.js';
 import type { DiskId } from '../../system/ids.js';
 import type { BlockSite, BlockTable } from '../../wire/block-table.js';

@@ -89,6 +89,15 @@ export class ContainerStore {
     return this.change({ key, entry: { key, label, checksums, data } });
   }
 
+  /** Lets the addon answer even the first read of a block that has just been written with these checksums. It never fails. */
+  async offer(key: string, checksums: Buffer): Promise<void> {
+    const offer = this.offers?.begin(key);
+    if (offer)
+      await this.atPlaceOf(key, (place) => this.offerAt(place, checksums, offer))
+        .catch(faultOf)
+        .finally(offer);
+  }
+
   /** The block's space goes back to the filesystem at once. It works on a full disk. After I/O errors a block may return. */
   remove(key: string): Promise<void> {
     assertKey(key);
@@ -105,11 +114,7 @@ export class ContainerStore {
         throw new Fault('Invalid', `the block has only ${place.dataPages * PAGE_BYTES} bytes`);
       const [{ checksums }, data] = await Promise.all([this.headerAt(key, place), this.dataAt(place, first, pages)]);
       verified(data, checksums.subarray(4 * first, 4 * (first + pages)));
-      const positionBytes = (place.page + place.headerPages) * PAGE_BYTES;
-      if (offer)
-        await this.files.reading(place.container, (file, fileName) =>
-          offer({ file, fileName, positionBytes, checksums }),
-        );
+      if (offer) await this.offerAt(place, checksums, offer);
       return data;
     });
     return offer ? reading.finally(offer) : reading;
@@ -186,6 +191,11 @@ export class ContainerStore {
     await this.queue.close();
     this.offers?.withdrawAll();
     await Promise.all([this.files.close(), this.indexFile.close()]);
+  }
+
+  private offerAt(place: Place, checksums: Buffer, offer: ReturnType<Offers['begin']>): Promise<void> {
+    const positionBytes = (place.page + place.headerPages) * PAGE_BYTES;
+    return this.files.reading(place.container, (file, fileName) => offer({ file, fileName, positionBytes, checksums }));
   }
 
   private change(change: Change): Promise<void> {

@@ -13,8 +13,8 @@ const [FRAME_BYTES, OVERHEAD_BYTES] = [1.2, 768];
 const keyOf = ({ blob }: Sealed) => `frames/${blob.owner}/${blob.run}/${blob.seq}`;
 
 export class SegmentReader {
-  /** The cache holds the sizes, and a layout lives for as long as its sizes do. */
-  private readonly layouts = new WeakMap<Buffer, Layout>();
+  /** The cache holds the sizes, and a layout lives for as long as its sizes do. A plain one has none, and lives with its row. */
+  private readonly layouts = new WeakMap<Buffer | Sealed, Layout>();
 
   constructor(
     private readonly blobs: BlobReader,
@@ -35,7 +35,11 @@ export class SegmentReader {
 
   /** Undefined if the sizes would have to be read. */
   cachedLayoutOf(sealed: Sealed): Layout | undefined {
-    if (sealed.frameBytes === undefined) return Layout.plain(sealed.pages, sealed.blob.blockBytes);
+    if (sealed.frameBytes === undefined) {
+      let plain = this.layouts.get(sealed);
+      if (!plain) this.layouts.set(sealed, (plain = Layout.plain(sealed.pages, sealed.blob.blockBytes)));
+      return plain;
+    }
     const sizes = settledValueOf(this.cache.get(keyOf(sealed)));
     return sizes && this.layoutWith(sealed, sizes);
   }
