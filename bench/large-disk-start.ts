@@ -1,7 +1,7 @@
 // One start of an agent, in a process of its own: DISK BLOCKS prepare|crash|count. large-disk.ts runs it.
 // It prints the ms until a block has been read. With `count` it waits for the census too, and gives its peak MiB.
 import { randomInt } from 'node:crypto';
-import { tuneCollector } from '../src/daemons/heap.js';
+import { keepHeapSmall } from '../src/daemons/heap.js';
 import { LIMITS } from '../src/repair-agent/containers/limits.js';
 import { poll, realClock } from '../src/system/clock.js';
 import { at, range } from '../src/system/collections.js';
@@ -9,7 +9,7 @@ import { mapLimited } from '../src/system/limits.js';
 import { residentMiB } from './figures.js';
 import { blockAt, loneAgentOn, zeroBlock } from './lone-agent.js';
 
-tuneCollector();
+keepHeapSmall();
 const [path = '', count, then] = process.argv.slice(2);
 const blocks = Number(count);
 const start = await loneAgentOn(path);

@@ -129,7 +129,7 @@ export class Postgres {
   }
 
   private asOwner(program: string, ...args: string[]): Promise<{ stdout: string }> {
-    const [first = '', ...rest] = [...this.limit.prefix, 'runuser', '-u', 'postgres', '--', join(this.bin, program)];
+    const [first, ...rest] = [...this.limit.prefix, 'runuser', '-u', 'postgres', '--', join(this.bin, program)];
     return run(first, [...rest, ...args], { cwd: this.home });
   }
 }

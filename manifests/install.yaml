@@ -1999,7 +1999,7 @@ spec:
           env:
             - { name: UNILRC_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
             - { name: NODE_NAME, valueFrom: { fieldRef: { fieldPath: spec.nodeName } } }
-            - { name: UV_THREADPOOL_SIZE, value: '16' }
+            - { name: UV_THREADPOOL_SIZE, value: '64' }
             - { name: POD_IP, valueFrom: { fieldRef: { fieldPath: status.podIP } } }
           livenessProbe: { httpGet: { path: /healthz, port: 7421 }, periodSeconds: 20, timeoutSeconds: 15, failureThreshold: 6 }
           readinessProbe: { httpGet: { path: /readyz, port: 7421 }, periodSeconds: 3, timeoutSeconds: 10, failureThreshold: 5 }

@@ -4,7 +4,7 @@ import { NEWEST_FORMAT } from '../crds/placement.js';
 import type { AgentFlags } from '../daemons/agent.js';
 import type { ControllerFlags } from '../daemons/controller.js';
 import type { CsiFlags } from '../daemons/csi.js';
-import type { EngineFlags } from '../daemons/engine.js';
+import type { EngineFlags } from '../daemons/engine-flags.js';
 import {
   byteCount,
   cacheDirOption,
@@ -83,7 +83,7 @@ export function roleCommands(root: Command, globals: () => Globals): void {
     .option(
       '--threads <count>',
       'that divide its volumes and --memory (one for each 512Mi, up to the cores)',
-      wholeNumber(1, 64),
+      wholeNumber(1, 16),
     )
     .addOption(cacheDirOption())
     .addOption(cacheSizeOption('the size of that file (1Gi), and the most that the cache takes of --memory'))

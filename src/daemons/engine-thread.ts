@@ -14,8 +14,8 @@ import { addCacheMetrics, engineMetrics } from './metrics/engine.js';
 import { withUnexpectedFaults } from './metrics/unexpected-faults.js';
 import { connectRole } from './role.js';
 
-const { clusterFlags, flags, runDir, state, identity, port } = workerData as ThreadData;
-keepHeapSmall();
+const { clusterFlags, flags, runDir, state, identity, growths, port } = workerData as ThreadData;
+keepHeapSmall(growths);
 const system = loggingSystem('engine', flags.logLevel);
 const { store } = await connectRole(system, clusterFlags, 'small');
 const { metrics, meter } = engineMetrics(flags.node);
@@ -40,5 +40,6 @@ const first = new ThreadCalls<FirstThread>(port, {
   resume: (...args) => engines.resume(...args),
   perform: (call) => engines.perform(call),
   flush: () => engines.flush(),
+  ping: () => Promise.resolve(),
   metrics: () => metrics.snapshot(),
 } satisfies OtherThread);

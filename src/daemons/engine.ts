@@ -4,30 +4,21 @@ import { EngineHost } from '../csi/engine-host/engine-host.js';
 import { MOUNT_LEASE_MS } from '../csi/engine-protocol.js';
 import { poll, sleep } from '../system/clock.js';
 import { range } from '../system/collections.js';
-import type { CacheSettings } from '../volume/cache/read-cache.js';
 import { commonsOf } from '../volume/commons.js';
 import { TlsNetwork } from '../wire/tls.js';
 import { bootId } from './boot-id.js';
-import { startThread, threadCountFor } from './engine-threads.js';
+import type { EngineFlags } from './engine-flags.js';
+import { startThread, threadCountFor, watchThreads } from './engine-threads.js';
 import { keepHeapSmall } from './heap.js';
 import { serveHealth } from './health-server.js';
 import { engineIdentity } from './identity-cache.js';
 import { loggingSystem } from './logging.js';
 import { addCacheMetrics, engineMetrics } from './metrics/engine.js';
 import { withUnexpectedFaults } from './metrics/unexpected-faults.js';
-import { connectRole, exitOnSignal, type ClusterFlags, type RoleFlags } from './role.js';
+import { connectRole, exitOnSignal, type ClusterFlags } from './role.js';
 import { madePrivate } from './state-directory.js';
 
 const LAST_FLUSH_MS = 3000;
-
-export interface EngineFlags extends RoleFlags, CacheSettings {
-  readonly node: string;
-  readonly runDir: string;
-  readonly stateDir: string;
-  /** In bytes. */
-  readonly memory: number;
-  readonly threads?: number;
-}
 
 export async function runEngine(clusterFlags: ClusterFlags, flags: EngineFlags): Promise<void> {
   const { node, runDir, stateDir, healthPort, cacheDir } = flags;
@@ -35,7 +26,8 @@ export async function runEngine(clusterFlags: ClusterFlags, flags: EngineFlags):
   const memory = Math.floor(flags.memory / threads);
   // The threads share one file, but each has its own part of a cache in memory.
   const cacheSize = flags.cacheSize && cacheDir === undefined ? Math.ceil(flags.cacheSize / threads) : flags.cacheSize;
-  keepHeapSmall();
+  const percents = new Int32Array(new SharedArrayBuffer(4 * threads));
+  keepHeapSmall({ percents, own: 0 });
   const system = loggingSystem('engine', flags.logLevel);
   const [runPath, directory] = [await madePrivate(runDir), await madePrivate(stateDir)];
   const { store } = await connectRole(system, clusterFlags, 'small');
@@ -43,20 +35,25 @@ export async function runEngine(clusterFlags: ClusterFlags, flags: EngineFlags):
   // Volumes are not released on exit: their devices wait, and the next engine resumes them.
   exitOnSignal(() => Promise.race([flush(), sleep(system.clock, LAST_FLUSH_MS)]));
   let isReady = false;
+  let isAlive = () => true;
   const { metrics, meter } = engineMetrics(node);
   withUnexpectedFaults(metrics, system);
   await serveHealth(
     healthPort,
     () => isReady,
     () => metrics,
+    () => isAlive(),
   );
   const identity = await engineIdentity(system, store, directory);
   const [network, state] = [new TlsNetwork(identity), { directory, boot: await bootId() }];
   const terms = { clusterFlags, flags: { ...flags, memory, cacheSize }, runDir: runPath, state, identity: identity() };
-  const others = range(threads - 1).map(() => startThread(terms, () => commons.options.engineLease));
+  const others = range(threads - 1).map((index) =>
+    startThread({ ...terms, growths: { percents, own: index + 1 } }, () => commons.options.engineLease),
+  );
   metrics.others = others.map((thread) => thread.metrics);
   // A thread answers once it has started.
-  await Promise.all(others.map((thread) => thread.flush()));
+  await Promise.all(others.map((thread) => thread.ping()));
+  isAlive = watchThreads(system.clock, others);
   // A new pod reports ready before it has the lock. The rollout then stops the old pod, which frees the lock.
   isReady = true;
   const lock = await system.files.open(join(runPath, 'engine.lock'), 'create');

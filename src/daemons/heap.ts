@@ -13,11 +13,18 @@ const HEADROOM_BYTES = 64 << 20;
 const isFullCollection = (entry: PerformanceEntry & { detail?: { kind: number } }) =>
   entry.detail?.kind === constants.NODE_PERFORMANCE_GC_MAJOR;
 
-function tuneCollector(): void {
+/** The growth is one setting for all threads, so each notes here what it would like, and the least counts. */
+export interface Growths {
+  readonly percents: Int32Array;
+  readonly own: number;
+}
+
+function tuneCollector({ percents, own }: Growths): void {
   const setGrowth = () => {
     const old = getHeapSpaceStatistics().filter(({ space_name: name }) => !name.startsWith('new_'));
     const percent = (100 * HEADROOM_BYTES) / sum(old.map((space) => space.space_used_size));
-    setFlagsFromString(`--heap-growing-percent=${Math.max(GROWTH_PERCENT, Math.round(percent))}`);
+    percents[own] = Math.max(GROWTH_PERCENT, Math.round(percent));
+    setFlagsFromString(`--heap-growing-percent=${Math.min(...percents.filter(Boolean))}`);
   };
   setGrowth();
   new PerformanceObserver((list) => {
@@ -30,8 +37,8 @@ function tuneCollector(): void {
 }
 
 /** glibc would also keep the pages of the worst backlog that there has been. */
-export function keepHeapSmall(): void {
-  tuneCollector();
+export function keepHeapSmall(growths: Growths = { percents: new Int32Array(1), own: 0 }): void {
+  tuneCollector(growths);
   syscalls.keepFreedMemory();
   setInterval(() => syscalls.trimHeap(), TRIM_EVERY_MS).unref();
 }

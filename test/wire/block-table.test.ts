@@ -75,6 +75,9 @@ describe.each([
       const bodies = [...wrong.map((span) => encodeSpans([sound, span])), encodeSpans(Array(257).fill(sound))];
       bodies.push(encodeSpans(Array(9).fill(spanOf(0, 0, PAGES))), encodeSpans([sound]).subarray(1), Buffer.alloc(0));
       for (const body of bodies) await expect(server.send(body)).rejects.toThrow('handed over');
+      // So many spans are read together, past the page cache.
+      for (const span of wrong.slice(0, 3))
+        await expect(server.read(sound, sound, sound, span)).rejects.toThrow('handed over');
       expectSameBytes(await server.read(sound, spanOf(1, 8, 2)), bytesOf([sound, spanOf(1, 8, 2)]));
     }));
 
@@ -166,6 +169,19 @@ test('the addon holds a bounded amount for a client that reads nothing, and then
     expect(server.table.totals().requests).toBeLessThan(50);
     const frames = framesFrom(socket);
     await eventually(() => new Set(frames.map(({ header }) => header.id)).size).toBe(200);
+  }));
+
+test("replies that a disk's thread could not finish reach a client that reads late, with no further request", () =>
+  inAddon(async (server) => {
+    const [socket, spans] = [secureSocket(server), [spanOf(0, 0, PAGES)]];
+    for (const id of range(7)) {
+      socket.write(requestOf(id, spans));
+      await eventually(() => server.table.totals().requests + server.handedOver).toBe(id + 1);
+    }
+    await pause(200);
+    const frames = framesFrom(socket);
+    await eventually(() => frames.length).toBe(7);
+    for (const { body } of frames.filter(({ header }) => !header.fault)) expectSameBytes(body, bytesOf(spans));
   }));
 
 test.runIf(process.platform === 'linux')('the addon closes a file with the last of its blocks', () =>

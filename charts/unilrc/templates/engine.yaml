@@ -30,7 +30,7 @@ spec:
           command: [unilrc-holder, exec, unilrc, engine, --health-port=7421, {{ include "unilrc.logLevel" . }}{{ with .Values.engine.memoryBudget }}, --memory={{ . }}{{ end }}{{ with .Values.engine.threads }}, --threads={{ . }}{{ end }}{{ if not $isCached }}, --cache-size=0{{ else if $cacheDir }}, --cache-dir=/var/cache/unilrc, --cache-size={{ $cache.size | default "10Gi" }}{{ end }}]
           ports: [{ name: metrics, containerPort: 7421 }]
           resources: {{ toJson .Values.engine.resources }}
-          {{- include "unilrc.env" . | nindent 10 }}
+          {{- include "unilrc.env" (dict "threads" 64) | nindent 10 }}
           {{- include "unilrc.probes" . | nindent 10 }}
           # It needs CAP_SYS_RESOURCE for one call, and then drops every capability. Asking for that one by name
           # would keep the pod from starting on a host that withholds it.

@@ -27,10 +27,12 @@ export const slotThatSums = (stripe: StripeId, slots: readonly number[]): number
 
 /** A disk that lacked one block is taken to lack others for this long, as while it is being rebuilt. */
 const LACKING_MS = 2000;
+const RETRY_MS = 2000;
 
 /** The slots that one reader goes round. It remembers the disks that have been late to answer that reader. */
 export class AvoidedSlots {
   private readonly lateDisks: LateDisks;
+  private readonly retriedAtMs = new Map<string, number>();
   private readonly lackedAtMs = new Map<DiskId, number>();
 
   constructor(private readonly agents: Agents) {
@@ -39,6 +41,14 @@ export class AvoidedSlots {
 
   isLate(disk: DiskId): boolean {
     return this.lateDisks.has(disk);
+  }
+
+  /** True once in a while for a node that seems down, since only a call to it finds that it is back. */
+  takeRetry(node: string): boolean {
+    const nowMs = this.agents.clock.now();
+    if (!this.agents.seemsDown(node) || nowMs - (this.retriedAtMs.get(node) ?? -Infinity) < RETRY_MS) return false;
+    this.retriedAtMs.set(node, nowMs);
+    return true;
   }
 
   noteLacking(disk: DiskId): void {

@@ -14,7 +14,7 @@ export function standInsFor(quick: QuickReads, { stripe, slot, span }: WantedSpa
   const { placement } = quick.requests.agents.view;
   const set = setOf(placement, stripe);
   const isAtHand = (each: number) => mayAsk(quick, set, each) && !quick.avoided.mayLack(placement.diskAt(set, each).id);
-  if (isAtHand(slot)) return undefined;
+  if (isAtHand(slot) || quick.avoided.takeRetry(placement.diskAt(set, slot).node)) return undefined;
   const others = placement.code.groups.find((group) => group.includes(slot))?.filter((each) => each !== slot);
   if (!others || others.length * span.length > MOST_BYTES || !others.every(isAtHand)) return undefined;
   return others.map((other) => ({ stripe, slot: other, span, data: undefined }));

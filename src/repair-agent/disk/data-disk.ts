@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import { sum } from '../../system/collections.js';
 import { makeDirectories, replaceFile } from '../../system/durable.js';
 import { Fault, isFault } from '../../system/fault.js';
-import type { Files, Space } from '../../system/files.js';
+import type { Files } from '../../system/files.js';
 import { inBytes } from '../../system/format.js';
 import type { DiskId, PoolId } from '../../system/ids.js';
 import { newId, tolerating, type System } from '../../system/system.js';
@@ -14,7 +14,7 @@ import { containerFiles, hasHoles } from './container-access.js';
 import { DiskContainers } from './disk-containers.js';
 import { DiskHealth } from './disk-health.js';
 import { DiskPath, type Identity } from './disk-path.js';
-import { roomIn, type Room, type WriteIntent } from './free-space.js';
+import { roomIn, type WriteIntent } from './free-space.js';
 import { queuedFiles } from './queued-files.js';
 
 const TEMPORARY = /^unilrc-[0-9a-f]{24}$/;
@@ -23,9 +23,6 @@ const TEMPORARY = /^unilrc-[0-9a-f]{24}$/;
  * A directory that holds blocks. The id is stored in the directory, so a wiped disk gets a new id and a moved disk
  * keeps its id.
  */
-/** With so much room, the filesystem is not asked again for each block. */
-const AMPLE = { forMs: 500, bytes: 8 * 2 ** 30, inodes: 16_384 };
-
 export class DataDisk {
   readonly system: System;
   readonly health: DiskHealth;
@@ -45,7 +42,6 @@ export class DataDisk {
   private raising?: Promise<boolean>;
   private isClosed = false;
   private writingBytes = 0;
-  private measured?: { space: Space; atMs: number };
   private writingFiles = 0;
 
   private constructor(
@@ -188,8 +184,12 @@ export class DataDisk {
 
   async withRoomFor(bytes: number, intent: WriteIntent, write: () => Promise<void>): Promise<void> {
     this.expectWritable();
-    const roomOf = (space: Space) => roomIn(space, this.systemPercent, intent, sum([...this.promisedBytes.values()]));
-    const room = this.ampleRoom(roomOf) ?? roomOf(await this.measureSpace());
+    const room = roomIn(
+      await this.files.space(this.path),
+      this.systemPercent,
+      intent,
+      sum([...this.promisedBytes.values()]),
+    );
     if (room.bytes < this.writingBytes + bytes)
       throw new Fault('NoSpace', `its disk is full, but for a reserve of ${inBytes(room.reserveBytes)}`);
     if (room.inodes <= (this.containers ? 0 : this.writingFiles))
@@ -205,20 +205,6 @@ export class DataDisk {
       this.writingBytes -= bytes;
       this.writingFiles--;
     }
-  }
-
-  /** From a recent measure, if that leaves more than could have been written since. */
-  private ampleRoom(roomOf: (space: Space) => Room): Room | undefined {
-    const { measured } = this;
-    if (!measured || this.system.clock.now() - measured.atMs > AMPLE.forMs) return undefined;
-    const room = roomOf(measured.space);
-    return room.bytes > AMPLE.bytes && room.inodes > AMPLE.inodes ? room : undefined;
-  }
-
-  private async measureSpace(): Promise<Space> {
-    const atMs = this.system.clock.now();
-    this.measured = { space: await this.files.space(this.path), atMs };
-    return this.measured.space;
   }
 
   /**

@@ -10,7 +10,7 @@ import { arePlain, type ScatteredFrames } from './frames.js';
 export const INLINE_PAGES = 2;
 
 /** A piece is copied, and not lent, if it would keep more than so many times its length in memory. */
-const MOST_HELD = 8;
+const MOST_HELD = 4;
 
 export class Unpacking {
   private readonly runs: { page: number; sizes: Uint8Array }[] = [];

@@ -26,12 +26,14 @@ const UNCHANGED_MS = 30_000;
 /** A scan that has found nothing scattered for this long is taken to be over. */
 const SCAN_PAUSE_MS = 2000;
 const LONGEST_SCAN_MS = 300_000;
+const FILL_MS = 2000;
 
 const lessRedundant = () => new Fault('Unavailable', 'its new stripes would lack more blocks than the old');
 
 export class Compactor {
   /** What it last found nothing to do about, and when. */
   private idle = { basis: '', atMs: 0 };
+  private fill = { atMs: -Infinity, share: 0 };
   /** Segments that could not be rewritten, and when. They must not hold up the others. */
   private readonly postponedAtMs = new Map<number, number>();
 
@@ -112,7 +114,14 @@ export class Compactor {
     return this.mayRepack ? due : due.filter(({ compression }) => compression === due[0]?.compression);
   }
 
+  /** It walks every disk of the pool, and a resting round asks ten times a second. */
   private poolFill(): number {
+    const atMs = this.parts.context.system.clock.now();
+    if (atMs - this.fill.atMs >= FILL_MS) this.fill = { atMs, share: this.fullestShare() };
+    return this.fill.share;
+  }
+
+  private fullestShare(): number {
     const { placement } = this.client.agents.view;
     let most = 0;
     for (const { spec } of this.client.nodes())

@@ -6,7 +6,7 @@ const MOST_BYTES = 160 << 10;
 /** A write that takes longer has waited for the disk. Threads then do the writing for so many times as long. */
 const STALL = { ms: 2, backOff: 50, mostMs: 60_000 };
 
-/** All the volumes of a process share one, so a slow local disk takes at most a fiftieth of the event loop's time. */
+/** All the volumes of a thread share one, so a slow local disk takes little of the event loop's time. One that hangs stops it. */
 export class InlineWrites {
   private resumeAtMs = -Infinity;
 

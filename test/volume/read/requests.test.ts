@@ -66,8 +66,72 @@ test('a block that is replaced or removed leaves the table, though its old pages
     await agents.call(node, WRITE, { disk, stripe, slot, digests, purpose: 'data' }, { body: [data] });
     expectSameBytes(await engine.device.read(page * 4096, 4096), data.subarray(0, 4096));
 
+    const keys = () => tablesOf(pool).flatMap(({ sites }) => [...sites.keys()]);
+    const before = new Set(keys());
     await engine.device.zero(0, content.length);
     await engine.release();
     pool.disk(node).mend();
-    await pool.until(() => sum(tablesOf(pool).map(({ sites }) => sites.size)) < 5);
+    await pool.until(() => keys().filter((key) => before.has(key)).length < 5);
+  }));
+
+const readsBy = (pool, engine) => {
+  const methods = [];
+  pool.onFrame = (from, _, { method }) =>
+    void (from === engine.process && /^(read|sum)/.test(method) && methods.push(method));
+  return methods;
+};
+
+test('the addon answers even the first read of a block that was just written', () =>
+  simulate({ sizes: [4, 4, 4], volume: { compression: 'none' } }, async (pool) => {
+    const [engine, content] = [await pool.open('v'), pool.random.bytes(PAGES * 4096)];
+    // The first scrub empties the tables.
+    await pool.sleep(30_000);
+    await engine.device.write(0, content);
+    await engine.checkpointer.checkpoint();
+    await pool.sleep(30_000);
+    const methods = readsBy(pool, engine);
+    expectSameBytes(await engine.device.read(0, content.length), content);
+    expect(methods.length).toBeGreaterThan(5);
+    expect(sum(tablesOf(pool).map((table) => table.totals().requests))).toBeGreaterThanOrEqual(methods.length);
+  }));
+
+test('with a node down, a small read is rebuilt from its group in one round trip', () =>
+  scattered('none', async (pool, engine, content) => {
+    const readAll = async () => {
+      for (const page of pool.random.sample(range(PAGES), 300))
+        expectSameBytes(await engine.device.read(page * 4096, 4096), content.subarray(page * 4096, (page + 1) * 4096));
+    };
+    const { placement } = pool.client.agents.view;
+    const { blob } = await engine.parts.map.index.sealedAs(
+      Math.floor(engine.parts.map.resolve(0, 1)[0].address / 16_384),
+    );
+    const { node } = placement.diskAt(setOf(placement, blob), placement.code.dataSlots[0]);
+    pool.cutPower(node);
+    await readAll();
+    const methods = readsBy(pool, engine);
+    await readAll();
+    // One read in two seconds goes the long way, to find whether the node is back.
+    expect(methods.filter((method) => method !== 'read.spans').length).toBeLessThan(3);
+    expect(methods.length).toBeGreaterThan(310);
+    await pool.boot(node);
+    await pool.sleep(3000);
+    await readAll();
+    methods.length = 0;
+    await readAll();
+    expect(methods).toHaveLength(300);
+  }));
+
+test('a large read is lent from where it arrived, and stays whole until its loan ends', () =>
+  simulate({ sizes: [4, 4, 4], blockSize: '1Mi', volume: { compression: 'none' } }, async (pool) => {
+    const [first, content] = [await pool.open('v'), pool.random.bytes(PAGES * 4096)];
+    await first.device.write(0, content);
+    await first.release();
+    const { device } = await pool.open('v');
+    const { parts, end } = await device.borrow(0, content.length);
+    await device.write(0, pool.random.bytes(content.length));
+    await pool.sleep(60_000);
+    expect(new Set(parts.map(({ buffer }) => buffer)).size).toBeGreaterThan(5);
+    expectSameBytes(Buffer.concat(parts), content);
+    end();
+    expect(sum(parts.map(({ length }) => length))).toBeLessThan(content.length / 2);
   }));
