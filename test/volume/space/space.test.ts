@@ -91,9 +91,12 @@ test('a full pool refuses writes and keeps what it acknowledged; a trim, and com
     const fill = async () => {
       for (; ; written += STEP) await device.write(written, content.subarray(written, written + STEP));
     };
-    await expect(fill()).rejects.toMatchObject({ code: 'NoSpace' });
-    await device.flush();
-    await pool.sleep(20_000);
+    // Disks count blocks that are on their way, so the first refusal may leave room for a stripe or two.
+    do {
+      await expect(fill()).rejects.toMatchObject({ code: 'NoSpace' });
+      await device.flush();
+      await pool.sleep(20_000);
+    } while (!engine.parts.stripeWriter.isPoolFull);
     await engine.release();
     ({ device } = engine = await pool.open('v'));
     await expect(device.write(written, content.subarray(0, STEP))).rejects.toMatchObject({ code: 'NoSpace' });
