@@ -29,6 +29,7 @@ import type { Parts } from './parts.js';
 import { sizeBytesOf } from './provision.js';
 import { Compactor } from './space/compactor.js';
 import { spaceOf } from './space/figures.js';
+import { mergeBeforeRelease } from './space/last-merge.js';
 import { ListPublisher } from './space/list-publisher.js';
 import { SnapshotWatch } from './space/snapshot-watch.js';
 import { Snapshotter } from './space/snapshots.js';
@@ -197,6 +198,7 @@ export class Engine {
       // This waits for a snapshot that is being taken.
       await this.snapshotLock.run(() => Promise.resolve());
       if (this.checkpointer.isDirty) await this.checkpointer.checkpoint();
+      if ((await mergeBeforeRelease(this.parts)) && this.checkpointer.isDirty) await this.checkpointer.checkpoint();
       await writeBuffer.flush();
       await ownership.confirm();
       // The root that goes into the resource must be the last, so no checkpoint may run beside the hand-back.

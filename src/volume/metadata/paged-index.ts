@@ -155,7 +155,8 @@ export class PagedIndex implements VolumeIndex {
       if (this.hasManyChanges) return true;
       // Each round of compaction would have the whole map merged again, so that waits for the last.
       const whenIdle = deviceState.isAtRest && !deviceState.isCompacting ? 'restful' : 'leisurely';
-      const effort: Effort = stripeWriter.isPoolFull ? 'thorough' : deviceState.isIdle ? whenIdle : 'routine';
+      const isQuiet = deviceState.isIdle || deviceState.closing;
+      const effort: Effort = stripeWriter.isPoolFull ? 'thorough' : isQuiet ? whenIdle : 'routine';
       const didWork = await this.metadata.tidy(effort);
       this.isTidied ||= didWork || this.snapshotsBeingFreed.length > 0;
       if (!didWork) this.snapshotsBeingFreed = [];

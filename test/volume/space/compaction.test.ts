@@ -70,6 +70,33 @@ test('once a scattered volume is trimmed and its last snapshot is deleted, not e
     expect(pool.storedBytes()).toBeLessThanOrEqual(BYTES / 100);
   }));
 
+test('a scattered volume that is trimmed and released at once says that it is empty, and leaves no upkeep', () =>
+  withData(async ({ pool, engine, overwrite }) => {
+    await overwrite(1);
+    await pool.sleep(60_000);
+    await overwrite(0.01);
+    await engine.checkpointer.checkpoint();
+    await engine.device.zero(0, BYTES);
+    await engine.release();
+    const { usedBytes, upkeepDue } = await pool.status();
+    expect([usedBytes, upkeepDue]).toEqual([0, undefined]);
+    await pool.sleep(5000);
+    expect(pool.storedBytes()).toBeLessThanOrEqual(BYTES / 10);
+  }));
+
+test('a release does not wait long for a merge that is stuck', () =>
+  withData(async ({ pool, engine, overwrite }) => {
+    await overwrite(1);
+    await pool.sleep(60_000);
+    await overwrite(0.01);
+    await engine.checkpointer.checkpoint();
+    await engine.device.zero(0, BYTES);
+    engine.parts.map.index.tidy = () => pool.sleep(60_000);
+    const startMs = pool.nowMs;
+    await engine.release();
+    expect([pool.nowMs - startMs < 6000, (await pool.status()).upkeepDue]).toEqual([true, true]);
+  }));
+
 test('what only a snapshot sees is set apart, so that deleting it frees whole segments', () =>
   withData(async ({ pool, engine, overwrite }) => {
     await overwrite(0.5);
