@@ -32,6 +32,7 @@ Napi::Value ObjectOf(Napi::Env env, const Latency& latency) {
   auto result = Napi::Object::New(env);
   result.Set("requests", latency.requests);
   result.Set("ms", latency.ms);
+  result.Set("waitedMs", latency.waited_ms);
   return result;
 }
 

@@ -61,6 +61,14 @@ Napi::Value ReadCached(const Napi::CallbackInfo& info) {
   return Napi::Number::New(info.Env(), static_cast<double>(bytes));
 }
 
+// readPastCache(descriptor, into, position)
+Napi::Value ReadPastCache(const Napi::CallbackInfo& info) {
+  auto* job = new Job(info.Env());
+  const iovec into = job->Hold(info[1]);
+  const off_t position = info[2].As<Napi::Number>().Int64Value();
+  return StartOnFile(job, info[0], [=](int file) { return ReadPastPageCache(file, into, position) ? 0 : EIO; });
+}
+
 // writeCached(descriptor, parts, position)
 Napi::Value WriteCached(const Napi::CallbackInfo& info) {
   const auto array = info[1].As<Napi::Array>();
@@ -89,6 +97,7 @@ void ExportFiles(Napi::Env env, Napi::Object exports) {
   files.Set("writeAndSync", Napi::Function::New(env, WriteAndSync));
   files.Set("punchHole", Napi::Function::New(env, PunchHole));
   files.Set("readCached", Napi::Function::New(env, ReadCached));
+  files.Set("readPastCache", Napi::Function::New(env, ReadPastCache));
   files.Set("writeCached", Napi::Function::New(env, WriteCached));
   files.Set("filesystemId", Napi::Function::New(env, FilesystemId));
   exports.Set("files", files);

@@ -104,12 +104,14 @@ class Stream {
     if (needs_javascript) CallJavaScript();
     in_turn_ = false;
     // Asked first: a reply that a disk's thread could not finish is then seen by Watch(), or else by the next turn.
-    const bool waits = direct_ && WithSocket([&](Socket&) { return direct_->waits(); });
+    const bool waits = socket_ && WithSocket([&](Socket& socket) {
+      return (reading_ && socket.awaits_much()) || (direct_ && direct_->waits());
+    });
     Watch();
     if (!waits || std::exchange(is_waiting_, true)) return;
     DiskWaits::Of(env_).Add([self = self_] {
       self->is_waiting_ = false;
-      if (self->socket_) self->Turn(false, false, false);
+      if (self->socket_) self->Turn(self->reading_ && self->socket_->awaits_much(), false, false);
     });
   }
 

@@ -9,6 +9,15 @@
 
 namespace unilrc {
 
+// The same file, opened again for reads that pass by the page cache. Negative where that cannot be. It may wait for the disk.
+inline int OpenPastCache([[maybe_unused]] int file) {
+#ifdef __linux__
+  return open(("/proc/self/fd/" + std::to_string(file)).c_str(), O_RDONLY | O_DIRECT | O_CLOEXEC);
+#else
+  return -1;
+#endif
+}
+
 class Descriptor {
  public:
   explicit Descriptor(int original) : number(fcntl(original, F_DUPFD_CLOEXEC, 0)) {}
@@ -21,13 +30,8 @@ class Descriptor {
   // Negative if too many files are open.
   const int number;
 
-  // The same file, opened for reads that pass by the page cache. Negative where that cannot be. It may wait for the disk.
   int PastCache() {
-#ifdef __linux__
-    std::call_once(opening_, [this] {
-      past_cache_ = open(("/proc/self/fd/" + std::to_string(number)).c_str(), O_RDONLY | O_DIRECT | O_CLOEXEC);
-    });
-#endif
+    std::call_once(opening_, [this] { past_cache_ = OpenPastCache(number); });
     return past_cache_;
   }
 

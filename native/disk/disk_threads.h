@@ -13,19 +13,23 @@
 
 namespace unilrc {
 
-// How many requests were answered, and how long they took together.
+// How many requests were answered, how long they took together, and how much of that they waited in their sockets.
 struct Latency {
-  double requests = 0, ms = 0;
+  double requests = 0, ms = 0, waited_ms = 0;
 };
 
 // Any thread may add to it.
 class LatencyCounter {
  public:
-  void Add(double taken_ms) { requests_++, nanoseconds_ += static_cast<uint64_t>(taken_ms * 1e6); }
-  Latency totals() const { return {static_cast<double>(requests_), nanoseconds_ / 1e6}; }
+  void Add(double taken_ms, double waited_ms) {
+    requests_++;
+    nanoseconds_ += static_cast<uint64_t>(taken_ms * 1e6);
+    waited_nanoseconds_ += static_cast<uint64_t>(waited_ms * 1e6);
+  }
+  Latency totals() const { return {static_cast<double>(requests_), nanoseconds_ / 1e6, waited_nanoseconds_ / 1e6}; }
 
  private:
-  std::atomic<uint64_t> requests_{0}, nanoseconds_{0};
+  std::atomic<uint64_t> requests_{0}, nanoseconds_{0}, waited_nanoseconds_{0};
 };
 
 class DiskThreads : public std::enable_shared_from_this<DiskThreads> {

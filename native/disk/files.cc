@@ -17,6 +17,8 @@
 #include <cstring>
 #include <memory>
 
+#include "descriptor.h"
+
 namespace unilrc {
 namespace {
 
@@ -132,6 +134,14 @@ int PunchHoleInFile(int file, off_t position, off_t length) {
 
 size_t ReadFromPageCache(int file, iovec into, off_t position) {
   return std::max<ssize_t>(preadv2(file, &into, 1, position, RWF_NOWAIT), 0);
+}
+
+bool ReadPastPageCache(int file, iovec into, off_t position) {
+  const int direct = OpenPastCache(file);
+  if (direct < 0) return false;
+  const ssize_t count = pread(direct, into.iov_base, into.iov_len, position);
+  close(direct);
+  return count == static_cast<ssize_t>(into.iov_len);
 }
 
 int ReadFilesystemId(const std::string& path, iovec id) {

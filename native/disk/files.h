@@ -1,5 +1,5 @@
-// native/disk: the file operations of src/system/files.ts that Node.js cannot do, or not as fast: writes that bypass
-// the page cache, a write and its sync in one trip to the thread pool, and holes. Linux only.
+// native/disk: the file operations of src/system/files.ts that Node.js cannot do, or not as fast: reads and writes that
+// bypass the page cache, a write and its sync in one trip to the thread pool, and holes. Linux only.
 //
 // Failures are returned as numbers, and no state is kept, so any
 // thread may call in. Only native/bindings/files.cc does.
@@ -34,6 +34,10 @@ int PunchHoleInFile(int file, off_t position, off_t length);
 // Returns how many bytes of `into` could be filled without waiting for the disk. An error counts as none: the caller
 // reads the rest in the usual way, and meets the error there.
 size_t ReadFromPageCache(int file, iovec into, off_t position);
+
+// Fills `into` straight from the disk, which spares a copy and leaves the page cache to others. False if it cannot, for
+// any reason: the caller then reads in the usual way.
+bool ReadPastPageCache(int file, iovec into, off_t position);
 
 // Puts in `id` an id of the directory's filesystem that survives a reboot, or leaves `id` alone if there is none.
 // Returns 0 or an errno.

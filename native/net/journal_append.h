@@ -15,7 +15,7 @@ class JournalAppend : public DirectCall {
 
   DiskThreads* Begin() override;
   void Cancel() override { end_->is_writing = false; }
-  void Count(double taken_ms) override { disk_->latency.Add(taken_ms); }
+  void Count(double taken_ms) override { disk_->latency.Add(taken_ms, waited_ms); }
 
  private:
   bool WaitForDisk() override;

@@ -21,6 +21,8 @@ constexpr size_t kBatchBytes = 128 << 10;
 // Bounds a turn, so that one busy socket cannot starve the others.
 constexpr int kReceivesPerTurn = 16;
 
+constexpr size_t kMostAwaitedBytes = 1 << 20;
+
 char* Inbox() {
   thread_local const std::unique_ptr<char[]> inbox(new char[kBatchBytes]);
   return inbox.get();
@@ -112,7 +114,17 @@ ssize_t Socket::Read(char* into, size_t max_bytes) {
   }
   if (count != 0) return count;
   if (error_ != 0) Fail(error_);
+  if (tls_) Await(max_bytes);
   return ended_ ? -1 : 0;
+}
+
+// A block comes a batch at a time, and each would wake the process. Linux alone makes sure that so much fits the socket.
+void Socket::Await([[maybe_unused]] size_t wanted_bytes) {
+#ifdef __linux__
+  // The session may hold most of a record, which has left the socket and cannot be decrypted yet.
+  const int bytes = wanted_bytes < 2 * kBatchBytes ? 1 : static_cast<int>(std::min(wanted_bytes - 2 * kRecordBytes, kMostAwaitedBytes));
+  if (bytes != awaited_bytes_ && setsockopt(descriptor_, SOL_SOCKET, SO_RCVLOWAT, &bytes, sizeof bytes) == 0) awaited_bytes_ = bytes;
+#endif
 }
 
 size_t Socket::Write(const std::vector<iovec>& parts) {

@@ -37,8 +37,12 @@ class Socket final : private TlsSession::Transport {
   // the caller must Read() until it gets nothing: bytes left in that buffer are lost.
   void BeginTurn(bool readable, bool writable, bool broken);
   void StopReceiving() { receives_left_ = 0; }
-  // Returns the bytes read, 0 if there are none now, and -1 at the end of the stream.
+  // Returns the bytes read, 0 if there are none now, and -1 at the end of the stream. A large `max_bytes` is sure to come.
   ssize_t Read(char* into, size_t max_bytes);
+
+  // Whether the kernel has been told to say nothing until most of what the last Read() wanted has come. The caller must
+  // then take a turn now and again unasked, or a slow peer would seem silent.
+  bool awaits_much() const { return awaited_bytes_ > 1; }
 
   // Returns how many bytes were accepted. With TLS, about one batch of them may still be buffered here, encrypted.
   size_t Write(const std::vector<iovec>& parts);
@@ -48,6 +52,7 @@ class Socket final : private TlsSession::Transport {
   void Give(std::string_view bytes) override;
   size_t Receive(char* into, size_t max_bytes);
   size_t Send(const iovec* parts, size_t count);
+  void Await(size_t wanted_bytes);
   void SendOutbox();
   size_t Encrypt(const std::vector<iovec>& parts);
 
@@ -58,6 +63,7 @@ class Socket final : private TlsSession::Transport {
   uint64_t traffic_bytes_ = 0;
   double waited_ms_ = 0;
   int receives_left_ = 0;
+  int awaited_bytes_ = 1;
   int error_ = 0;
   bool times_arrivals_ = false;
   bool ended_ = false;

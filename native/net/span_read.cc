@@ -70,8 +70,8 @@ bool SpanRead::ReadPastCache() {
 }
 
 void SpanRead::Count(double taken_ms) {
-  answered_->Add(taken_ms);
-  if (small_on_) small_on_->latency.Add(taken_ms);
+  answered_->Add(taken_ms, waited_ms);
+  if (small_on_) small_on_->latency.Add(taken_ms, waited_ms);
 }
 
 }  // namespace unilrc

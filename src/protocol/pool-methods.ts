@@ -46,10 +46,11 @@ const yields = z.boolean().optional();
 
 /** `reserveLeft` is the share of that reserve which an upkeep write must leave for more urgent writes. */
 const write = block.extend({ digests, purpose, reserveLeft: z.number().min(0).max(1).optional() });
-/** `share` is the part of the time that the disk can spare for upkeep, if that is not all of it. */
-export const WRITE = method('write', write, z.object({ share: z.number().positive().max(1).optional() }));
+/** `share` is the part of the time that the disk can spare for background work, if that is not all of it. */
+const spared = z.object({ share: z.number().positive().max(1).optional() });
+export const WRITE = method('write', write, spared);
 
-export const READ = method('read', block.extend({ offset: pages, length: pages, pace, yields }), nothing);
+export const READ = method('read', block.extend({ offset: pages, length: pages, pace, yields }), spared);
 
 const blockInfo = z.object({ blockBytes: pages, digests });
 export type BlockInfo = z.infer<typeof blockInfo>;

@@ -16,6 +16,7 @@ import { free } from '../system/memory.js';
 import { SMALL_READ_BYTES } from '../wire/block-table.js';
 import { MAX_BODY_BYTES } from '../wire/framing.js';
 import type { Service } from '../wire/server.js';
+import type { RightOfWay } from './disk/right-of-way.js';
 import { takeAgreed } from './gossip.js';
 import type { JournalMember } from './journal/journal-member.js';
 import type { Maintenance } from './maintenance.js';
@@ -38,6 +39,8 @@ function maintenanceFor(pools: Pools, { pool, epoch }: protocol.InPool, refuseOl
     throw new Fault('StaleEpoch', `placement ${epoch} has been replaced by ${knownEpoch}`);
   return maintenance;
 }
+
+const sparedBy = ({ share }: RightOfWay) => (share < 1 ? { share } : {});
 
 export function serveBlocks(service: Service, pools: Pools): void {
   /**
@@ -62,7 +65,7 @@ export function serveBlocks(service: Service, pools: Pools): void {
     await (purpose === 'data' ? write() : rightOfWay.observing(write));
     if (purpose === 'data') rightOfWay.note('write', startMs);
     if (purpose === 'repair') await shard.incoming.take(data.length);
-    return rightOfWay.share < 1 ? { share: rightOfWay.share } : {};
+    return sparedBy(rightOfWay);
   });
   service.onWithBody(protocol.READ, (request) =>
     reading(request, async (shard) => {
@@ -75,7 +78,7 @@ export function serveBlocks(service: Service, pools: Pools): void {
       const read = () => store.read(request, request);
       const data = await (request.yields ? rightOfWay.yielding(read) : read());
       if (request.pace === 'quick' && request.length <= SMALL_READ_BYTES) rightOfWay.note('read', startMs);
-      return { result: {}, body: [data] };
+      return { result: request.yields ? sparedBy(rightOfWay) : {}, body: [data] };
     }),
   );
   service.onWithBody(READ_SPANS, async (_, body) => {

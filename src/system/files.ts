@@ -15,6 +15,8 @@ export interface OpenFile {
   read(into: Uint8Array, positionBytes: number): Promise<number>;
   /** Fills as much of the buffer as it can without waiting for the disk, where there is a way; returns the count. */
   readCached?(into: Uint8Array, positionBytes: number): number;
+  /** Fills an aligned buffer straight from the disk, where there is a way. After false, `read` must do all of it. */
+  readPastCache?(into: Uint8Array, positionBytes: number): Promise<boolean>;
   write(buffers: readonly Uint8Array[], positionBytes: number): Promise<void>;
   /** A short `write` that is over when it returns, but holds up the event loop. After false, `write` must do all of it. */
   writeCached?(buffers: readonly Uint8Array[], positionBytes: number): boolean;
@@ -83,6 +85,7 @@ const { files: quick } = native as {
     ): Promise<number>;
     punchHole(descriptor: number, positionBytes: number, lengthBytes: number): Promise<number>;
     readCached(descriptor: number, into: Uint8Array, positionBytes: number): number;
+    readPastCache(descriptor: number, into: Uint8Array, positionBytes: number): Promise<number>;
     writeCached(descriptor: number, content: readonly Uint8Array[], positionBytes: number): number;
     filesystemId(path: string, into: Uint8Array): Promise<number>;
   };
@@ -121,6 +124,10 @@ class RealFile implements OpenFile {
 
   readCached(into: Uint8Array, positionBytes: number): number {
     return quick?.readCached(this.handle.fd, into, positionBytes) ?? 0;
+  }
+
+  async readPastCache(into: Uint8Array, positionBytes: number): Promise<boolean> {
+    return !!quick && (await holding([into], () => quick.readPastCache(this.handle.fd, into, positionBytes))) === 0;
   }
 
   writeCached(buffers: readonly Uint8Array[], positionBytes: number): boolean {

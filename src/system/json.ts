@@ -8,3 +8,7 @@ export function parseJson(text: string | Buffer): unknown {
     return undefined;
   }
 }
+
+/** Whether it is an object, and not an array. */
+export const isRecord = (value: unknown): value is Record<string, unknown> =>
+  typeof value === 'object' && value !== null && !Array.isArray(value);

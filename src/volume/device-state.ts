@@ -12,6 +12,8 @@ export class DeviceState {
   /** Set when the volume is being released. New requests are refused from then on. */
   closing = false;
   lastIoMs = -Infinity;
+  /** Written, zeroed or trimmed in this run. */
+  changedBytes = 0;
   /** Whether compaction's last look found work. */
   isCompacting = false;
   /** A volume that has just been opened is about to be written, and so is not at rest. */
@@ -66,7 +68,7 @@ export class DeviceState {
     this.lastIoMs = this.context.system.clock.now();
     this.share.setBusy('users', true);
     if (kind === 'read') return;
-    if (kind === 'write') this.lastWriteMs = this.lastIoMs;
+    if (kind === 'write') [this.lastWriteMs, this.changedBytes] = [this.lastIoMs, this.changedBytes + length];
     this.stir();
   }
 

@@ -1,6 +1,7 @@
 // The calling side: makes typed calls to any address, and checks the replies.
 import { ensure } from '../system/collections.js';
 import { Fault } from '../system/fault.js';
+import { isRecord } from '../system/json.js';
 import { describeIssues } from '../system/schema-errors.js';
 import type { System } from '../system/system.js';
 import { nothing, type Method } from './method.js';
@@ -12,7 +13,6 @@ export interface Reply<R> {
   body: Buffer;
 }
 
-const isObject = (value: unknown) => typeof value === 'object' && value !== null && !Array.isArray(value);
 const closed = () => new Fault('Stopped', 'the connections were closed');
 
 /** One connection to each address that is in use. */
@@ -42,7 +42,7 @@ export class Peers {
       return new Peer((this.whole ?? this).system, this.network, address, { count, forget });
     });
     const { result, body } = await peer.call(method.name, params, options, this);
-    if (method.result === (nothing as unknown) && isObject(result)) return { result: result as R, body };
+    if (method.result === (nothing as unknown) && isRecord(result)) return { result: result as R, body };
     const parsed = method.result.safeParse(result);
     if (!parsed.success) throw new Fault('Invalid', `bad ${method.name} reply: ${describeIssues(parsed.error)}`);
     return { result: parsed.data, body };

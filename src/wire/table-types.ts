@@ -8,4 +8,6 @@ export interface TableHandle {
 export interface Latency {
   requests: number;
   ms: number;
+  /** The part of that in their sockets, where it is known. */
+  waitedMs?: number;
 }

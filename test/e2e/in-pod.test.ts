@@ -1,11 +1,10 @@
 // The roles as the image runs them: from build/stage alone, with a service account and no kubeconfig.
-import { once } from 'node:events';
 import { cpSync, readFileSync, writeFileSync } from 'node:fs';
-import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { apiServer } from '../support/api-server.js';
 import { launch, ROOT, succeed } from '../support/cli.js';
+import { freePort } from '../support/free-port.js';
 import { cleanups, eventually, scratch } from '../support/scratch.js';
 
 const cleanup = cleanups();
@@ -33,14 +32,6 @@ async function inPod(args) {
   const child = launch('unshare', ['--mount', 'sh', '-c', script, 'sh', ...command], { cwd: root, env });
   onTestFinished(() => (child.kill('SIGKILL'), child.done));
   return { child, requests, hasLibrary: () => child.text().includes('node_modules/@kubernetes/client-node') };
-}
-
-async function freePort() {
-  const listener = createServer();
-  await once(listener.listen(0, '127.0.0.1'), 'listening');
-  const { port } = listener.address();
-  await once(listener.close(), 'close');
-  return port;
 }
 
 test.each([

@@ -1,5 +1,6 @@
 // Calls over real TLS connections.
 import { once } from 'node:events';
+import { setTimeout as pause } from 'node:timers/promises';
 import * as tls from 'node:tls';
 import { expect, onTestFinished, test } from 'vitest';
 import { ensureIdentity, issue, newAuthority } from '../../src/controller/pki/certificates.js';
@@ -11,6 +12,7 @@ import { frameHead, parseFrames, Splitter } from '../../src/wire/framing.js';
 import { Peers } from '../../src/wire/peers.js';
 import { Service } from '../../src/wire/server.js';
 import { TlsNetwork } from '../../src/wire/tls.js';
+import { eventually } from '../support/scratch.js';
 import { seeded } from '../support/seeded.js';
 import { authority, daysAgo, ECHO, echo, ours, secureSocket, serve } from '../support/wire.js';
 
@@ -177,4 +179,24 @@ test('frames survive any cutting of the stream', () => {
     while (offset < stream.length) splitter.pull(read);
     expect(JSON.stringify(received)).toBe(JSON.stringify(sent));
   }
+});
+
+test('a large body that trickles in is heard all the while, and the small frame after it is not held back', async () => {
+  const socket = secureSocket(await serve());
+  onTestFinished(() => void socket.destroy());
+  const [frames, body] = [[], seeded(4).bytes(1 << 20)];
+  onFrames(socket, (frame) => frames.push(frame));
+  const head = (id, parts) => frameHead({ id, method: 'echo', params: { delayMs: 0 } }, parts);
+  socket.write(head(1, [body]));
+  let sentBytes = 0;
+  // Each heartbeat answers bytes that came since the last.
+  while (frames.length < 4 && sentBytes < 200_000) {
+    socket.write(body.subarray(sentBytes, (sentBytes += 1000)));
+    await pause(50);
+  }
+  expect(frames.map(({ header }) => header)).toEqual([{}, {}, {}, {}]);
+  socket.write(body.subarray(sentBytes));
+  await eventually(() => frames.at(-1).body.equals(body)).toBe(true);
+  socket.write(head(2, []));
+  await eventually(() => frames.at(-1).header.id).toBe(2);
 });

@@ -4,7 +4,7 @@ import { isMap, isNode, isScalar, LineCounter, parseAllDocuments, parseDocument,
 import { Fault, isFault, messageOf } from '../../system/fault.js';
 import { cannot } from '../../system/file-errors.js';
 import { inBytes } from '../../system/format.js';
-import { parseJson } from '../../system/json.js';
+import { isRecord, parseJson } from '../../system/json.js';
 
 /** `yaml` takes about a second and 50 MiB for each MiB, where JSON.parse takes milliseconds. */
 const MAX_LOCATED_JSON_LENGTH = 4 << 20;
@@ -14,9 +14,6 @@ export interface Item {
   /** The file and, where it is known, the line of a field or of the nearest thing above it. */
   readonly where: (path: readonly PropertyKey[]) => string;
 }
-
-export const isRecord = (value: unknown): value is Record<string, unknown> =>
-  typeof value === 'object' && value !== null && !Array.isArray(value);
 
 export const nameOf = (path: string): string => (path === '-' ? 'standard input' : path);
 

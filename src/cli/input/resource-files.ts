@@ -11,7 +11,8 @@ import { sameContent } from '../../crds/store.js';
 import { unique } from '../../system/collections.js';
 import { Fault } from '../../system/fault.js';
 import { listed } from '../../system/format.js';
-import { isRecord, itemsIn, nameOf, readText, type Item } from './documents.js';
+import { isRecord } from '../../system/json.js';
+import { itemsIn, nameOf, readText, type Item } from './documents.js';
 import { meantBy } from './misspellings.js';
 
 const MAX_POOL_BYTES = 2 << 20;

@@ -42,6 +42,8 @@ function verdictOf({ code }: Fault, isSource: boolean): Verdict {
 export class BlockRequests {
   /** A caller that sets this map gets in it the verdict on each slot that fails. */
   verdicts?: Map<number, Verdict>;
+  /** For reads that yield: the least part of the time that one of their disks could spare. */
+  leastShare = 1;
 
   constructor(
     readonly agents: Agents,
@@ -54,7 +56,9 @@ export class BlockRequests {
     await throttle?.take(span.length);
     return this.askDisks(stripe, slot, async ({ id, node }) => {
       const params = { disk: id, stripe, slot, ...span, pace: this.pace, yields };
-      return ofLength(span.length, (await this.agents.call(node, READ, params, CALL_OPTIONS[this.pace])).body);
+      const { result, body } = await this.agents.call(node, READ, params, CALL_OPTIONS[this.pace]);
+      this.leastShare = Math.min(this.leastShare, result.share ?? 1);
+      return ofLength(span.length, body);
     });
   }
 

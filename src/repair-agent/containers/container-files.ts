@@ -17,6 +17,9 @@ import { encodeHeader, pagesOf, type Entry, type Place, type Position } from './
 /** As a position's page: past all that the container has. */
 export const END_PAGE = 2 ** 32;
 
+/** Such a read is a repair's, a scrub's or a scan's. The page cache would copy it, and drop small reads' pages for it. */
+const LONG_PAGES = 64;
+
 /** An entry as it lies in its container. */
 export interface EntryBytes {
   readonly position: Position;
@@ -95,10 +98,11 @@ export class ContainerFiles {
     return places;
   }
 
-  /** Returns fewer bytes where the container ends sooner. */
-  read({ container, page }: Position, pages: number): Promise<Buffer> {
+  /** Returns fewer bytes where the container ends sooner. With `pastCache`, a long read passes by the page cache. */
+  read({ container, page }: Position, pages: number, pastCache = false): Promise<Buffer> {
     return this.reading(container, async (file) => {
       const bytes = allocate(pages * PAGE_BYTES);
+      if (pastCache && pages >= LONG_PAGES && (await file.readPastCache?.(bytes, page * PAGE_BYTES))) return bytes;
       return bytes.subarray(0, await file.read(bytes, page * PAGE_BYTES));
     });
   }

@@ -257,7 +257,7 @@ export class ContainerStore {
   }
 
   private async dataAt({ container, page, headerPages }: Place, first: number, pages: number): Promise<Buffer> {
-    const data = await this.files.read({ container, page: page + headerPages + first }, pages);
+    const data = await this.files.read({ container, page: page + headerPages + first }, pages, true);
     if (data.length < pages * PAGE_BYTES) throw new Fault('Damaged', 'the block is cut short');
     return data;
   }

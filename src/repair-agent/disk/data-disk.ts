@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import { sum } from '../../system/collections.js';
 import { makeDirectories, replaceFile } from '../../system/durable.js';
 import { Fault, isFault } from '../../system/fault.js';
-import type { Files } from '../../system/files.js';
+import type { Files, Space } from '../../system/files.js';
 import { inBytes } from '../../system/format.js';
 import type { DiskId, PoolId } from '../../system/ids.js';
 import { newId, tolerating, type System } from '../../system/system.js';
@@ -16,6 +16,7 @@ import { DiskHealth } from './disk-health.js';
 import { DiskPath, type Identity } from './disk-path.js';
 import { roomIn, type WriteIntent } from './free-space.js';
 import { queuedFiles } from './queued-files.js';
+import { RecentSpace } from './recent-space.js';
 
 const TEMPORARY = /^unilrc-[0-9a-f]{24}$/;
 
@@ -39,6 +40,7 @@ export class DataDisk {
   lastSpace?: { capacityBytes: number; freeBytes: number; outOfInodes?: boolean };
   /** Set once the disk has format 2, which is for good. */
   containers?: DiskContainers;
+  private readonly recentSpace: RecentSpace;
   private raising?: Promise<boolean>;
   private isClosed = false;
   private writingBytes = 0;
@@ -51,6 +53,7 @@ export class DataDisk {
     this.system = diskPath.system;
     this.path = diskPath.path;
     this.files = { ...diskPath.files, makeDirectory: (path) => this.makeDirectory(path) };
+    this.recentSpace = new RecentSpace(this.system.clock, () => this.files.space(this.path));
     this.health = new DiskHealth(this.system, () => this.tryWrite());
   }
 
@@ -184,12 +187,10 @@ export class DataDisk {
 
   async withRoomFor(bytes: number, intent: WriteIntent, write: () => Promise<void>): Promise<void> {
     this.expectWritable();
-    const room = roomIn(
-      await this.files.space(this.path),
-      this.systemPercent,
-      intent,
-      sum([...this.promisedBytes.values()]),
-    );
+    const roomOf = (space: Space) => roomIn(space, this.systemPercent, intent, sum([...this.promisedBytes.values()]));
+    // A block that becomes a file takes an inode too.
+    const recent = this.containers && this.recentSpace.ifRoomy((space) => roomOf(space).bytes);
+    const room = roomOf(recent ?? (await this.recentSpace.now()));
     if (room.bytes < this.writingBytes + bytes)
       throw new Fault('NoSpace', `its disk is full, but for a reserve of ${inBytes(room.reserveBytes)}`);
     if (room.inodes <= (this.containers ? 0 : this.writingFiles))

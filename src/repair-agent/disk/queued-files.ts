@@ -28,7 +28,7 @@ export function queuedFiles(system: System, queue: DiskQueue, { trustsLateSyncs 
   const close = (file: OpenFile) => queue.run(() => file.close(), { mustRun: true }).catch(ignoring('Unreachable'));
 
   const queued = (file: OpenFile, path: string): OpenFile => {
-    const { writeAndSync } = file;
+    const [{ writeAndSync }, readPastCache] = [file, file.readPastCache?.bind(file)];
     const sync = syncIn(dirname(path));
     return {
       get descriptor() {
@@ -41,6 +41,7 @@ export function queuedFiles(system: System, queue: DiskQueue, { trustsLateSyncs 
         const readRest = () => file.read(into.subarray(cached), position + cached);
         return cached + (await queue.run(readRest));
       },
+      readPastCache: readPastCache && ((...args) => queue.run(() => readPastCache(...args))),
       write: (buffers, position) => queue.run(() => file.write(buffers, position), CHANGE),
       sync: () => queue.run(() => file.sync(), sync),
       writeAndSync: writeAndSync && ((...args) => queue.run(() => writeAndSync(...args), sync)),

@@ -3,8 +3,8 @@
 // It compares how long clients' requests take beside background work with how long they take without. While they are
 // slower, the background's share of the disk's time is halved again and again, and otherwise it grows back to all of it.
 import { sleep, type Clock } from '../../system/clock.js';
-import { range, sum } from '../../system/collections.js';
-import { Semaphore } from '../../system/limits.js';
+import { range } from '../../system/collections.js';
+import { TimeShare } from '../../system/time-share.js';
 import type { Latency } from '../../wire/table-types.js';
 
 /** Each has a usual latency of its own. The addon times the first two, and the service the others. */
@@ -12,24 +12,27 @@ const KINDS = { directRead: 0, directAppend: 1, read: 2, append: 3, write: 4 };
 
 /** Clients may be this much slower on average. */
 const TOLERATED = 1.25;
+/** And wait this much longer for the agent, which is one request in forty waiting 2 ms. */
+const TOLERATED_WAIT_MS = 0.05;
 /** Repair must end, however busy the disk is. */
 const LEAST_SHARE = 1 / 16;
 const GROWTH = 1.25;
-/** A verdict rests on at least so long a time, and so many requests. Fewer in `mostMs` may be compaction's own, and are not yielded to. */
+/** A verdict rests on at least so long a time, and so many requests of a kind. Fewer in `mostMs` may be compaction's own, and are not yielded to. */
 const VERDICT = { ms: 250, requests: 16, mostMs: 2000 };
 /** A disk with no request for this long has no clients. */
 const QUIET_MS = 1000;
 /** One with no background work for this long is calm. */
 const CALM_MS = 150;
-const LONGEST_PAUSE_MS = 500;
-/** With more waiting there is no pause, or their callers would time out and ask again. */
-const MOST_WAITERS = 16;
 /** Work that never pauses would leave no measure of calm. So it stops this often, by the date, which is on all nodes at once. */
 const LULL = { everyMs: 5000, ms: 250 };
+/** Work that begins after so long starts from the least share, since it has yet to show that it is harmless. */
+const NEW_WORK_MS = 5000;
 /** The usual latency follows about this many requests. */
 const REMEMBERED_REQUESTS = 256;
 
-const noRequests = (): Latency[] => range(Object.keys(KINDS).length).map(() => ({ requests: 0, ms: 0 }));
+type Tally = Required<Latency>;
+
+const noRequests = (): Tally[] => range(Object.keys(KINDS).length).map(() => ({ requests: 0, ms: 0, waitedMs: 0 }));
 
 export class RightOfWay {
   private granted = 1;
@@ -38,16 +41,18 @@ export class RightOfWay {
   private readonly calm = noRequests();
   private disturbed = noRequests();
   private lastDirect: readonly Latency[] = [];
-  private readonly atMs = { look: -Infinity, request: -Infinity, verdict: -Infinity };
+  private readonly atMs = { look: -Infinity, request: -Infinity, verdict: -Infinity, yielded: -Infinity };
   private running = 0;
-  private readonly oneAtATime = new Semaphore(1);
+  private readonly turns: TimeShare;
 
   /** `direct` gives the addon's totals for the disk, by kind. */
   constructor(
     private readonly clock: Clock,
     private readonly stopping: AbortSignal,
     private readonly direct: () => readonly Latency[],
-  ) {}
+  ) {
+    this.turns = new TimeShare(clock, stopping, () => this.share);
+  }
 
   /** The part of the time that background work may have now. */
   get share(): number {
@@ -65,19 +70,12 @@ export class RightOfWay {
 
   /** Runs background work in its turn. The pause that it owes holds up the next, and not its own caller. */
   async yielding<T>(work: () => Promise<T>): Promise<T> {
-    const { clock, stopping } = this;
     this.look();
-    if (this.share === 1) return this.awaitLull().then(() => this.observing(work));
-    return new Promise((resolve, reject) => {
-      void this.oneAtATime.run(async () => {
-        await this.awaitLull();
-        const startMs = clock.now();
-        await this.observing(work).then(resolve, reject);
-        const pauseMs = (1 / this.share - 1) * (clock.now() - startMs);
-        if (pauseMs > 0 && this.oneAtATime.waiters <= MOST_WAITERS)
-          await sleep(clock, Math.min(LONGEST_PAUSE_MS, pauseMs), stopping);
-      });
-    });
+    const now = this.clock.now();
+    if (now - this.atMs.yielded >= NEW_WORK_MS) [this.granted, this.atMs.verdict] = [LEAST_SHARE, now];
+    this.atMs.yielded = now;
+    const [observed, awaitLull] = [() => this.observing(work), () => this.awaitLull()];
+    return this.share === 1 ? awaitLull().then(observed) : this.turns.run(observed, awaitLull);
   }
 
   /** Runs background work at once, for a caller that keeps to `share` by itself. */
@@ -101,12 +99,8 @@ export class RightOfWay {
   private look(): void {
     const { atMs, fresh, lastDirect } = this;
     const [now, direct] = [this.clock.now(), this.direct()];
-    direct.forEach(({ requests, ms }, kind) =>
-      add(fresh[kind], {
-        requests: requests - (lastDirect[kind]?.requests ?? 0),
-        ms: ms - (lastDirect[kind]?.ms ?? 0),
-      }),
-    );
+    direct.forEach((latency, kind) => add(fresh[kind], latency));
+    lastDirect.forEach((latency, kind) => add(fresh[kind], latency, -1));
     const isCalm = this.running === 0 && now - atMs.look >= CALM_MS;
     fresh.forEach((latency, kind) => add((isCalm ? this.calm : this.disturbed)[kind], latency));
     if (isCalm) this.calm.forEach(forgetOld);
@@ -116,25 +110,33 @@ export class RightOfWay {
   }
 
   private judge(): void {
-    const known = this.disturbed.flatMap(({ requests, ms }, kind) => {
+    const known = this.disturbed.flatMap((now, kind) => {
       const calm = this.calm[kind];
-      return calm?.requests ? [{ requests, ms, usualMs: (requests * calm.ms) / calm.requests }] : [];
+      return calm?.requests && now.requests >= VERDICT.requests ? [isSlower(now, calm)] : [];
     });
-    const waitedMs = this.clock.now() - this.atMs.verdict;
-    if (sum(known.map(({ requests }) => requests)) >= VERDICT.requests) {
-      const isSlowed = sum(known.map(({ ms }) => ms)) > TOLERATED * sum(known.map(({ usualMs }) => usualMs));
-      this.granted = isSlowed ? Math.max(LEAST_SHARE, this.granted / 2) : Math.min(1, this.granted * GROWTH);
-    } else if (waitedMs >= VERDICT.mostMs) this.granted = 1;
+    const { verdict } = this.atMs;
+    if (known.includes(true)) this.granted = Math.max(LEAST_SHARE, this.granted / 2);
+    else if (known.length > 0) this.granted = Math.min(1, this.granted * GROWTH);
+    else if (this.clock.now() - verdict >= VERDICT.mostMs) this.granted = 1;
     else return;
     [this.disturbed, this.atMs.verdict] = [noRequests(), this.clock.now()];
   }
 }
 
-function add(to: Latency | undefined, { requests, ms }: Latency): void {
-  if (to) [to.requests, to.ms] = [to.requests + requests, to.ms + ms];
+/** The wait in the socket is judged apart, since a page cache that warms meanwhile would hide it. */
+function isSlower(now: Tally, calm: Tally): boolean {
+  const mean = (tally: Tally, of: 'ms' | 'waitedMs') => tally[of] / tally.requests;
+  const moreWaitMs = mean(now, 'waitedMs') - mean(calm, 'waitedMs');
+  return mean(now, 'ms') > TOLERATED * mean(calm, 'ms') || moreWaitMs > TOLERATED_WAIT_MS;
 }
 
-function forgetOld(latency: Latency): void {
-  const kept = Math.min(1, REMEMBERED_REQUESTS / latency.requests);
-  [latency.requests, latency.ms] = [kept * latency.requests, kept * latency.ms];
+function add(to: Tally | undefined, { requests, ms, waitedMs = 0 }: Latency, times = 1): void {
+  if (!to) return;
+  to.requests += times * requests;
+  to.ms += times * ms;
+  to.waitedMs += times * waitedMs;
+}
+
+function forgetOld(tally: Tally): void {
+  if (tally.requests > REMEMBERED_REQUESTS) add(tally, tally, REMEMBERED_REQUESTS / tally.requests - 1);
 }

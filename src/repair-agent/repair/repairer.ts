@@ -20,6 +20,7 @@ import { tolerating } from '../../system/system.js';
 import type { BlockId } from '../blocks/block-home.js';
 import type { PoolShard } from '../pool-shard.js';
 import type { Gap } from './findings.js';
+import { StripePace } from './stripe-pace.js';
 
 const STRIPES_AT_ONCE = 4;
 /** Added to a live stripe's rank. It exceeds any count of losses, so live stripes go before in-flight ones. */
@@ -34,8 +35,11 @@ export class Repairer {
   private readonly stripes = new KeyedLock();
   /** Bounds the zone-wide decodes, including those that other agents ask for. */
   private readonly decodes = new Semaphore(STRIPES_AT_ONCE);
+  private readonly pace: StripePace;
 
-  constructor(private readonly shard: PoolShard) {}
+  constructor(private readonly shard: PoolShard) {
+    this.pace = new StripePace(shard.system.clock, shard.host.stopping);
+  }
 
   /** Fills the gaps, stopping early once `shouldContinue` returns false. Returns the stripes that failed. */
   async fill(placement: Placement, gaps: readonly Gap[], shouldContinue: () => boolean): Promise<Map<StripeId, Fault>> {
@@ -65,7 +69,9 @@ export class Repairer {
       async ({ own, missingBlocks, rank }) => {
         if (!shouldContinue()) return;
         // A stripe that lacks only one block is in little danger, so its repair yields to the disks' clients.
-        await this.fillStripe(placement, own, missingBlocks, rank % LIVE_RANK <= 1).catch((error: unknown) =>
+        const yields = rank % LIVE_RANK <= 1;
+        const fill = () => this.fillStripe(placement, own, missingBlocks, yields);
+        await (yields ? this.pace.run(fill) : fill()).catch((error: unknown) =>
           failures.set(missingBlocks.stripe, faultOf(error)),
         );
       },
@@ -143,6 +149,7 @@ export class Repairer {
     const repairBlocks = this.shard.repairBlocks(yields);
     const { blockBytes, digests } = await repairBlocks.describe(stripe, slot);
     const data = await repairBlocks.read(stripe, slot, { offset: 0, length: blockBytes });
+    if (yields) this.pace.spared = repairBlocks.leastShare;
     await this.store(placement.diskAt(setOf(placement, stripe), slot).id, { stripe, slot }, { digests, data }, yields);
   }
 
@@ -170,6 +177,7 @@ export class Repairer {
       losses,
       nearby,
     });
+    if (yields) this.pace.spared = repairBlocks.leastShare;
 
     // The rebuilt blocks are not verified here: the store that receives each one checks it against the digests.
     const targets = wanted.map((slot, index) => ({

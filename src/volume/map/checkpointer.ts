@@ -73,7 +73,7 @@ export class Checkpointer {
   }
 
   get isDue(): boolean {
-    const { context, deviceState, map, stripeWriter, tuning } = this.parts;
+    const { context, deviceState, map, scattered, stripeWriter, tuning } = this.parts;
     if (!this.isDirty) return false;
     const now = context.system.clock.now();
     return (
@@ -84,7 +84,7 @@ export class Checkpointer {
       map.recentPages >= Math.min(262_144, Math.max(16_384, map.index.mappedPages / 16)) ||
       map.index.emptiedBytes >= Math.max(LEAST_EMPTIED_BYTES, (map.index.mappedPages * PAGE_BYTES) / 32) ||
       (stripeWriter.isPoolFull && now - this.committedAtMs >= 500) ||
-      (deviceState.isIdle && (map.recentPages >= 256 || map.index.hasChanges))
+      (deviceState.isIdle && !scattered.isBeingScanned && (map.recentPages >= 256 || map.index.hasChanges))
     );
   }
 

@@ -149,13 +149,13 @@ export class PagedIndex implements VolumeIndex {
   }
 
   tidy(): Promise<boolean> {
-    const { deviceState, stripeWriter } = this.parts;
+    const { deviceState, scattered, stripeWriter } = this.parts;
     return this.turns.run(async () => {
       this.parts.context.signal.throwIfAborted();
       if (this.hasManyChanges) return true;
       // Each round of compaction would have the whole map merged again, so that waits for the last.
       const whenIdle = deviceState.isAtRest && !deviceState.isCompacting ? 'restful' : 'leisurely';
-      const isQuiet = deviceState.isIdle || deviceState.closing;
+      const isQuiet = (deviceState.isIdle && !scattered.isBeingScanned) || deviceState.closing;
       const effort: Effort = stripeWriter.isPoolFull ? 'thorough' : isQuiet ? whenIdle : 'routine';
       const didWork = await this.metadata.tidy(effort);
       this.isTidied ||= didWork || this.snapshotsBeingFreed.length > 0;

@@ -65,6 +65,9 @@ const clamped = (value: number, most = 1) => Math.min(most, Math.max(0, value));
 
 export const isNearlyFull = (poolFill: number): boolean => poolFill > FILLING.to;
 
+export const stepBytesOf = (liveBytes: number, limits: GarbageLimits): number =>
+  Math.max(limits.step * liveBytes, limits.leastStepBytes);
+
 export function needOf(
   { liveBytes, garbageBytes, isAtRest, isPoolFull, poolFill }: Situation,
   limits: GarbageLimits,
@@ -73,7 +76,7 @@ export function needOf(
   const filling = clamped((poolFill - FILLING.from) / (FILLING.to - FILLING.from));
   const busy = usual - filling * Math.max(0, usual - FILLING.share * liveBytes);
   const allowedBytes = isPoolFull ? 0 : Math.min(busy, isAtRest ? limits.atRest * liveBytes : Infinity);
-  const stepBytes = Math.max(limits.step * liveBytes, limits.leastStepBytes);
+  const stepBytes = stepBytesOf(liveBytes, limits);
   return {
     excessBytes: garbageBytes > allowedBytes ? garbageBytes - (1 - OVERSHOOT) * allowedBytes : 0,
     urgency: isPoolFull ? 1 : clamped((garbageBytes - busy) / stepBytes),

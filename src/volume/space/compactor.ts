@@ -12,7 +12,15 @@ import type { Parts } from '../parts.js';
 import { storedBytesOf } from '../write/segment.js';
 import type { Written } from '../write/stripe-writer.js';
 import type { WriteBuffer } from '../write/write-buffer.js';
-import { chooseShort, chooseThinned, fitting, isNearlyFull, needOf, type Need } from './compaction-policy.js';
+import {
+  chooseShort,
+  chooseThinned,
+  fitting,
+  isNearlyFull,
+  needOf,
+  stepBytesOf,
+  type Need,
+} from './compaction-policy.js';
 import { CompactionRound } from './compaction-round.js';
 import { GatheringRound } from './gathering-round.js';
 import { RoundOutputs, type OutputTerms } from './round-outputs.js';
@@ -23,9 +31,6 @@ const CANDIDATES = 64;
 const POSTPONED_MS = 60_000;
 /** With nothing changed, it looks again after this long, for the pool may have filled or a postponed segment be due. */
 const UNCHANGED_MS = 30_000;
-/** A scan that has found nothing scattered for this long is taken to be over. */
-const SCAN_PAUSE_MS = 2000;
-const LONGEST_SCAN_MS = 300_000;
 const FILL_MS = 2000;
 
 const lessRedundant = () => new Fault('Unavailable', 'its new stripes would lack more blocks than the old');
@@ -33,6 +38,8 @@ const lessRedundant = () => new Fault('Unavailable', 'its new stripes would lack
 export class Compactor {
   /** What it last found nothing to do about, and when. */
   private idle = { basis: '', atMs: 0 };
+  /** The scan that it last waited for, and what had been written when it began to. */
+  private scan = { firstMs: NaN, changedBytes: 0 };
   private fill = { atMs: -Infinity, share: 0 };
   /** Segments that could not be rewritten, and when. They must not hold up the others. */
   private readonly postponedAtMs = new Map<number, number>();
@@ -68,6 +75,7 @@ export class Compactor {
     const { victims, need } = await this.choose();
     deviceState.isCompacting = victims.length > 0 || gathers;
     throttle.pressure = victims.length > 0 ? need.pressure : 0;
+    if (victims.length > 0 && this.waitsForScan()) return false;
     if (victims.length > 0) return share.inTurn((patience) => this.round(now.atMs, patience));
     if (gathers && share.isTurnFree) return share.inTurn((patience) => this.gather(patience));
     this.idle = now;
@@ -130,13 +138,25 @@ export class Compactor {
     return most;
   }
 
+  /**
+   * A scan of scattered pages needs all that the disks have, and gathering will move those pages anyway. So compaction
+   * waits for it, until writes have added one more step of garbage.
+   */
+  private waitsForScan(): boolean {
+    const { deviceState, map, scattered, tuning } = this.parts;
+    if (!scattered.isBeingScanned || !this.mayGather) return false;
+    const { first } = scattered.foundAtMs;
+    if (this.scan.firstMs !== first) this.scan = { firstMs: first, changedBytes: deviceState.changedBytes };
+    return deviceState.changedBytes - this.scan.changedBytes < stepBytesOf(map.index.stock.liveBytes, tuning.garbage);
+  }
+
   /** Not while the scan goes on, nor before a checkpoint has the pages that it found, unless that takes long. */
   private get isGatheringDue(): boolean {
     const { context, map, scattered, share, tuning } = this.parts;
     if (!share.isTurnFree || !this.mayGather) return false;
-    const [now, { first, last }] = [context.system.clock.now(), scattered.foundAtMs];
-    const isIndexed = (map.recent.size === 0 && !map.frozen) || now - first >= 2 * tuning.checkpointAfterMs;
-    return (isIndexed && now - last >= SCAN_PAUSE_MS) || now - first >= LONGEST_SCAN_MS;
+    const waitedMs = context.system.clock.now() - scattered.foundAtMs.first;
+    const isIndexed = (map.recent.size === 0 && !map.frozen) || waitedMs >= 2 * tuning.checkpointAfterMs;
+    return (isIndexed && !scattered.isBeingScanned) || scattered.isOverdue;
   }
 
   /** Gathering makes garbage, and new stripes should not start out lacking blocks. */

@@ -7,6 +7,10 @@ const MOST_RANGES = 4096;
 /** Ranges this close are joined. Gathering looks at each part again, and passes over those that are in order. */
 const NEAR_PAGES = 4096;
 
+/** A scan that has found nothing scattered for this long is taken to be over. */
+const SCAN_PAUSE_MS = 2000;
+const LONGEST_SCAN_MS = 300_000;
+
 export interface PageRange {
   readonly startPage: number;
   readonly endPage: number;
@@ -22,6 +26,16 @@ export class ScatteredRanges {
 
   get isEmpty(): boolean {
     return this.ranges.length === 0;
+  }
+
+  /** Whether a scan is finding more, and has not been at it for so long that upkeep can wait no longer. */
+  get isBeingScanned(): boolean {
+    const now = this.clock.now();
+    return now - this.foundAtMs.last < SCAN_PAUSE_MS && !this.isOverdue;
+  }
+
+  get isOverdue(): boolean {
+    return this.clock.now() - this.foundAtMs.first >= LONGEST_SCAN_MS;
   }
 
   add(startPage: number, endPage: number): void {

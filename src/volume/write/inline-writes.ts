@@ -1,4 +1,4 @@
-// Short writes to local files, made on the event loop, since the way to a thread and back takes ten times as long.
+// Short writes to local files, made on the event loop, since the way to a thread and back costs more than the write.
 import type { Clock } from '../../system/clock.js';
 import type { OpenFile } from '../../system/files.js';
 

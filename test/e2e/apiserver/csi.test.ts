@@ -1,8 +1,6 @@
 // The CSI driver with real loop devices and filesystems. These tests share one pool.
-import { once } from 'node:events';
 import { existsSync, readdirSync, readFileSync, statfsSync } from 'node:fs';
 import * as fs from 'node:fs/promises';
-import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { afterAll, beforeAll, expect, test } from 'vitest';
@@ -12,20 +10,13 @@ import { ensureFilesystem } from '../../../src/csi/node/filesystems.js';
 import { launch, succeed } from '../../support/cli.js';
 import { TELLTALE, textBytes } from '../../support/contents.js';
 import { capability, csiCluster } from '../../support/csi.js';
+import { freePort } from '../../support/free-port.js';
 import { cleanups, eventually, expectSameBytes } from '../../support/scratch.js';
 import { seeded } from '../../support/seeded.js';
 
 const content = seeded('csi').bytes(3 << 20);
 const cleanup = cleanups();
 let cluster, here, there, metricsPort;
-
-async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
-}
 
 beforeAll(async () => {
   metricsPort = await freePort();

@@ -69,3 +69,24 @@ test('a volume can be emptied on disks that the system has filled past its own s
     await engine.release();
     await pool.until(() => pool.storedBytes() < 200_000, 30_000);
   }));
+
+test('a roomy disk is asked for its space once a second, and one that is nearly full for every block', () =>
+  simulate({ sizes: [1, 1, 1] }, async (pool) => {
+    const [{ name }] = pool.nodes;
+    const [{ shard }] = pool.running.get(name).maintenances.values();
+    const { disk } = shard.stores()[0];
+    await pool.until(() => disk.containers);
+    let [asked, freeBytes] = [0, 2 ** 40];
+    disk.files.space = async () => (asked++, { capacityBytes: 2 ** 40, freeBytes });
+    const asksOfTen = async () => {
+      await pool.sleep(1000);
+      asked = 0;
+      for (let left = 10; left > 0; left--) await disk.withRoomFor(4096, { purpose: 'data' }, async () => undefined);
+      return asked;
+    };
+    expect(await asksOfTen()).toBe(1);
+    freeBytes = dataReserve(2 ** 40) + 2 ** 32;
+    expect(await asksOfTen()).toBe(10);
+    freeBytes = 0;
+    await expect(asksOfTen()).rejects.toMatchObject({ code: 'NoSpace' });
+  }));

@@ -155,3 +155,23 @@ test('scattered ranges are joined, bounded, and taken from the lowest', () => {
   for (const index of range(10_000)) ranges.add(index * 1e5, index * 1e5 + 256);
   expect(range(10_000).filter(() => ranges.take(256)).length).toBe(4096);
 });
+
+test('compaction waits for a scan of scattered pages, but not once writes have added a step of garbage', () =>
+  aged(async ({ pool, engine, write, scan }) => {
+    const { compactor, checkpointer, parts } = engine;
+    parts.tuning.garbage = { ...parts.tuning.garbage, leastStepBytes: 1 << 20 };
+    let rounds = 0;
+    compactor.round = async () => (rounds++, false);
+    for (const page of pool.random.sample(range(PAGES), PAGES / 2)) await write(page);
+    await checkpointer.checkpoint();
+    await pool.until(() => rounds > 0);
+    const roundsInScans = async () => {
+      await scan();
+      rounds = 0;
+      for (let left = 5; left > 0; left--) await pool.sleep(1000).then(scan);
+      return rounds;
+    };
+    expect(await roundsInScans()).toBe(0);
+    for (const page of pool.random.sample(range(PAGES), 300)) await write(page);
+    expect(await roundsInScans()).toBeGreaterThan(0);
+  }));
