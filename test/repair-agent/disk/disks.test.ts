@@ -17,6 +17,8 @@ test.each([
     const [old, young] = [pool.random.bytes(2 << 20), pool.random.bytes(2 << 20)];
     await pool.put('old', old);
     const engine = await pool.open('v');
+    // A disk that had a terabyte free is believed to have room for a second.
+    await pool.sleep(1000);
     spoil(pool.disk('z0-n0'));
     await pool.put('young', young);
     await commit(engine, 0, 7);
