@@ -76,6 +76,8 @@ export class Checkpointer {
     const { context, deviceState, map, scattered, stripeWriter, tuning } = this.parts;
     if (!this.isDirty) return false;
     const now = context.system.clock.now();
+    // A release makes its own checkpoints, and would have to wait for one that is stuck behind a merge.
+    const isQuiet = deviceState.isIdle && !deviceState.closing && !scattered.isBeingScanned;
     return (
       now - (this.dirtySinceMs ??= now) >= (this.isTrickle ? tuning.trickleMs : tuning.checkpointAfterMs) ||
       map.recent.size >= tuning.maxRecentExtents / 2 ||
@@ -84,7 +86,7 @@ export class Checkpointer {
       map.recentPages >= Math.min(262_144, Math.max(16_384, map.index.mappedPages / 16)) ||
       map.index.emptiedBytes >= Math.max(LEAST_EMPTIED_BYTES, (map.index.mappedPages * PAGE_BYTES) / 32) ||
       (stripeWriter.isPoolFull && now - this.committedAtMs >= 500) ||
-      (deviceState.isIdle && !scattered.isBeingScanned && (map.recentPages >= 256 || map.index.hasChanges))
+      (isQuiet && (map.recentPages >= 256 || map.index.hasChanges))
     );
   }
 

@@ -1,5 +1,4 @@
 // The container store on a real filesystem: space, syncs, and what each kind of damage costs.
-import { execFileSync } from 'node:child_process';
 import { cpSync, readdirSync, readFileSync, renameSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
@@ -391,18 +390,20 @@ describe.skipIf(process.platform !== 'linux')('on a filesystem with holes', () =
   });
 });
 
-test('a long read leaves nothing in the page cache, and finds damage and a short file as any other does', async () => {
-  const [path, data] = [scratch(), seeded('long').bytes(256 * PAGE)];
-  const store = await open(path);
+test('a long read passes by the page cache, and finds damage and a short file as any other does', async () => {
+  const [path, data, system, outcomes] = [scratch(), seeded('long').bytes(256 * PAGE), realSystem(), []];
+  const openFile = async (...args) => {
+    const file = await system.files.open(...args);
+    const readPastCache = file.readPastCache.bind(file);
+    file.readPastCache = (...own) => readPastCache(...own).then((isRead) => (outcomes.push(isRead), isRead));
+    return file;
+  };
+  const store = await open(path, { system: { ...system, files: { ...system.files, open: openFile } } });
   await store.write(keyOf(0), LABEL, data);
   const [file] = containersIn(path);
   const read = () => store.read(keyOf(0), { offset: PAGE, length: 255 * PAGE });
-  await store.describe(keyOf(0));
-  execFileSync('dd', [`if=${file}`, 'iflag=nocache', 'count=0', 'status=none']);
   expectSameBytes(await read(), data.subarray(PAGE));
-  const own = await realSystem().files.open(file, 'read');
-  onTestFinished(() => own.close());
-  expect(own.readCached(Buffer.alloc(255 * PAGE), PAGE)).toBeLessThan(255 * PAGE);
+  expect(outcomes).toEqual([process.platform === 'linux']);
   change(file, (bytes) => (bytes[100 * PAGE] ^= 1));
   await expect(read()).rejects.toThrow('fails its checksum');
   truncateSync(file, 200 * PAGE);

@@ -91,7 +91,10 @@ test('a release does not wait long for a merge that is stuck', () =>
     await overwrite(0.01);
     await engine.checkpointer.checkpoint();
     await engine.device.zero(0, BYTES);
-    engine.parts.map.index.tidy = () => pool.sleep(60_000);
+    const { metadata } = engine.parts.map.index;
+    // The first step leaves something to checkpoint, and the second does not end.
+    const stuck = () => pool.sleep(60_000);
+    metadata.tidy = async () => engine.parts.deviceState.closing && !!(metadata.tidy = stuck);
     const startMs = pool.nowMs;
     await engine.release();
     expect([pool.nowMs - startMs < 6000, (await pool.status()).upkeepDue]).toEqual([true, true]);
