@@ -3,11 +3,12 @@ import type { FileHandle } from 'node:fs/promises';
 import { Fault, messageOf } from '../../system/fault.js';
 import { CsiFault } from '../rpc.js';
 import { run } from './programs.js';
+import { xfsFlagsForThisNode } from './xfs-features.js';
 
 interface Filesystem {
   readonly leastBytes: number;
   /** They ask for 4 KiB blocks, since the engine must read a page before it can write a part of it. */
-  readonly makeFlags: readonly string[];
+  makeFlags(): Promise<string[]>;
   readonly mountFlags: readonly string[];
   check(device: string): Promise<unknown>;
   grow(device: string, mountPoint: string): Promise<unknown>;
@@ -16,14 +17,14 @@ interface Filesystem {
 export const FILESYSTEMS = {
   ext4: {
     leastBytes: 16 << 20,
-    makeFlags: ['-F', '-q', '-b', '4096', '-m', '0', '-E', 'nodiscard'],
+    makeFlags: () => Promise.resolve(['-F', '-q', '-b', '4096', '-m', '0', '-E', 'nodiscard']),
     mountFlags: [],
     check: (device) => run('e2fsck', ['-p', device], [0, 1]),
     grow: (device) => run('resize2fs', [device]),
   },
   xfs: {
     leastBytes: 300 << 20,
-    makeFlags: ['-f', '-q', '-s', 'size=4096', '-K'],
+    makeFlags: async () => ['-f', '-q', '-s', 'size=4096', '-K', ...(await xfsFlagsForThisNode())],
     // A clone has the UUID of its source, which may be mounted on the same node.
     mountFlags: ['nouuid'],
     check: () => Promise.resolve(),
@@ -56,7 +57,7 @@ export async function ensureFilesystem(
     throw new Fault('Failed', `it cannot be read, and is left as it is: ${messageOf(error)}`);
   });
   if (wasEmpty && lacksFinishedFilesystem(head))
-    await run(`mkfs.${type}`, [...FILESYSTEMS[type].makeFlags, device.path]);
+    await run(`mkfs.${type}`, [...(await FILESYSTEMS[type].makeFlags()), device.path]);
   const found = (await run('blkid', ['-p', '-s', 'TYPE', '-o', 'value', device.path], [0, 2])).trim();
   if (found === type) return;
   const content = found || 'data that is no known filesystem';
