@@ -1199,6 +1199,9 @@ spec:
                     mounted:
                       description: Whether it serves the pods of the Node that `node` names.
                       type: boolean
+                    deviceLost:
+                      description: Set from the death of its device until its pods have been dealt with.
+                      type: boolean
                   required:
                     - token
                     - node

@@ -104,6 +104,15 @@ metadata:
 apiVersion: v1
 kind: ServiceAccount
 metadata:
+  name: unilrc-csi-node
+  namespace: "unilrc-system"
+  labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: csi-node }
+
+---
+# Source: unilrc/templates/rbac.yaml
+apiVersion: v1
+kind: ServiceAccount
+metadata:
   name: unilrc-engine
   namespace: "unilrc-system"
   labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: engine }
@@ -116,6 +125,15 @@ metadata:
   name: unilrc-guard
   namespace: "unilrc-system"
   labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: guard }
+
+---
+# Source: unilrc/templates/rbac.yaml
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: unilrc-holder
+  namespace: "unilrc-system"
+  labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: holder }
 
 ---
 # Source: unilrc/templates/crds.yaml
@@ -1337,6 +1355,9 @@ spec:
                     mounted:
                       description: Whether it serves the pods of the Node that `node` names.
                       type: boolean
+                    deviceLost:
+                      description: Set from the death of its device until its pods have been dealt with.
+                      type: boolean
                   required:
                     - token
                     - node
@@ -1698,6 +1719,7 @@ rules:
   - {"apiGroups":["unilrc.dev"],"resources":["erasurepools","erasuresnapshots","erasureobjects"],"verbs":["create"]}
   - {"apiGroups":["unilrc.dev"],"resources":["erasurenodes"],"verbs":["get","update"]}
   - {"apiGroups":[""],"resources":["persistentvolumes"],"verbs":["get","list","watch","create"]}
+  - {"apiGroups":[""],"resources":["pods"],"verbs":["list","delete"]}
 
 ---
 # Source: unilrc/templates/rbac.yaml
@@ -1771,6 +1793,7 @@ metadata: {"name":"unilrc-agent","namespace":"unilrc-system"}
 rules:
   - {"apiGroups":["coordination.k8s.io"],"resources":["leases"],"verbs":["get","create","update"]}
   - {"apiGroups":[""],"resourceNames":["unilrc-agent-tls"],"resources":["secrets"],"verbs":["list","watch"]}
+  - {"apiGroups":["security.openshift.io"],"resourceNames":["privileged"],"resources":["securitycontextconstraints"],"verbs":["use"]}
 
 ---
 # Source: unilrc/templates/rbac.yaml
@@ -1786,6 +1809,8 @@ rules:
   - {"apiGroups":["coordination.k8s.io"],"resources":["leases"],"verbs":["get","list","watch","create","update","delete"]}
   - {"apiGroups":[""],"resources":["secrets"],"verbs":["create"]}
   - {"apiGroups":[""],"resourceNames":["unilrc-ca","unilrc-tls","unilrc-agent-tls","unilrc-engine-tls"],"resources":["secrets"],"verbs":["get","list","watch","update"]}
+  - {"apiGroups":["security.openshift.io"],"resourceNames":["nonroot-v2"],"resources":["securitycontextconstraints"],"verbs":["use"]}
+  - {"apiGroups":[""],"resources":["namespaces"],"verbs":["get","update"]}
 
 ---
 # Source: unilrc/templates/rbac.yaml
@@ -1794,6 +1819,15 @@ kind: Role
 metadata: {"name":"unilrc-csi-controller","namespace":"unilrc-system"}
 rules:
   - {"apiGroups":["coordination.k8s.io"],"resources":["leases"],"verbs":["get","create","update"]}
+  - {"apiGroups":["security.openshift.io"],"resourceNames":["nonroot-v2"],"resources":["securitycontextconstraints"],"verbs":["use"]}
+
+---
+# Source: unilrc/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {"name":"unilrc-csi-node","namespace":"unilrc-system"}
+rules:
+  - {"apiGroups":["security.openshift.io"],"resourceNames":["privileged"],"resources":["securitycontextconstraints"],"verbs":["use"]}
 
 ---
 # Source: unilrc/templates/rbac.yaml
@@ -1803,6 +1837,23 @@ metadata: {"name":"unilrc-engine","namespace":"unilrc-system"}
 rules:
   - {"apiGroups":["coordination.k8s.io"],"resources":["leases"],"verbs":["get","create","update"]}
   - {"apiGroups":[""],"resourceNames":["unilrc-engine-tls"],"resources":["secrets"],"verbs":["list","watch"]}
+  - {"apiGroups":["security.openshift.io"],"resourceNames":["privileged"],"resources":["securitycontextconstraints"],"verbs":["use"]}
+
+---
+# Source: unilrc/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {"name":"unilrc-guard","namespace":"unilrc-system"}
+rules:
+  - {"apiGroups":["security.openshift.io"],"resourceNames":["nonroot-v2"],"resources":["securitycontextconstraints"],"verbs":["use"]}
+
+---
+# Source: unilrc/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {"name":"unilrc-holder","namespace":"unilrc-system"}
+rules:
+  - {"apiGroups":["security.openshift.io"],"resourceNames":["privileged"],"resources":["securitycontextconstraints"],"verbs":["use"]}
 
 ---
 # Source: unilrc/templates/rbac.yaml
@@ -1832,9 +1883,33 @@ subjects: [{ kind: ServiceAccount, name: unilrc-csi-controller, namespace: "unil
 # Source: unilrc/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
+metadata: {"name":"unilrc-csi-node","namespace":"unilrc-system"}
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: unilrc-csi-node }
+subjects: [{ kind: ServiceAccount, name: unilrc-csi-node, namespace: "unilrc-system" }]
+
+---
+# Source: unilrc/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
 metadata: {"name":"unilrc-engine","namespace":"unilrc-system"}
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: unilrc-engine }
 subjects: [{ kind: ServiceAccount, name: unilrc-engine, namespace: "unilrc-system" }]
+
+---
+# Source: unilrc/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata: {"name":"unilrc-guard","namespace":"unilrc-system"}
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: unilrc-guard }
+subjects: [{ kind: ServiceAccount, name: unilrc-guard, namespace: "unilrc-system" }]
+
+---
+# Source: unilrc/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata: {"name":"unilrc-holder","namespace":"unilrc-system"}
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: unilrc-holder }
+subjects: [{ kind: ServiceAccount, name: unilrc-holder, namespace: "unilrc-system" }]
 
 ---
 # Source: unilrc/templates/controller.yaml
@@ -1921,6 +1996,7 @@ spec:
   template:
     metadata: { labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: csi-node } }
     spec:
+      serviceAccountName: unilrc-csi-node
       automountServiceAccountToken: false
       priorityClassName: "system-node-critical"
       nodeSelector: {"kubernetes.io/os":"linux"}
@@ -2018,16 +2094,17 @@ spec:
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
-  name: unilrc-holder-2b0e2d70
+  name: unilrc-holder-fc51392b
   namespace: "unilrc-system"
   labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: holder }
 spec:
   selector:
-    matchLabels: { app.kubernetes.io/component: holder, unilrc.dev/revision: "2b0e2d70" }
+    matchLabels: { app.kubernetes.io/component: holder, unilrc.dev/revision: "fc51392b" }
   template:
     metadata:
-      labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: holder, unilrc.dev/revision: "2b0e2d70" }
+      labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: holder, unilrc.dev/revision: "fc51392b" }
     spec:
+      serviceAccountName: unilrc-holder
       automountServiceAccountToken: false
       hostNetwork: true
       terminationGracePeriodSeconds: 315360000
@@ -2075,7 +2152,13 @@ spec:
         - name: controller
           image: "unilrc:0.1.0"
           imagePullPolicy: IfNotPresent
-          args: [controller, --webhook-port=9443, --health-port=7421, --log-level=info]
+          args:
+            - controller
+            - --webhook-port=9443
+            - --health-port=7421
+            - --log-level=info
+            - --label-namespace
+            - --restart-broken-pods
           ports: [{ name: webhook, containerPort: 9443 }, { name: metrics, containerPort: 7421 }]
           resources: {"requests":{"cpu":"50m","memory":"208Mi"}}
           env:
@@ -2212,15 +2295,17 @@ webhooks:
     matchConditions: [{ name: ours, expression: "oldObject.metadata.name.endsWith('.unilrc.dev')" }]
     rules:
       - { apiGroups: [apiextensions.k8s.io], apiVersions: [v1], resources: [customresourcedefinitions], operations: [DELETE] }
-  # The budgets hold a drain without this. It adds the reason to what kubectl prints.
+  # Where the budgets hold a drain, this only adds the reason to what kubectl prints.
+  # It has no namespaceSelector: AKS edits that field, which would then conflict with each upgrade.
   - name: drains.unilrc.dev
     admissionReviewVersions: [v1]
     sideEffects: None
     timeoutSeconds: 10
     clientConfig: { service: { name: unilrc-webhook, namespace: "unilrc-system" } }
     failurePolicy: Ignore
-    namespaceSelector: { matchLabels: { kubernetes.io/metadata.name: "unilrc-system" } }
-    matchConditions: [{ name: guards, expression: "request.name.startsWith('unilrc-guard-')" }]
+    matchConditions:
+      - name: guards
+        expression: "request.namespace == 'unilrc-system' && request.name.startsWith('unilrc-guard-')"
     rules:
       - { apiGroups: [''], apiVersions: [v1], resources: [pods/eviction], operations: [CREATE] }
 
@@ -2244,6 +2329,7 @@ metadata:
   name: unilrc-guard
   namespace: "unilrc-system"
   labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: guard }
+  annotations: { unilrc.dev/held-by: budget }
 template:
   metadata: { labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: guard } }
   spec:
@@ -2252,7 +2338,7 @@ template:
     terminationGracePeriodSeconds: 0
     priorityClassName: "system-node-critical"
     nodeSelector: {"kubernetes.io/os":"linux"}
-    tolerations: [{"operator":"Exists"}]
+    tolerations: [{"effect":"NoExecute","operator":"Exists"}]
     enableServiceLinks: false
     containers:
       - name: guard
@@ -2302,6 +2388,31 @@ spec:
 ---
 # Source: unilrc/templates/policy.yaml
 apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata: { name: unilrc-failover }
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules: [{ apiGroups: [''], apiVersions: [v1], resources: [pods], operations: [DELETE] }]
+  matchConditions:
+    - name: controller
+      expression: "request.userInfo.username == 'system:serviceaccount:unilrc-system:unilrc-controller' && request.namespace != 'unilrc-system'"
+  validations:
+    - message: outside its namespace, the controller may delete only pods that have a claim and a controller
+      expression: >-
+        oldObject.metadata.?ownerReferences.orValue([]).exists(owner, owner.?controller.orValue(false)) &&
+        oldObject.spec.?volumes.orValue([]).exists(volume, has(volume.persistentVolumeClaim) || has(volume.ephemeral))
+
+---
+# Source: unilrc/templates/policy.yaml
+apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding
 metadata: { name: unilrc-controller }
 spec: { policyName: unilrc-controller, validationActions: [Deny] }
+
+---
+# Source: unilrc/templates/policy.yaml
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata: { name: unilrc-failover }
+spec: { policyName: unilrc-failover, validationActions: [Deny] }

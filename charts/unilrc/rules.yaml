@@ -1,4 +1,4 @@
-# What each service account may do. The CSI node service and the holder have none.
+# What each service account may do. Only OpenShift reads the rules for securitycontextconstraints.
 controller:
   ClusterRole:
     - { apiGroups: [''], resources: [nodes], verbs: [list, watch] }
@@ -28,6 +28,7 @@ controller:
     - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, list, watch, create, update, delete] }
     - { apiGroups: [''], resources: [secrets], verbs: [create] }
     - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-ca, unilrc-tls, unilrc-agent-tls, unilrc-engine-tls], verbs: [get, list, watch, update] }
+    - { apiGroups: [security.openshift.io], resources: [securitycontextconstraints], resourceNames: [nonroot-v2], verbs: [use] }
 
 agent:
   ClusterRole:
@@ -36,8 +37,19 @@ agent:
   Role:
     - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update] }
     - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-agent-tls], verbs: [list, watch] }
+    - { apiGroups: [security.openshift.io], resources: [securitycontextconstraints], resourceNames: [privileged], verbs: [use] }
 
-guard: {}
+guard:
+  Role:
+    - { apiGroups: [security.openshift.io], resources: [securitycontextconstraints], resourceNames: [nonroot-v2], verbs: [use] }
+
+holder:
+  Role:
+    - { apiGroups: [security.openshift.io], resources: [securitycontextconstraints], resourceNames: [privileged], verbs: [use] }
+
+csi-node:
+  Role:
+    - { apiGroups: [security.openshift.io], resources: [securitycontextconstraints], resourceNames: [privileged], verbs: [use] }
 
 engine:
   ClusterRole:
@@ -51,6 +63,7 @@ engine:
   Role:
     - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update] }
     - { apiGroups: [''], resources: [secrets], resourceNames: [unilrc-engine-tls], verbs: [list, watch] }
+    - { apiGroups: [security.openshift.io], resources: [securitycontextconstraints], resourceNames: [privileged], verbs: [use] }
 
 csi-controller:
   ClusterRole:
@@ -69,3 +82,4 @@ csi-controller:
     - { apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents/status], verbs: [update, patch] }
   Role:
     - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update] }
+    - { apiGroups: [security.openshift.io], resources: [securitycontextconstraints], resourceNames: [nonroot-v2], verbs: [use] }

@@ -20,8 +20,13 @@ crds:
 controller:
   replicas: 2
   topologyKey: topology.kubernetes.io/zone
+  # The API server must reach this port of the controller's pods. A private GKE cluster lets it reach 10250.
+  webhookPort: 9443
+  # Unless the namespace has a Pod Security level, the controller gives it the one that the node's pods need.
+  labelNamespace: true
   priorityClassName: system-cluster-critical
   nodeSelector: {}
+  affinity: {}
   tolerations: []
   resources:
     requests: { cpu: 50m, memory: 208Mi }
@@ -38,6 +43,7 @@ agent:
   stateDir: /var/lib/unilrc-agent
   priorityClassName: system-node-critical
   nodeSelector: {}
+  affinity: {}
   tolerations: []
   resources:
     requests: { cpu: 100m, memory: 256Mi }
@@ -45,8 +51,18 @@ agent:
 # A pod and a PodDisruptionBudget on each node that holds blocks. Without them, nothing holds a drain.
 guard:
   enabled: true
+  # With `webhook`, budgets allow evictions at all times and admission alone refuses them. AKS needs that.
+  heldBy: budget
   resources:
     requests: { cpu: 1m, memory: 4Mi }
+
+# Either lets the controller list every pod, and delete those that have a claim and a controller.
+failover:
+  # Restart the pods whose device has died.
+  brokenPods: true
+  # Start the pods of a dead node elsewhere, once it has been NotReady for `after`.
+  deadNodes: false
+  after: 20s
 
 # The nodes whose pods may use volumes. Each runs the CSI node service, an engine and a holder.
 node:
@@ -55,6 +71,7 @@ node:
   runDir: /run/unilrc
   priorityClassName: system-node-critical
   nodeSelector: {}
+  affinity: {}
   tolerations: [{ operator: Exists }]
 
 # The CSI node service.

@@ -15,7 +15,7 @@ namespace {
 
 // Returns 0 or an errno.
 Napi::Value TryLock(const Napi::CallbackInfo& info) {
-  const int result = flock(info[0].As<Napi::Number>().Int32Value(), LOCK_EX | LOCK_NB);
+  const int result = flock(info[0].As<Napi::Number>().Int32Value(), (info[1].ToBoolean() ? LOCK_SH : LOCK_EX) | LOCK_NB);
   return Napi::Number::New(info.Env(), result == 0 ? 0 : errno);
 }
 

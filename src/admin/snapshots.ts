@@ -7,7 +7,7 @@ import { awaitSnapshot, deleteSnapshot } from '../volume/requests.js';
 
 const WAITS = { everyMs: 100, forMs: 60_000 };
 
-/** The volume's owner takes the snapshot, or the controller does if the volume has no owner. */
+/** The volume's owner takes the snapshot, or the controller does if the volume has no owner or a dead one. */
 export async function createSnapshot(cluster: Cluster, name: string, volume: string): Promise<SnapshotResource> {
   const { store } = cluster;
   await findVolume(store, volume);
@@ -27,7 +27,7 @@ export async function createSnapshot(cluster: Cluster, name: string, volume: str
   await withdraw();
   const owner = (await store.get(ErasureVolume, volume))?.status?.owner;
   const hint = owner
-    ? `Its owner on ${owner.node} did not answer; serve the volume again first.`
+    ? `Its owner on ${owner.node} did not answer, and is not known to be dead.`
     : 'Is the controller running?';
   throw new Fault('Unavailable', `no snapshot of volume ${volume} was taken. ${done.status?.message ?? hint}`);
 }

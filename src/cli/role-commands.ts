@@ -40,6 +40,9 @@ export function roleCommands(root: Command, globals: () => Globals): void {
       'write no newer storage format, so that a rollback stays possible',
       wholeNumber(1, NEWEST_FORMAT),
     )
+    .option('--dead-node-after <duration>', 'move the pods of a node that has been NotReady for so long', milliseconds)
+    .option('--restart-broken-pods', 'delete pods whose device has died, if a controller makes them again')
+    .option('--label-namespace', 'let privileged pods into its namespace, unless that has a Pod Security level')
     .action(async (flags: ControllerFlags) =>
       (await import('../daemons/controller.js')).runController(globals(), flags),
     );

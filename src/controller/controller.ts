@@ -9,6 +9,7 @@
 import { NEWEST_FORMAT } from '../crds/placement.js';
 import { DONE, type Outcome, type WorkQueue } from '../kube/work-queue.js';
 import type { Cluster } from '../pool/client.js';
+import type { PoolSurvey } from '../pool/health/survey.js';
 import { ensure } from '../system/collections.js';
 import { MetadataBackup } from './backup/metadata-backup.js';
 import { DisruptionGuard } from './disruption/disruption-guard.js';
@@ -34,7 +35,7 @@ export class Controller {
   constructor(cluster: Cluster, timing: Timing, maxFormat = NEWEST_FORMAT) {
     const cache = (this.cache = new ResourceCache(cluster, timing, maxFormat));
     const agentsOf = (pool: string) => this.pools.get(pool)?.agents;
-    const surveyOf = (pool: string) => this.pools.get(pool)?.lastSurvey;
+    const { surveyOf } = this;
     this.poolQueue = cache.newQueue(
       { activity: 'reconciling a pool', keyField: 'pool', concurrency: POOLS_AT_ONCE },
       (name) => this.reconcilePool(name),
@@ -51,6 +52,8 @@ export class Controller {
     // A cache that is not filled yet would make every node look lost.
     void cache.ready().then(() => this.subscribe());
   }
+
+  readonly surveyOf = (pool: string): PoolSurvey | undefined => this.pools.get(pool)?.lastSurvey;
 
   async stop(): Promise<void> {
     const { poolQueue, garbageCollector, volumes, upkeep, disruptionGuard, metadataBackup, cache } = this;

@@ -23,13 +23,17 @@ export async function announce<T extends Resource>(
   { metadata }: T,
   news: EventText,
 ) {
-  const { name, uid } = metadata;
+  const { name, namespace, uid } = metadata;
   system.log[news.type === 'Normal' ? 'info' : 'warn']({ kind: about.kind, name, reason: news.reason }, news.message);
   const now = timestamp(system.clock);
   const event = {
     ...news,
-    metadata: { name: `${name.slice(0, 200).replace(/[.-]+$/, '')}.${newId(system)}` },
-    involvedObject: { apiVersion: about.apiVersion, kind: about.kind, name, uid },
+    // Events about cluster-scoped resources belong in the default namespace.
+    metadata: {
+      name: `${name.slice(0, 200).replace(/[.-]+$/, '')}.${newId(system)}`,
+      namespace: namespace ?? 'default',
+    },
+    involvedObject: { apiVersion: about.apiVersion, kind: about.kind, name, namespace, uid },
     source: { component: 'unilrc-controller' },
     firstTimestamp: now,
     lastTimestamp: now,

@@ -1,8 +1,9 @@
 // What the reconcilers share: watched copies of the resources, what follows from the Leases, and connections to agents.
-import { Lease, Node, type ClusterNode, type LeaseResource } from '../crds/core.js';
+import { isBeingRemoved, Lease, Node, type ClusterNode, type LeaseResource } from '../crds/core.js';
 import { engineLeaseName, formatIn, isDeferred, isEngineLease, tenuresIn } from '../crds/engine-lease.js';
+import { annotated } from '../crds/kind.js';
 import { CONTROLLER_LEASE, termMsOf } from '../crds/lease.js';
-import { agentLeaseName, ErasureNode } from '../crds/node.js';
+import { agentLeaseName, ErasureNode, EVACUATE, type StorageNode } from '../crds/node.js';
 import { ErasureObject } from '../crds/object.js';
 import { ErasurePlacement } from '../crds/placement.js';
 import { ErasurePool } from '../crds/pool.js';
@@ -168,6 +169,16 @@ export class ResourceCache {
     this.leases.items.get(agentLeaseName(node))?.spec.renewTime;
 
   readonly addressOf = (node: string): string | undefined => this.agents.items.get(node)?.spec.address;
+
+  /** The ErasureNodes, with a request to empty each whose Node is being removed. */
+  get agentsWithRemovals(): ReadonlyMap<string, StorageNode> {
+    const agents = new Map(this.agents.items);
+    for (const [name, node] of this.nodes.items) {
+      const agent = isBeingRemoved(node) && agents.get(name);
+      if (agent) agents.set(name, annotated(agent, EVACUATE, 'true'));
+    }
+    return agents;
+  }
 
   contentsOf(pool: string): Contents {
     const inPool = ({ spec }: { spec: { pool: string } }) => spec.pool === pool;

@@ -44,6 +44,7 @@ export type CoreKindsConform = ExpectNone<
     Check<'DaemonSet', k8s.V1DaemonSet>,
     Check<'Event', k8s.CoreV1Event>,
     Check<'Lease', k8s.V1Lease>,
+    Check<'Namespace', k8s.V1Namespace>,
     Check<'Node', k8s.V1Node>,
     Check<'PersistentVolume', k8s.V1PersistentVolume>,
     Check<'Pod', k8s.V1Pod>,
@@ -51,5 +52,6 @@ export type CoreKindsConform = ExpectNone<
     Check<'Secret', k8s.V1Secret>,
     Check<'StorageClass', k8s.V1StorageClass>,
     Check<'WebhookConfiguration', k8s.V1ValidatingWebhookConfiguration>,
+    Check<'Workload', k8s.V1Pod>,
   ]
 >;

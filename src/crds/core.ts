@@ -1,7 +1,7 @@
 // The kinds of Kubernetes itself that are used, with only the fields that are read or written.
 // core-conformance.ts checks each schema against the Kubernetes client's type: add a new kind there too.
 import * as z from 'zod';
-import { metadata, type Kind, type Resource } from './kind.js';
+import { GROUP, metadata, type Kind, type Resource } from './kind.js';
 
 function coreKind<T extends Resource>(
   apiVersion: string,
@@ -42,15 +42,30 @@ const node = z.object({
 export type ClusterNode = z.infer<typeof node>;
 export const Node = coreKind('v1', 'Node', { schema: node });
 
-const DRAIN_TAINTS =
-  /^(node\.kubernetes\.io\/unschedulable|ToBeDeletedByClusterAutoscaler|karpenter\.sh\/disrupt(ed|ion))$/;
+const hasTaint = ({ spec }: ClusterNode, ...keys: string[]) => !!spec?.taints?.some(({ key }) => keys.includes(key));
 
-/** kubectl drain, the cluster autoscaler and Karpenter each mark a node in one of these ways before evicting. */
-export function isCordoned({ metadata, spec }: ClusterNode): boolean {
-  return (
-    !!metadata.deletionTimestamp || !!spec?.unschedulable || !!spec?.taints?.some(({ key }) => DRAIN_TAINTS.test(key))
-  );
-}
+/** The cluster autoscaler's, Karpenter's present and earlier one, and one for any other tool to set. */
+const REMOVAL_TAINTS = [
+  'ToBeDeletedByClusterAutoscaler',
+  'karpenter.sh/disrupted',
+  'karpenter.sh/disruption',
+  `${GROUP}/leaving`,
+];
+
+export const isBeingRemoved = (node: ClusterNode): boolean =>
+  !!node.metadata.deletionTimestamp || hasTaint(node, ...REMOVAL_TAINTS);
+
+/** kubectl drain and the autoscalers each mark a node in one of these ways before evicting. */
+export const isCordoned = (node: ClusterNode): boolean =>
+  isBeingRemoved(node) || !!node.spec?.unschedulable || hasTaint(node, 'node.kubernetes.io/unschedulable');
+
+/** A node that has yet to report is not taken for one that has stopped. */
+export const isNotReady = ({ status }: ClusterNode): boolean =>
+  !!status?.conditions?.some(({ type, status: holds }) => type === 'Ready' && holds !== 'True');
+
+/** Whoever sets the taint vouches that the node is off. */
+export const isOutOfService = (node: ClusterNode): boolean =>
+  isNotReady(node) && hasTaint(node, 'node.kubernetes.io/out-of-service');
 
 const lease = z.object({
   metadata,
@@ -69,7 +84,6 @@ export const Secret = coreKind('v1', 'Secret', {
   namespace: 'installation',
 });
 
-/** Events about cluster-scoped resources belong in the default namespace. */
 export const Event = coreKind('v1', 'Event', {
   schema: z.object({
     metadata,
@@ -77,6 +91,7 @@ export const Event = coreKind('v1', 'Event', {
       apiVersion: z.string(),
       kind: z.string(),
       name: z.string(),
+      namespace: z.string().optional(),
       uid: z.string().optional(),
     }),
     type: z.enum(['Normal', 'Warning']),
@@ -87,8 +102,10 @@ export const Event = coreKind('v1', 'Event', {
     lastTimestamp: z.string(),
     count: z.int(),
   }),
-  namespace: 'default',
+  namespace: 'any',
 });
+
+export const Namespace = coreKind('v1', 'Namespace', { schema: z.looseObject({ metadata }) });
 
 export const StorageClass = coreKind('storage.k8s.io/v1', 'StorageClass', {
   schema: z.looseObject({ metadata }),
@@ -135,6 +152,28 @@ export type PodResource = z.infer<typeof pod>;
 export const Pod = coreKind('v1', 'Pod', { schema: pod, ...ownComponents('agent,guard,holder') });
 
 export const EnginePod = coreKind('v1', 'Pod', { schema: pod, ...ownComponents('engine') });
+
+const workload = z.object({
+  metadata: metadata.extend({
+    ownerReferences: z.array(z.object({ kind: z.string(), controller: z.boolean().optional() })).optional(),
+  }),
+  spec: z.object({
+    nodeName: z.string().optional(),
+    volumes: z
+      .array(
+        z.looseObject({
+          name: z.string(),
+          persistentVolumeClaim: z.object({ claimName: z.string() }).optional(),
+          ephemeral: z.object({}).optional(),
+        }),
+      )
+      .optional(),
+  }),
+  status: z.object({ phase: z.string().optional() }).optional(),
+});
+export type WorkloadResource = z.infer<typeof workload>;
+/** Anyone's pods. They are only listed, a node at a time, and deleted. */
+export const Workload = coreKind('v1', 'Pod', { schema: workload, namespace: 'any' });
 
 const podTemplate = z.object({
   metadata,

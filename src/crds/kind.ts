@@ -40,6 +40,7 @@ export const resourceName = z
 /** Loose, so that writing a resource back keeps what others have added. */
 export const metadata = z.looseObject({
   name: resourceName,
+  namespace: z.string().optional(),
   uid: z.string().optional(),
   resourceVersion: z.string().optional(),
   generation: z.int().optional(),
@@ -66,10 +67,12 @@ export interface Kind<T extends Resource = Resource> {
   readonly kind: string;
   readonly plural: string;
   readonly schema: z.ZodType<T>;
-  /** Where a namespaced kind lives. */
-  readonly namespace?: 'installation' | 'default';
+  /** Where a namespaced kind lives. With `any`, each resource says so, and the kind can be listed but not watched. */
+  readonly namespace?: 'installation' | 'any';
   /** A label selector, where only some of the kind are of interest. */
   readonly selector?: string;
+  /** The same for fields. A store may ignore both. */
+  readonly fields?: string;
   /** Whether status is a subresource, written separately from the rest. */
   readonly hasStatusSubresource?: boolean;
   readonly shortNames?: string[];

@@ -21,8 +21,8 @@ export interface Store {
   create<T extends Resource>(kind: Kind<T>, resource: T): Promise<T>;
   replace<T extends Resource>(kind: Kind<T>, resource: T): Promise<T>;
   replaceStatus<T extends Resource>(kind: Kind<T>, resource: T): Promise<T>;
-  /** A resource with finalizers is only marked, and goes when the last is taken off. */
-  remove<T extends Resource>(kind: Kind<T>, resource: T): Promise<void>;
+  /** A resource with finalizers is only marked, and goes when the last is taken off. `atOnce` does not wait for a pod's kubelet. */
+  remove<T extends Resource>(kind: Kind<T>, resource: T, options?: { atOnce: boolean }): Promise<void>;
   /** All of the kind, or the one named. */
   watch<T extends Resource>(kind: Kind<T>, onChange: () => void, name?: string): Watch<T>;
   /** What an open watch has of the kind, at no cost. It may be out of date. */

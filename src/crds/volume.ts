@@ -103,6 +103,10 @@ const volumeStatus = z.object({
       brief: z.boolean().optional().describe('Whether it is the controller, which lets go in a moment.'),
       yields: z.boolean().optional().describe('Whether it only compacts, so that any other may take over at once.'),
       mounted: z.boolean().optional().describe('Whether it serves the pods of the Node that `node` names.'),
+      deviceLost: z
+        .boolean()
+        .optional()
+        .describe('Set from the death of its device until its pods have been dealt with.'),
     })
     .optional()
     .describe('The process that may change it.'),

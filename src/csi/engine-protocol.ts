@@ -25,8 +25,8 @@ export const volumeSecrets = z.object({ passphrase: z.string().optional(), previ
 export type VolumeSecrets = z.infer<typeof volumeSecrets>;
 
 export const engineCall = z.object({
-  /** `mount` takes the volume for a filesystem, and `attach` takes it as a raw device. */
-  action: z.enum(['mount', 'attach', 'formatted', 'describe', 'release']),
+  /** `mount` takes the volume for a filesystem, and `attach` takes it as a raw device. `lost` says that its device has died. */
+  action: z.enum(['mount', 'attach', 'formatted', 'describe', 'lost', 'release']),
   volume: resourceName,
   secrets: volumeSecrets.optional(),
 });

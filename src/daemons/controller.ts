@@ -2,7 +2,10 @@
 import { hostname } from 'node:os';
 import { serveAdmission } from '../controller/admission/webhook.js';
 import { Controller } from '../controller/controller.js';
+import { DeadNodes } from '../controller/failover/dead-nodes.js';
+import { LostDevices } from '../controller/failover/lost-devices.js';
 import { keepIdentity } from '../controller/pki/certificates.js';
+import { labelNamespace } from '../controller/pod-security.js';
 import { keepClasses } from '../controller/pool/storage-classes.js';
 import { CLUSTER_TIMING, type ResourceCache } from '../controller/resource-cache.js';
 import { CONTROLLER_LEASE } from '../crds/lease.js';
@@ -21,6 +24,10 @@ export interface ControllerFlags extends RoleFlags {
   readonly lease: number;
   readonly webhookPort?: number;
   readonly maxFormat?: number;
+  /** In milliseconds. */
+  readonly deadNodeAfter?: number;
+  readonly restartBrokenPods?: boolean;
+  readonly labelNamespace?: boolean;
 }
 
 export async function runController(clusterFlags: ClusterFlags, flags: ControllerFlags): Promise<void> {
@@ -40,8 +47,12 @@ export async function runController(clusterFlags: ClusterFlags, flags: Controlle
     system.log.info({}, 'this controller is the leader');
     keepIdentity({ system, store }, () => resources?.clocks.date());
     keepClasses({ system, store });
+    if (flags.labelNamespace) labelNamespace({ system, store }, clusterFlags.namespace);
     const network = new TlsNetwork(await followIdentity(store).current);
-    ({ cache: resources } = new Controller({ system, store, network }, CLUSTER_TIMING, flags.maxFormat));
+    const { cache, surveyOf } = new Controller({ system, store, network }, CLUSTER_TIMING, flags.maxFormat);
+    resources = cache;
+    if (flags.deadNodeAfter !== undefined) new DeadNodes(cache, surveyOf, flags.deadNodeAfter);
+    if (flags.restartBrokenPods) new LostDevices(cache);
   };
   const election = new Election(system, store, {
     lease: CONTROLLER_LEASE,

@@ -34,11 +34,10 @@ export class Collection<T extends Resource> {
   constructor(
     readonly api: Api,
     readonly kind: Kind<T>,
-    installationNamespace: string,
+    /** Undefined for a kind that has none, or for all of them. */
+    namespace: string | undefined,
   ) {
-    const scope = kind.namespace
-      ? `/namespaces/${kind.namespace === 'default' ? 'default' : installationNamespace}`
-      : '';
+    const scope = namespace === undefined ? '' : `/namespaces/${encodeURIComponent(namespace)}`;
     this.path = `${kind.apiVersion.includes('/') ? '/apis' : '/api'}/${kind.apiVersion}${scope}/${kind.plural}`;
   }
 
@@ -47,7 +46,8 @@ export class Collection<T extends Resource> {
   }
 
   query(name: string | undefined, parameters: Record<string, string>): string {
-    const selector: Record<string, string> = name === undefined ? {} : { fieldSelector: `metadata.name=${name}` };
+    const fieldSelector = name === undefined ? this.kind.fields : `metadata.name=${name}`;
+    const selector: Record<string, string> = fieldSelector === undefined ? {} : { fieldSelector };
     if (this.kind.selector) selector.labelSelector = this.kind.selector;
     return `${this.path}?${new URLSearchParams({ ...parameters, ...selector }).toString()}`;
   }

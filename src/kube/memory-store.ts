@@ -81,7 +81,12 @@ export class MemoryStore implements Store {
 
   async remove<T extends Resource>(kind: Kind<T>, resource: T): Promise<void> {
     const deletionTimestamp = timestamp(this.system.clock);
-    await this.compareAndSwap(kind, resource, (current) => ({
+    const { name, uid, resourceVersion } = resource.metadata;
+    // With no version, only the uid must match.
+    const present = this.table(kind).rows.get(name)?.resource;
+    const expected =
+      resourceVersion === undefined && present && present.metadata.uid === uid ? (present as T) : resource;
+    await this.compareAndSwap(kind, expected, (current) => ({
       ...current,
       metadata: { deletionTimestamp, ...current.metadata },
     }));

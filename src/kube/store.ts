@@ -31,7 +31,7 @@ export class KubeStore implements Store {
   }
 
   async create<T extends Resource>(kind: Kind<T>, resource: T): Promise<T> {
-    const collection = this.of(kind);
+    const collection = this.of(kind, resource);
     return collection.decode(await this.api.call('POST', collection.path, typed(kind, resource)));
   }
 
@@ -43,8 +43,10 @@ export class KubeStore implements Store {
     return this.put(kind, resource, kind.hasStatusSubresource ? '/status' : '');
   }
 
-  async remove<T extends Resource>(kind: Kind<T>, { metadata: { name, uid, resourceVersion } }: T): Promise<void> {
-    await this.api.call('DELETE', this.of(kind).pathOf(name), { preconditions: { uid, resourceVersion } });
+  async remove<T extends Resource>(kind: Kind<T>, resource: T, options?: { atOnce: boolean }): Promise<void> {
+    const { name, uid, resourceVersion } = resource.metadata;
+    const terms = { preconditions: { uid, resourceVersion }, gracePeriodSeconds: options?.atOnce ? 0 : undefined };
+    await this.api.call('DELETE', this.of(kind, resource).pathOf(name), terms);
   }
 
   watch<T extends Resource>(kind: Kind<T>, onChange: () => void, name?: string): Watch<T> {
@@ -52,12 +54,13 @@ export class KubeStore implements Store {
   }
 
   private async put<T extends Resource>(kind: Kind<T>, resource: T, suffix: string): Promise<T> {
-    const collection = this.of(kind);
+    const collection = this.of(kind, resource);
     const path = collection.pathOf(resource.metadata.name) + suffix;
     return collection.decode(await this.api.call('PUT', path, typed(kind, resource)));
   }
 
-  private of<T extends Resource>(kind: Kind<T>): Collection<T> {
-    return new Collection(this.api, kind, this.namespace);
+  private of<T extends Resource>(kind: Kind<T>, resource?: T): Collection<T> {
+    const namespaces = { installation: this.namespace, any: resource?.metadata.namespace };
+    return new Collection(this.api, kind, kind.namespace && namespaces[kind.namespace]);
   }
 }

@@ -32,7 +32,7 @@ function load(): unknown {
 export const native = load();
 
 export const syscalls = native as {
-  tryLock(descriptor: number): number;
+  tryLock(descriptor: number, shared: boolean): number;
   detach(memory: ArrayBufferLike): void;
   bytesToPage(bytes: Uint8Array): number;
   trimHeap(): void;
@@ -40,8 +40,8 @@ export const syscalls = native as {
 };
 
 /** The lock lasts until every copy of the descriptor is closed, so the death of the process releases it. */
-export function tryLock(descriptor: number): boolean {
-  const errno = syscalls.tryLock(descriptor);
+export function tryLock(descriptor: number, { shared = false } = {}): boolean {
+  const errno = syscalls.tryLock(descriptor, shared);
   if (errno === 0 || errno === constants.errno.EWOULDBLOCK) return errno === 0;
   throw new Fault('Failed', `a file cannot be locked: ${getSystemErrorName(-errno)}`);
 }

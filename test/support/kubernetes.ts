@@ -29,7 +29,7 @@ export function asInPod(kubeconfig, args, env) {
 }
 
 /** With `firstPort`, each role serves its health and metrics on a port from that one up. */
-export async function kubernetes(finally_, { disks, firstPort, enginesAsInPods = false } = {}) {
+export async function kubernetes(finally_, { disks, firstPort, enginesAsInPods = false, controllerFlags = [] } = {}) {
   const root = scratch(finally_);
   disks ??= await ownFilesystem(finally_);
   const targets = [];
@@ -83,7 +83,7 @@ export async function kubernetes(finally_, { disks, firstPort, enginesAsInPods =
     apiServerPid: Number(pid),
     get: async (what) => JSON.parse(await kubectl(`get ${what} -o json`)),
     ok: (...args) => ok(args, { env }),
-    controller: () => role('controller', '--lease', '9s'),
+    controller: () => role('controller', '--lease', '9s', ...controllerFlags),
     agent(node) {
       mkdirSync(disk(node), { recursive: true });
       return role('agent', '--node', node, '--disk', disk(node), '--lease', '9s');

@@ -62,8 +62,8 @@ export class SimulatedPool extends Simulation {
 
   startController(host) {
     const process = this.spawn(host);
-    new Controller(process, TIMING, this.maxFormat);
-    return process;
+    const { cache, surveyOf } = new Controller(process, TIMING, this.maxFormat);
+    return Object.assign(process, { cache, surveyOf });
   }
 
   async connect() {

@@ -21,10 +21,17 @@ imagePullPolicy: {{ .Values.image.pullPolicy }}
 --log-level={{ .Values.logLevel | default "info" }}
 {{- end }}
 
+{{- define "unilrc.webhookPort" -}}
+{{ .Values.controller.webhookPort | default 9443 }}
+{{- end }}
+
 {{- define "unilrc.scheduling" -}}
 {{- $root := index . 0 }}{{ $own := index . 1 -}}
 priorityClassName: {{ $own.priorityClassName | quote }}
 nodeSelector: {{ merge (dict "kubernetes.io/os" "linux") $own.nodeSelector | toJson }}
+{{- with $own.affinity }}
+affinity: {{ toJson . }}
+{{- end }}
 tolerations: {{ toJson $own.tolerations }}
 enableServiceLinks: false
 {{- with $root.Values.imagePullSecrets }}

@@ -13,8 +13,26 @@ spec:
       containers:
         - name: controller
           {{- include "unilrc.image" . | nindent 10 }}
-          args: [controller, --webhook-port=9443, --health-port=7421, {{ include "unilrc.logLevel" . }}{{ with .Values.maxFormat }}, --max-format={{ . }}{{ end }}]
-          ports: [{ name: webhook, containerPort: 9443 }, { name: metrics, containerPort: 7421 }]
+          args:
+            - controller
+            - --webhook-port={{ include "unilrc.webhookPort" . }}
+            - --health-port=7421
+            - {{ include "unilrc.logLevel" . }}
+            {{- with .Values.maxFormat }}
+            - --max-format={{ . }}
+            {{- end }}
+            {{- if .Values.controller.labelNamespace }}
+            - --label-namespace
+            {{- end }}
+            {{- with .Values.failover }}
+            {{- if .brokenPods }}
+            - --restart-broken-pods
+            {{- end }}
+            {{- if .deadNodes }}
+            - --dead-node-after={{ .after | default "20s" }}
+            {{- end }}
+            {{- end }}
+          ports: [{ name: webhook, containerPort: {{ include "unilrc.webhookPort" . }} }, { name: metrics, containerPort: 7421 }]
           resources: {{ toJson .Values.controller.resources }}
           {{- include "unilrc.env" . | nindent 10 }}
           {{- include "unilrc.probes" . | nindent 10 }}

@@ -8,6 +8,7 @@ spec:
   template:
     metadata: { labels: {{ include "unilrc.selector" "csi-node" }} }
     spec:
+      serviceAccountName: unilrc-csi-node
       automountServiceAccountToken: false
       {{- include "unilrc.scheduling" (list . .Values.node) | nindent 6 }}
       containers:

@@ -4,6 +4,7 @@ each change makes a new DaemonSet, whose pods take new volumes at once.
 A holder has no probe, since a restart would crash the node's mounts.
 */}}
 {{- define "unilrc.holder" -}}
+serviceAccountName: unilrc-holder
 automountServiceAccountToken: false
 hostNetwork: true
 terminationGracePeriodSeconds: 315360000

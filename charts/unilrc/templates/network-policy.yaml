@@ -26,7 +26,7 @@ kind: NetworkPolicy
 metadata: {{- include "unilrc.metadata" (list . "webhook") | nindent 2 }}
 spec:
   podSelector: { matchLabels: {{ include "unilrc.selector" "controller" }} }
-  ingress: [{ ports: [{ port: 9443 }] }]
+  ingress: [{ ports: [{ port: {{ include "unilrc.webhookPort" . }} }] }]
 {{- with .Values.networkPolicy.scrapers }}
 ---
 apiVersion: networking.k8s.io/v1

@@ -31,3 +31,24 @@ apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding
 metadata: { name: unilrc-controller }
 spec: { policyName: unilrc-controller, validationActions: [Deny] }
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata: { name: unilrc-failover }
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules: [{ apiGroups: [''], apiVersions: [v1], resources: [pods], operations: [DELETE] }]
+  matchConditions:
+    - name: controller
+      expression: {{ printf "request.userInfo.username == 'system:serviceaccount:%s:unilrc-controller' && request.namespace != '%[1]s'" .Release.Namespace | quote }}
+  validations:
+    - message: outside its namespace, the controller may delete only pods that have a claim and a controller
+      expression: >-
+        oldObject.metadata.?ownerReferences.orValue([]).exists(owner, owner.?controller.orValue(false)) &&
+        oldObject.spec.?volumes.orValue([]).exists(volume, has(volume.persistentVolumeClaim) || has(volume.ephemeral))
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata: { name: unilrc-failover }
+spec: { policyName: unilrc-failover, validationActions: [Deny] }

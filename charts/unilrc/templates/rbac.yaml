@@ -1,5 +1,15 @@
-{{- /* rules.yaml has what each account may do. */}}
-{{- range $component, $scopes := .Files.Get "rules.yaml" | fromYaml }}
+{{- /* rules.yaml has what each account may do, apart from what these values add. templates/policy.yaml narrows the first. */}}
+{{- $accounts := .Files.Get "rules.yaml" | fromYaml }}
+{{- $controller := $accounts.controller }}
+{{- with .Values.failover }}{{ if or .brokenPods .deadNodes }}
+{{- $pods := dict "apiGroups" (list "") "resources" (list "pods") "verbs" (list "list" "delete") }}
+{{- $_ := set $controller "ClusterRole" (append $controller.ClusterRole $pods) }}
+{{- end }}{{ end }}
+{{- if .Values.controller.labelNamespace }}
+{{- $own := dict "apiGroups" (list "") "resources" (list "namespaces") "verbs" (list "get" "update") }}
+{{- $_ := set $controller "Role" (append $controller.Role $own) }}
+{{- end }}
+{{- range $component, $scopes := $accounts }}
 ---
 apiVersion: v1
 kind: ServiceAccount

@@ -30,12 +30,14 @@ webhooks:
     rules:
       - { apiGroups: [apiextensions.k8s.io], apiVersions: [v1], resources: [customresourcedefinitions], operations: [DELETE] }
   {{- if .Values.guard.enabled }}
-  # The budgets hold a drain without this. It adds the reason to what kubectl prints.
+  # Where the budgets hold a drain, this only adds the reason to what kubectl prints.
+  # It has no namespaceSelector: AKS edits that field, which would then conflict with each upgrade.
   - name: drains.unilrc.dev
     {{- include "unilrc.webhook" . | nindent 4 }}
-    failurePolicy: Ignore
-    namespaceSelector: { matchLabels: { kubernetes.io/metadata.name: {{ quote .Release.Namespace }} } }
-    matchConditions: [{ name: guards, expression: "request.name.startsWith('unilrc-guard-')" }]
+    failurePolicy: {{ eq (.Values.guard.heldBy | default "budget") "webhook" | ternary "Fail" "Ignore" }}
+    matchConditions:
+      - name: guards
+        expression: {{ printf "request.namespace == '%s' && request.name.startsWith('unilrc-guard-')" .Release.Namespace | quote }}
     rules:
       - { apiGroups: [''], apiVersions: [v1], resources: [pods/eviction], operations: [CREATE] }
   {{- end }}

@@ -104,7 +104,7 @@ async function obstacleToPlacing(store: Store, pool: Pool): Promise<string | und
   return `pool ${name} cannot be placed yet. ${plan.reason}: ${plan.message}${silent} ${leftOut}`.trimEnd();
 }
 
-/** The guard's budget would refuse the eviction too, but without saying why. */
+/** The guard's budget would refuse the eviction too, but without saying why, and not if the chart leaves it to the webhook. */
 async function objectionToEvicting(store: Store, guard: string): Promise<string | undefined> {
   const budget = await store.get(Budget, guard);
   return budget && !isOpen(budget)

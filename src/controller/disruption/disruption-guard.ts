@@ -85,7 +85,8 @@ export class DisruptionGuard {
     const { cache } = this;
     const wake = () => this.wake();
     this.isInformed = true;
-    for (const informer of [...this.ownInformers(), cache.placements, cache.nodes]) informer.subscribe(wake);
+    for (const informer of [...this.ownInformers(), cache.pools, cache.placements, cache.nodes])
+      informer.subscribe(wake);
     cache.onLivenessChange(wake);
     cache.onContentsChange(wake);
   }
@@ -109,6 +110,7 @@ export class DisruptionGuard {
     const hadDeadAgents = await this.rollout.replaceDeadAgents(requests);
     const isGrantable = requests.some(({ node }) => !state.objectionTo(node));
     if (isGrantable && !guards.hasJustClosed()) await this.grant();
+    if (!isGrantable) await guards.renewOne(state);
     await guards.adoptHolders([...pods.items.values()]);
     const fault = faults.find(({ code }) => code !== 'NotFound' && code !== 'Conflict');
     if (fault) throw fault;

@@ -1,5 +1,12 @@
 // The storage nodes at one moment: what each holds, and how its guard and its agent's pod are.
-import { COMPONENT, isCordoned, type BudgetResource, type PodResource } from '../../crds/core.js';
+import {
+  COMPONENT,
+  isBeingRemoved,
+  isCordoned,
+  type BudgetResource,
+  type ClusterNode,
+  type PodResource,
+} from '../../crds/core.js';
 import type { PlacementSpec } from '../../crds/placement.js';
 import type { PoolSurvey } from '../../pool/health/survey.js';
 import { disksOf } from '../../scheduler/placement.js';
@@ -47,14 +54,18 @@ export function stateOfPool(
   const storageNodes = new Map(
     disks.filter(({ id }, index) => used.has(index) || withMembers.has(id)).map(({ node, zone }) => [node, zone]),
   );
+  const nodesWhere = (holds: (resource: ClusterNode) => boolean) =>
+    new Set(
+      [...cache.nodes.items].flatMap(([node, resource]) => (storageNodes.has(node) && holds(resource) ? node : [])),
+    );
+  const emptying = nodesWhere(isBeingRemoved);
+  for (const { node, phase } of cache.pools.items.get(name)?.status?.evacuations ?? [])
+    if (phase === 'Refused') emptying.delete(node);
   return {
     name,
     storageNodes,
-    cordoned: new Set(
-      [...cache.nodes.items].flatMap(([node, resource]) =>
-        storageNodes.has(node) && isCordoned(resource) ? [node] : [],
-      ),
-    ),
+    cordoned: nodesWhere(isCordoned),
+    emptying,
     survey: survey && survey.placement.epoch >= spec.epoch ? survey : undefined,
     isEmpty: survey?.stripes === 0 && volumes.length + objects.length === 0,
     lostMembers: members

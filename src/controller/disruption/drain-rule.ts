@@ -12,6 +12,8 @@ export interface PoolState {
   readonly storageNodes: ReadonlyMap<string, string>;
   /** The storage nodes that are cordoned. */
   readonly cordoned: ReadonlySet<string>;
+  /** The storage nodes that are being removed, and whose evacuation has not been refused. */
+  readonly emptying: ReadonlySet<string>;
   readonly survey?: Pick<PoolSurvey, 'health' | 'survives' | 'unreachable' | 'ailing'>;
   readonly isEmpty: boolean;
   readonly zonesMixed: boolean;
@@ -54,6 +56,7 @@ export function objectionTo(node: string, pool: PoolState, absent: ReadonlyMap<s
 
   const troubles = troublesIn(pool, absent);
   const isDown = troubles.get(node) === 'down';
+  if (pool.emptying.has(node) && !isDown) return `pool ${name} is moving its blocks to other nodes`;
   const goesWithIt = (other?: string) =>
     other === node ||
     (!!other && storageNodes.get(other) === zone && (absent.get(other) === 'going' || pool.cordoned.has(other)));

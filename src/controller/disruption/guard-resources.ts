@@ -16,16 +16,29 @@ const NODE = `${GROUP}/node`;
 /** On a budget: why it is closed. */
 const REASON = `${GROUP}/reason`;
 
-const digest = (node: string) => createHash('sha256').update(node).digest('hex').slice(0, 24);
+/** On a guard pod: a digest of the template's spec that it was made from. */
+const SPEC = `${GROUP}/spec`;
+/** On the template: `webhook` if budgets are to allow evictions at all times, and leave it to admission to refuse them. */
+const HELD_BY = `${GROUP}/held-by`;
+
+const digest = (text: string) => createHash('sha256').update(text).digest('hex').slice(0, 24);
 
 const guardName = (node: string): string => `${GUARD}-${node.length <= 200 ? node : digest(node)}`;
 
 export const guardedNode = ({ metadata }: BudgetResource | PodResource): string | undefined =>
   metadata.annotations?.[NODE];
 
-export const isOpen = (budget: BudgetResource): boolean => budget.spec.minAvailable === 0;
-
 export const reasonOf = (budget: BudgetResource): string | undefined => budget.metadata.annotations?.[REASON];
+
+export const isOpen = (budget: BudgetResource): boolean =>
+  budget.spec.minAvailable === 0 && reasonOf(budget) === undefined;
+
+/** It leaves out the image, which alone can be changed in a running pod. */
+const digestOfSpec = ({ template: { spec } }: PodTemplateResource) =>
+  digest(JSON.stringify({ ...spec, containers: spec.containers.map((each) => ({ ...each, image: undefined })) }));
+
+export const isOutdated = (template: PodTemplateResource, pod: PodResource): boolean =>
+  pod.metadata.annotations?.[SPEC] !== digestOfSpec(template);
 
 /** kubectl drain refuses a pod that has no controller. Guards are also collected with the chart's template. */
 function ownedBy({ metadata: { name, uid } }: PodTemplateResource) {
@@ -55,7 +68,8 @@ function metadataOf(template: PodTemplateResource, node: string) {
 }
 
 export function guardPod(template: PodTemplateResource, node: string): PodResource {
-  return { metadata: metadataOf(template, node), spec: { ...template.template.spec, nodeName: node } };
+  const pod = { metadata: metadataOf(template, node), spec: { ...template.template.spec, nodeName: node } };
+  return annotated(pod, SPEC, digestOfSpec(template));
 }
 
 /** The budget is closed for `reason`, or open if there is none. */
@@ -65,11 +79,12 @@ export function guardBudget(
   reason: string | undefined,
   last?: BudgetResource,
 ): BudgetResource {
+  const holds = reason !== undefined && template.metadata.annotations?.[HELD_BY] !== 'webhook';
   const spec = {
     selector: { matchLabels: { [NODE]: digest(node) } },
-    minAvailable: reason === undefined ? 0 : 1,
+    minAvailable: holds ? 1 : 0,
     // The guard pod of a node that is down is not healthy, and an open budget must let it be evicted too.
-    unhealthyPodEvictionPolicy: reason === undefined ? 'AlwaysAllow' : 'IfHealthyBudget',
+    unhealthyPodEvictionPolicy: holds ? 'IfHealthyBudget' : 'AlwaysAllow',
   };
   return annotated({ metadata: last?.metadata ?? metadataOf(template, node), spec }, REASON, reason);
 }

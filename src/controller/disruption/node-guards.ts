@@ -20,7 +20,7 @@ import { Informer } from '../informer.js';
 import type { ResourceCache } from '../resource-cache.js';
 import type { DisruptionRequest, DisruptionState } from './disruption-state.js';
 import type { PoolState } from './drain-rule.js';
-import { adoptedHolder, GUARD, guardBudget, guardPod, isOpen, reasonOf } from './guard-resources.js';
+import { adoptedHolder, GUARD, guardBudget, guardPod, isOpen, isOutdated, reasonOf } from './guard-resources.js';
 
 const AT_REST = 'it holds blocks, and is let go only once it is cordoned and its pools can do without it';
 
@@ -107,6 +107,22 @@ export class NodeGuards {
     await this.setBudget(template, node, undefined, must(state.budgets.get(node)));
     this.openedAtMs.set(node, this.cache.cluster.system.clock.now());
     this.leftOpen.push(node);
+  }
+
+  /** Replaces one guard pod of an earlier template. Until the new one runs, nothing holds its node. */
+  async renewOne(state: DisruptionState): Promise<void> {
+    const { template } = this;
+    if (!template || state.absent.size > 0) return;
+    for (const [node, pod] of state.guards) {
+      if (!isOutdated(template, pod) || state.isCordoned(node) || state.objectionTo(node)) continue;
+      const { store } = this.cache.cluster;
+      // In one pass, since a node that is cordoned while it has no guard pod counts as drained.
+      await store
+        .remove(Pod, pod, { atOnce: true })
+        .then(() => store.create(Pod, guardPod(template, node)))
+        .catch(ignoring('NotFound', 'Conflict'));
+      return;
+    }
   }
 
   /** Makes the template the owner of the holder pods that have outlived their DaemonSet. */

@@ -233,7 +233,7 @@ function setupComplaints({ pool, nodes, agents, livenessOf }: Observed): Refusal
 
 /** The placement's disks that no live agent has. */
 function absentDisks(observed: Observed, reported: ReadonlyMap<DiskId, ReportedDisk>, withSlots: ReadonlySet<DiskId>) {
-  const { pool, placement, agents, livenessOf, now, returning } = observed;
+  const { pool, placement, nodes, agents, livenessOf, now, returning } = observed;
   const missedSince = new Map(pool.status?.down?.map(({ disk, since }) => [disk, since]));
   const withEmptyDisk = new Set(
     [...reported.values()].filter(({ id, fault }) => !withSlots.has(id) && !fault).map(({ node }) => node),
@@ -242,7 +242,8 @@ function absentDisks(observed: Observed, reported: ReadonlyMap<DiskId, ReportedD
     const mayReturn = agents.get(node)?.spec.missingDisks?.some((missing) => missing.id === id);
     // The node is back, and has an empty disk in this one's place or this one had no slots: nothing is worth the wait.
     if (livenessOf(node) === 'alive' && ((withEmptyDisk.has(node) && !mayReturn) || !withSlots.has(id))) return true;
-    return isOverdue(observed, since) && livenessOf(node) !== 'unknown' && !returning.has(zone);
+    const isGone = !nodes.has(node) && livenessOf(node) === 'dead';
+    return (isGone || isOverdue(observed, since)) && livenessOf(node) !== 'unknown' && !returning.has(zone);
   };
   const offers: Offer[] = [];
   const down: Assessment['down'] = [];

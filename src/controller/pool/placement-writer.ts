@@ -85,7 +85,7 @@ export class PlacementWriter {
     if (format !== placement.spec.format) return this.raiseFormat(pool, resource, format);
     const isFinished = finishedMoves(placement, offers, survey);
     const key = offers.map(({ id, node, zone, state }) => `${id} ${node} ${zone} ${state}`).join();
-    const agents = this.cache.agents.items;
+    const agents = this.cache.agentsWithRemovals;
     const requests = requestsIn(agents).map(({ metadata }) => [metadata.name, metadata.annotations?.[EVACUATE]]);
     const basis = JSON.stringify([
       [placement.epoch, pool.metadata.generation, isPaused(pool), placement.moves.filter(isFinished).length, key],

@@ -124,7 +124,7 @@ export class PoolReconciler {
       pool,
       placement: agents.view.placement,
       offers: assessment.offers,
-      agents: this.cache.agents.items,
+      agents: this.cache.agentsWithRemovals,
     };
     const evacuations = describeEvacuations(situation, this.placementWriter.refusals);
     const drains = this.links.drains().slice(0, MAX_LISTED);
@@ -183,14 +183,14 @@ export class PoolReconciler {
   }
 
   private assess(pool: Pool): Assessment {
-    const { nodes, agents, livenessOf, renewalOf, clocks, waits, timing } = this.cache;
+    const { nodes, livenessOf, renewalOf, clocks, waits, timing } = this.cache;
     const placement = this.agents?.view.placement;
     const repairAfterMs = millisecondsOf(pool.spec.repair.after);
     const assessment = assess({
       pool,
       placement,
       nodes: nodes.items,
-      agents: agents.items,
+      agents: this.cache.agentsWithRemovals,
       livenessOf,
       renewalOf,
       now: timestamp(clocks),

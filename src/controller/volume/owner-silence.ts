@@ -1,7 +1,14 @@
 // How long each volume's owner has let its Lease lapse.
 import { sameContent } from '../../crds/store.js';
-import type { VolumeResource } from '../../crds/volume.js';
+import type { VolumeResource, VolumeStatus } from '../../crds/volume.js';
+import type { PoolSurvey } from '../../pool/health/survey.js';
 import type { ResourceCache } from '../resource-cache.js';
+
+/** An owner that is cut off only from the API server still reaches its journal, three times in each term. */
+export function isJournalSilent(cache: ResourceCache, survey: PoolSurvey | undefined, status: VolumeStatus): boolean {
+  const { silentMs = 0 } = survey?.journals.find(({ id }) => id === status.id) ?? {};
+  return silentMs >= (cache.ownerTermMs(status) ?? cache.timing.abandonMs / 4) * (2 / 3);
+}
 
 interface Owner {
   readonly leaseNames: readonly string[];

@@ -1,6 +1,7 @@
 // Volumes: makes new ones ready, frees deleted ones, and briefly owns one that has no live owner, to take or drop
 // its snapshots or to save its journal. It never takes a volume whose owner's Lease is alive, and the owner epoch
 // keeps the data safe if that judgement is wrong. Only controller.ts starts it.
+import { isNotReady, isOutOfService } from '../../crds/core.js';
 import { formerIdOf, identityOf } from '../../crds/identity.js';
 import type { Pool } from '../../crds/pool.js';
 import { sameContent } from '../../crds/store.js';
@@ -33,7 +34,7 @@ import { freeDeletedVolume } from '../../volume/space/deletion.js';
 import { checkpointsNeeded, deletedSnapshotsOf, originsOf } from '../../volume/space/dependents.js';
 import { Deadlines } from '../deadlines.js';
 import type { ResourceCache } from '../resource-cache.js';
-import { OwnerSilence } from './owner-silence.js';
+import { isJournalSilent, OwnerSilence } from './owner-silence.js';
 
 const JOBS_AT_ONCE = 4;
 
@@ -172,7 +173,9 @@ export class VolumeReconciler {
       return this.isWaiting(volume) ? undefined : () => this.provision(volume);
     if (status.phase !== 'Ready' || !agents || awaitsRecovery(volume)) return undefined;
     const isWanted = status.owner
-      ? (isSilentFor(0) && this.hasLostCopy(spec.pool, status)) || this.isAbandoned(status, agents, isSilentFor)
+      ? (isSilentFor(0) && this.hasLostCopy(spec.pool, status)) ||
+        this.isAbandoned(status, agents, isSilentFor) ||
+        (this.hasUnfinishedSnapshot(volume) && this.isOwnerDead(spec.pool, status, isSilentFor))
       : this.hasUnfinishedSnapshot(volume) || this.hasNeedlessSnapshots(volume);
     return isWanted ? () => this.own(metadata.name, status) : undefined;
   }
@@ -270,16 +273,32 @@ export class VolumeReconciler {
   private hasLostCopy(pool: string, status: VolumeStatus): boolean {
     const journal = this.surveyOf(pool)?.journals.find(({ id }) => id === status.id);
     const isNamed = (member: MemberId) => status.journal?.some(({ id }) => id === member);
-    if (!journal?.missing.some(({ id, gone }) => gone && isNamed(id))) return false;
-    // An owner that is cut off only from the API server still reaches its journal, three times in each term.
-    return journal.silentMs >= (this.cache.ownerTermMs(status) ?? this.cache.timing.abandonMs / 4) * (2 / 3);
+    return (
+      !!journal?.missing.some(({ id, gone }) => gone && isNamed(id)) &&
+      isJournalSilent(this.cache, this.surveyOf(pool), status)
+    );
+  }
+
+  /**
+   * A pod's device fails for good once its volume is taken. So not on a node that is up, whose engine is only restarting,
+   * and on one that is down only after the five minutes at which Kubernetes gives up on its pods.
+   */
+  private isOwnerDead(pool: string, status: VolumeStatus, isSilentFor: IsSilentFor): boolean {
+    const { abandonMs } = this.cache.timing;
+    const node = status.owner?.mounted && this.cache.nodes.items.get(status.owner.node);
+    if (node && !isNotReady(node)) return false;
+    return (
+      isSilentFor(node ? 6 * abandonMs : abandonMs / 4) && isJournalSilent(this.cache, this.surveyOf(pool), status)
+    );
   }
 
   /** Taking a silent owner's volume loses what it had not flushed, so its node must be gone or its journal at risk. */
   private isAbandoned(status: VolumeStatus, agents: Agents, isSilentFor: IsSilentFor): boolean {
     const { abandonMs } = this.cache.timing;
     const { brief, mounted, node = '' } = status.owner ?? {};
-    if (brief || (mounted && !this.cache.nodes.items.has(node))) return isSilentFor(abandonMs / 4);
+    const resource = this.cache.nodes.items.get(node);
+    if (brief || (mounted && !resource)) return isSilentFor(abandonMs / 4);
+    if (mounted && resource && isOutOfService(resource)) return isSilentFor(0);
     if (!isSilentFor(4 * abandonMs)) return false;
     return !!status.journal?.some(({ disk }) =>
       agents.view.placement.slotsOf(disk).every(({ length }) => length === 0),

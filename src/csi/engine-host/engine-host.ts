@@ -4,6 +4,7 @@
 //
 // This file gives each volume to a thread, and engines.ts does that thread's work.
 import { once } from 'node:events';
+import { existsSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
@@ -12,19 +13,25 @@ import { leastBy } from '../../system/collections.js';
 import { Fault, faultOf } from '../../system/fault.js';
 import { asId, type OwnerToken } from '../../system/ids.js';
 import { Loop } from '../../system/loop.js';
+import { tolerating } from '../../system/system.js';
 import { directoryNameOf } from '../../volume/open.js';
 import { CallQueue } from '../call-queue.js';
 import { engineCall, engineSocket, exportPath, isResourceName } from '../engine-protocol.js';
 import type { Attached, EngineCall, EngineReply } from '../engine-protocol.js';
+import { LoopDevices } from '../node/devices.js';
 import type { HostConfig } from './attachment.js';
 import { Engines, EXPORT, tokensIn, type EngineThread } from './engines.js';
 
 const SWEEP_MS = 300_000;
+/** A look costs a few system calls for each device. */
+const DEVICES_MS = 10_000;
 
 export class EngineHost {
   /** By the volume's name in the state directory. A volume stays on its thread until it is released. */
   private readonly served = new Map<string, { thread: EngineThread; token?: OwnerToken | undefined }>();
   private readonly turns = new CallQueue();
+  /** The directories of the dead devices that have been marked. */
+  private readonly lost = new Set<string>();
   private readonly own: Engines;
   private readonly threads: readonly EngineThread[];
 
@@ -53,6 +60,7 @@ export class EngineHost {
     }
     await host.listen();
     new Loop(system, 'letting go of volumes that are not in use', SWEEP_MS, () => host.sweep());
+    new Loop(system, 'looking for dead devices', DEVICES_MS, () => host.markLostDevices());
     return host;
   }
 
@@ -98,6 +106,22 @@ export class EngineHost {
     const volumesOn = (thread: EngineThread) =>
       [...this.served.values()].filter((each) => each.thread === thread).length;
     return known?.thread ?? leastBy(this.threads, volumesOn) ?? this.own;
+  }
+
+  /** Marks each in its volume's status, once, for the controller to restart its pods. */
+  private async markLostDevices(): Promise<void> {
+    const { cluster, runDir } = this.config;
+    const found = await new LoopDevices(cluster.system, runDir).lost(this.lost);
+    for (const directory of this.lost) if (!found.has(directory)) this.lost.delete(directory);
+    for (const [directory, volume] of found) {
+      const mark = async () => {
+        // The driver removes a dead device before it asks for the next, and that call takes the mark off.
+        if (existsSync(directory)) await this.threadFor(volume).perform({ action: 'lost', volume });
+        this.lost.add(directory);
+      };
+      const failure = tolerating(cluster.system, 'marking a dead device', 'NotFound', 'Unavailable', 'Unreachable');
+      if (!this.lost.has(directory)) await this.turns.take(directoryNameOf(volume), mark).catch(failure);
+    }
   }
 
   private async sweep(): Promise<void> {

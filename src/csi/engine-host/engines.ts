@@ -53,8 +53,10 @@ export class Engines {
     if (action !== 'describe') {
       const isEmpty = action === 'mount' && (await parts.map.isEmpty());
       await parts.ownership.change((status) => {
+        const owner = status.owner && { ...status.owner, deviceLost: action === 'lost' || undefined };
+        if (action === 'lost') return { ...status, owner };
         formatting = action === 'mount' && (!!status.formatting || isEmpty);
-        return { ...status, formatting: formatting || undefined };
+        return { ...status, owner, formatting: formatting || undefined };
       });
     }
     return { token: attachment.token, size: device.size, formatting };

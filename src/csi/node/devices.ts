@@ -22,6 +22,8 @@ export interface LoopDevice {
   readonly directory: string;
 }
 
+export type Trouble = 'DeviceLost' | 'VolumeTaken';
+
 const readDeviceFile = (path: string) => fs.readFile(path, 'utf8').then((text) => text.trim(), ignoringErrno('ENOENT'));
 
 async function writeDeviceFile(path: string, text: string): Promise<void> {
@@ -32,7 +34,8 @@ async function writeDeviceFile(path: string, text: string): Promise<void> {
 async function isLocked(path: string): Promise<boolean> {
   const file = await fs.open(path).catch(ignoringErrno('ENOENT'));
   try {
-    return !!file && !tryLock(file.fd);
+    // Shared, or two that ask at once would take each other for the holder.
+    return !!file && !tryLock(file.fd, { shared: true });
   } finally {
     await file?.close();
   }
@@ -119,6 +122,31 @@ export class LoopDevices {
   /** Whether the device with this directory still has its export, and a holder that serves it. */
   async isAlive(directory: string): Promise<boolean> {
     return existsSync(join(directory, 'export')) && (await isLocked(join(directory, 'held')));
+  }
+
+  /** Why the volume's last device can do no I/O. Undefined if it has none, or a sound one. */
+  async troubleOf(volume: string): Promise<Trouble | undefined> {
+    const [directory] = await this.directoriesOf(volume);
+    return directory === undefined ? undefined : this.troubleAt(directory);
+  }
+
+  /** The devices that have lost their holder, by directory, with their volumes. Those that are `known` are not looked at. */
+  async lost(known: ReadonlySet<string>): Promise<Map<string, string>> {
+    const found = new Map<string, string>();
+    for (const name of await this.system.files.list(this.root)) {
+      const directory = join(this.root, name);
+      const isLost = known.has(directory) || (await this.troubleAt(directory)) === 'DeviceLost';
+      const volume = isLost && (await readDeviceFile(join(directory, 'held')));
+      if (volume) found.set(directory, volume);
+    }
+    return found;
+  }
+
+  private async troubleAt(directory: string): Promise<Trouble | undefined> {
+    const isHeld = () => existsSync(join(directory, 'held'));
+    // Asked before and after, since a device that is being made or removed has no such file.
+    if (!isHeld() || (await this.isAlive(directory)) || !isHeld()) return undefined;
+    return existsSync(join(directory, 'export')) ? 'DeviceLost' : 'VolumeTaken';
   }
 
   private async directoriesOf(volume: string): Promise<string[]> {

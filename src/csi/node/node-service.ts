@@ -20,7 +20,7 @@ import {
   text,
 } from '../request-fields.js';
 import { capabilities, constant, handler, CsiFault, type Handlers } from '../rpc.js';
-import type { LoopDevice } from './devices.js';
+import type { LoopDevice, Trouble } from './devices.js';
 import { isFilesystem } from './filesystems.js';
 import { mountAt, type Mount } from './mounts.js';
 import { throwFailed } from './programs.js';
@@ -45,6 +45,11 @@ const expansion = published.extend({
   capacity_range: capacityRange.prefault({}),
   volume_capability: capability.optional(),
 });
+
+const TROUBLES: Record<Trouble, string> = {
+  DeviceLost: 'Its device has died. A new pod gets a new one.',
+  VolumeTaken: 'Another node has taken it, or it has been deleted.',
+};
 
 function stagingOf(request: Omit<z.infer<typeof publication>, 'target_path' | 'readonly'>): Staging {
   if (request.volume_capability.access_mode.mode === 'UNKNOWN')
@@ -100,6 +105,7 @@ export function nodeService(system: System, node: string, runDirectory: string):
       'GET_VOLUME_STATS',
       'EXPAND_VOLUME',
       'SINGLE_NODE_MULTI_WRITER',
+      'GET_VOLUME_HEALTH',
     ),
     NodeGetInfo: constant({ node_id: node }),
     NodeStageVolume: inTurn(staging, (request) =>
@@ -118,6 +124,11 @@ export function nodeService(system: System, node: string, runDirectory: string):
     NodeGetVolumeStats: handler(published, (request) =>
       withDevice(request, async (loop, mount) => ({ usage: await usageOf(loop, mount) })),
     ),
+    NodeGetVolumeHealth: handler(z.object({ volume_id: text }), async ({ volume_id }) => {
+      const reason = await stager.devices.troubleOf(volume_id);
+      const health_statuses = reason ? [{ status: 'INACCESSIBLE', reason, message: TROUBLES[reason] }] : [];
+      return { volume_health: { volume_id, health_statuses } };
+    }),
     NodeExpandVolume: handler(expansion, (request) => {
       if (request.volume_capability) expectSupported(request.volume_capability);
       // Throws OUT_OF_RANGE for a size that no volume can have. The kubelet would otherwise retry for ever.

@@ -3,6 +3,8 @@ import { evacuateNode } from '../../../src/admin/evacuation.js';
 import { admit } from '../../../src/controller/admission/admission.js';
 import { guardBudget } from '../../../src/controller/disruption/guard-resources.js';
 import { Budget, Lease, Node, Pod, PodTemplate } from '../../../src/crds/core.js';
+import { annotated } from '../../../src/crds/kind.js';
+import { update } from '../../../src/crds/store.js';
 import { range } from '../../../src/system/collections.js';
 import { expectSameBytes } from '../../support/scratch.js';
 import { Kubelets } from '../../support/simulated-kubelets.js';
@@ -85,6 +87,74 @@ test('a guard that was opened closes when another zone fails, and a new controll
     await kubelets.cordon('z0-n0', false);
     // Nothing more is lost by letting the dead node itself go.
     await kubelets.drain('z1-n0', 30_000);
+  }));
+
+const taint = (pool, node, key) =>
+  update(pool.store, Node, node, (last) => ({ ...last, spec: { taints: [{ key, effect: 'NoSchedule' }] } }));
+const holdsBlocks = (pool, node) => pool.blocksOn(node).length > 0;
+
+test('the blocks of a Node that is deleted are rebuilt without waiting for repair.after', () =>
+  guarded({ sizes: [5, 4, 4] }, async (pool) => {
+    pool.cutPower('z0-n0');
+    await pool.sleep(600_000);
+    expect((await pool.poolStatus()).health).toBe('Degraded');
+    await pool.store.remove(Node, await pool.store.get(Node, 'z0-n0'));
+    await pool.until(async () => (await pool.poolStatus()).health === 'Healthy', 60_000);
+  }));
+
+test.each(['karpenter.sh/disrupted', 'ToBeDeletedByClusterAutoscaler', 'unilrc.dev/leaving'])(
+  'a node with the taint %s is held until its blocks have moved, and is used again if that is taken back',
+  (key) =>
+    guarded({ sizes: [5, 4, 4] }, async (pool, kubelets) => {
+      expect(holdsBlocks(pool, 'z0-n0')).toBe(true);
+      await taint(pool, 'z0-n0', key);
+      await pool.until(() => kubelets.evict('z0-n0'));
+      expect([holdsBlocks(pool, 'z0-n0'), (await pool.inspect()).missingBlocks]).toEqual([false, 0]);
+      await kubelets.cordon('z0-n0', false);
+      await pool.until(() => holdsBlocks(pool, 'z0-n0'));
+    }),
+);
+
+test('one whose blocks have nowhere to go is let go as in any drain', () =>
+  guarded({ sizes: [4, 4, 4] }, async (pool, kubelets) => {
+    await taint(pool, 'z0-n0', 'karpenter.sh/disrupted');
+    await pool.until(() => kubelets.evict('z0-n0'), 30_000);
+    expect((await pool.poolStatus()).evacuations).toMatchObject([{ node: 'z0-n0', phase: 'Refused' }]);
+  }));
+
+test('guards of an earlier template are made anew one at a time, and not while the pool lacks a node', () =>
+  guarded({}, async (pool) => {
+    const tolerations = [{ operator: 'Exists', effect: 'NoExecute' }];
+    const guards = async () => (await pool.store.list(Pod)).filter(({ metadata }) => metadata.name.includes('guard'));
+    const renewed = async () =>
+      (await guards()).filter(({ spec }) => spec.tolerations).map(({ spec }) => spec.nodeName);
+    pool.cutPower('z0-n0');
+    await pool.sleep(60_000);
+    await update(pool.store, PodTemplate, 'unilrc-guard', (last) => {
+      const next = structuredClone(last);
+      next.template.spec.tolerations = tolerations;
+      return next;
+    });
+    await pool.sleep(60_000);
+    expect((await renewed()).filter((node) => node !== 'z0-n0')).toEqual([]);
+    await pool.boot('z0-n0');
+    for (const endMs = pool.nowMs + 120_000; pool.nowMs < endMs; await pool.sleep(100))
+      expect((await guards()).filter(({ status }) => status).length).toBeGreaterThanOrEqual(5);
+    expect(await renewed()).toHaveLength(6);
+  }));
+
+test('where the webhook holds drains, no budget ever closes, and the same drains are refused', () =>
+  guarded({}, async (pool, kubelets) => {
+    await update(pool.store, PodTemplate, 'unilrc-guard', (last) => annotated(last, 'unilrc.dev/held-by', 'webhook'));
+    await pool.sleep(5000);
+    expect(await denialOf(pool, 'z0-n0')).toMatch(/only once it is cordoned/);
+    await kubelets.cordon('z0-n0');
+    await pool.until(async () => !(await denialOf(pool, 'z0-n0')));
+    await kubelets.evict('z0-n0');
+    await kubelets.cordon('z1-n0');
+    await pool.sleep(60_000);
+    expect(await denialOf(pool, 'z1-n0')).toMatch(/needs it while z0-n0 is drained/);
+    expect((await pool.store.list(Budget)).map(({ spec }) => spec.minAvailable)).toEqual(Array(6).fill(0));
   }));
 
 test('no guard outlives its reason', () =>

@@ -80,6 +80,36 @@ test('logLevel reaches each role, and is info where an upgrade has none', async 
   expect(await levelsWith('--set=logLevel=null,csiController=null')).toEqual(Array(5).fill('--log-level=info'));
 });
 
+test("a guard outlasts any NoExecute taint, and does not tolerate Karpenter's, which would then not wait for it", async () => {
+  const { template } = (await render()).find((each) => each?.kind === 'PodTemplate');
+  expect(template.spec.tolerations).toEqual([{ operator: 'Exists', effect: 'NoExecute' }]);
+});
+
+test("the webhook's port, affinities and failover follow their values, and an upgrade may have none", async () => {
+  const affinity = { nodeAffinity: { preferredDuringSchedulingIgnoredDuringExecution: [] } };
+  const values = ['--set=controller.webhookPort=10250,failover.deadNodes=true', '--set-json'];
+  const resources = await render(...values, `node.affinity=${JSON.stringify(affinity)}`);
+  expect(JSON.stringify(resources)).not.toContain('9443');
+  const withAffinity = pods(resources).filter(({ spec }) => spec.template.spec.affinity);
+  expect(withAffinity.map(({ spec }) => spec.template.spec.serviceAccountName).sort()).toEqual(
+    ['csi-node', 'engine', 'holder'].map((role) => `unilrc-${role}`),
+  );
+  expect((await containerOf('controller', values[0])).args).toEqual(
+    expect.arrayContaining(['--webhook-port=10250', '--dead-node-after=20s', '--restart-broken-pods']),
+  );
+  const none = '--set=failover=null,controller.webhookPort=null,controller.labelNamespace=null,guard.heldBy=null';
+  expect((await containerOf('controller', none)).args).toEqual([
+    'controller',
+    '--webhook-port=9443',
+    '--health-port=7421',
+    '--log-level=info',
+  ]);
+  const role = (await render(none)).find(
+    (each) => each?.kind === 'ClusterRole' && each.metadata.name === 'unilrc-controller',
+  );
+  expect(role.rules.flatMap((rule) => rule.resources)).not.toContain('pods');
+});
+
 test("users' text stays text", async () => {
   const disk = '/mnt/a: "b" #c $(NODE_NAME)';
   const resources = await render(

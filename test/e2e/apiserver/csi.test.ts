@@ -360,6 +360,9 @@ test('a second node is refused until the first is silent, whose device then fail
   await save(join(second.path, 'new'));
   await here.engine.start();
   expect(await late).toMatch(/EIO|EROFS/);
+  expect((await first.send('GetVolumeHealth')).volume_health.health_statuses).toMatchObject([
+    { reason: 'VolumeTaken' },
+  ]);
   await first.down();
   await second.down();
   await first.up();
@@ -370,12 +373,17 @@ test('a second node is refused until the first is silent, whose device then fail
 test('a holder that is told to stop stays for its volume; one that is killed costs only the pods', async () => {
   const volume = here.volume('moved', 'ext4');
   await volume.up();
+  const troubles = async () => (await volume.send('GetVolumeHealth')).volume_health.health_statuses;
+  expect(await troubles()).toBeUndefined();
   await here.holder.restart();
+  await eventually(troubles).toMatchObject([{ status: 'INACCESSIBLE', reason: 'DeviceLost' }]);
+  await eventually(async () => (await statusOf('moved')).owner.deviceLost).toBe(true);
   await expect(save(join(volume.path, 'lost'))).rejects.toThrow(/EIO|EROFS/);
   await expect(volume.send('GetVolumeStats')).rejects.toThrow(/its pod must be deleted/);
   await volume.send('UnpublishVolume');
   await volume.send('PublishVolume');
   expectSameBytes(await fs.readFile(join(volume.path, 'kept')), content);
+  expect([await troubles(), (await statusOf('moved')).owner.deviceLost]).toEqual([undefined, undefined]);
 
   const { pid } = here.holder.child;
   process.kill(Number(readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8')), 'SIGTERM');

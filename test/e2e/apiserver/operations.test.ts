@@ -142,7 +142,6 @@ test('a holder that has outlived its DaemonSet is adopted, so that kubectl drain
   const { spec, metadata } = (await cluster.get('daemonsets -n unilrc-system -l app.kubernetes.io/component=holder'))
     .items[0].spec.template;
   const ownerReferences = [{ apiVersion: 'apps/v1', kind: 'DaemonSet', name: 'gone', uid: 'gone', controller: true }];
-  await cluster.kubectl('create serviceaccount default -n unilrc-system');
   await cluster.addNodes([{ name: 'worker', zone: 'z9' }]);
   const pod = {
     apiVersion: 'v1',

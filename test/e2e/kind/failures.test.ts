@@ -29,6 +29,11 @@ const running = async (app) =>
 const holderOf = async (node) => (await podsOf('holder')).filter(({ spec }) => spec.nodeName === node);
 const repairAfter = (after) => patch('erasurepool main', { spec: { repair: { after } } });
 
+async function replacementOf({ name }) {
+  await soon(async () => (await running('writer')).map(({ metadata }) => metadata.name === name)).toEqual([false]);
+  writer = await writerIn((await running('writer'))[0].metadata.name);
+}
+
 async function bringBack(...nodes) {
   await docker('start', ...nodes);
   await soon(async () => (await poolStatus()).down).toEqual([]);
@@ -231,8 +236,7 @@ test("the pod's own node dies, and the pod starts elsewhere with every committed
   // Kubernetes would evict it by itself, after five minutes.
   await kubectl(`cordon ${dead.node}`);
   await kubectl(`delete pod ${dead.name} --force`);
-  await soon(async () => (await running('writer')).map(({ metadata }) => metadata.name === dead.name)).toEqual([false]);
-  writer = await writerIn((await running('writer'))[0].metadata.name);
+  await replacementOf(dead);
   expect([writer.node === dead.node, committed > 0]).toEqual([false, true]);
   expect((await writer.foundAtStart()) - committed).toBeOneOf([0, 1]);
   await kubectl(`uncordon ${dead.node}`);
@@ -241,6 +245,31 @@ test("the pod's own node dies, and the pod starts elsewhere with every committed
 
 // The scenarios from here on take twice as long as those above, and CI has no time for them.
 const slow = { skip: Boolean(process.env.SHORTER_KIND) };
+
+test('with no person, the pod of a dead node starts elsewhere', slow, async () => {
+  const dead = writer;
+  await helm(`upgrade unilrc charts/unilrc ${OURS} --set failover.deadNodes=true`);
+  await kubectl(`rollout status deployment/unilrc-controller ${OURS} --timeout=4m`);
+  await docker('kill', dead.node);
+  const committed = await dead.committed();
+  await replacementOf(dead);
+  expect([writer.node === dead.node, committed > 0]).toEqual([false, true]);
+  expect((await writer.foundAtStart()) - committed).toBeOneOf([0, 1]);
+  expect(await eventsOf(dead.name)).toContain('NodeDead');
+  const readyAtMs = async (what) =>
+    Date.parse((await get(what)).status.conditions.find(({ type }) => type === 'Ready').lastTransitionTime);
+  const tookMs = (await readyAtMs(`pod ${writer.name}`)) - (await readyAtMs(`node ${dead.node}`));
+  console.log(`The pod was running ${tookMs / 1000} s after its node went NotReady`);
+  await bringBack(dead.node);
+});
+
+test('with no person, a pod whose holder is killed starts again with every committed row', slow, async () => {
+  const [broken, committed] = [writer, await writer.committed()];
+  await docker(`exec ${broken.node} sh -c`, 'crictl stop --timeout 0 $(crictl ps --quiet --name holder)');
+  await replacementOf(broken);
+  expect(await writer.foundAtStart()).toBeGreaterThanOrEqual(committed);
+  expect(await eventsOf(broken.name)).toContain('DeviceLost');
+});
 
 test(
   'the agents, the controller and the volume engine are restarted, and the chart is upgraded, without one I/O error',
