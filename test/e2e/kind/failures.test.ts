@@ -202,7 +202,10 @@ test('a snapshot is restored, and a volume is grown while mounted', async () => 
 });
 
 test('a storage node of the large zone is lost, and is rebuilt with no repair bytes between zones', async () => {
+  const inController = (script) => kubectl(`exec deployment/unilrc-controller ${OURS} -- sh -c`, script);
   await whole();
+  // The writer's few stripes may all be compacted away before their repair begins.
+  await inController('head -c 64M /dev/urandom | unilrc put lasting -');
   await repairAfter('5s');
   const before = (await poolStatus()).repair;
   await docker('kill', worker(5));
@@ -217,6 +220,7 @@ test('a storage node of the large zone is lost, and is rebuilt with no repair by
   const { repair } = await poolStatus();
   console.log('repair before and after:', before, repair);
   expect([repair.crossZoneBytes, repair.inZoneBytes > before.inZoneBytes]).toEqual([before.crossZoneBytes, true]);
+  await inController('unilrc delete lasting');
   await repairAfter('10m');
   await bringBack(worker(5));
 });
