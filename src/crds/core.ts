@@ -214,3 +214,6 @@ export const DaemonSet = coreKind('apps/v1', 'DaemonSet', {
   schema: z.object({ metadata, spec: z.object({ template: z.object({ spec: podScheduling }) }) }),
   namespace: 'installation',
 });
+
+export const hasEnded = ({ status }: PodResource | WorkloadResource) =>
+  status?.phase === 'Succeeded' || status?.phase === 'Failed';

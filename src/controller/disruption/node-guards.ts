@@ -3,6 +3,7 @@
 import {
   Budget,
   Node,
+  hasEnded,
   Pod,
   PodTemplate,
   type BudgetResource,
@@ -26,9 +27,6 @@ const AT_REST = 'it holds blocks, and is let go only once it is cordoned and its
 
 /** For each node that needs a guard, why the guard is to be closed. Undefined for one that is to stay open. */
 export type WantedGuards = ReadonlyMap<string, string | undefined>;
-
-/** An ended guard pod is kept while its node is cordoned: a waiting drain would take its removal for an eviction. */
-const hasEnded = ({ status }: PodResource) => status?.phase === 'Failed' || status?.phase === 'Succeeded';
 
 export class NodeGuards {
   readonly templates;
@@ -147,6 +145,7 @@ export class NodeGuards {
     if (budget) await this.setBudget(template, node, wanted.get(node), budget);
     const image = template.template.spec.containers[0]?.image ?? '';
     if (!pod) await store.create(Pod, guardPod(template, node));
+    // An ended guard pod is kept while its node is cordoned: a waiting drain would take its removal for an eviction.
     else if (hasEnded(pod) && !state.isCordoned(node)) await store.remove(Pod, pod);
     else if (pod.spec.containers[0]?.image !== image)
       await store.replace(Pod, {

@@ -1,5 +1,5 @@
 // Finds the pods of one node that use our volumes. It lists, and so is only for a node that is in trouble.
-import { PersistentVolume, Workload, type WorkloadResource } from '../../crds/core.js';
+import { hasEnded, PersistentVolume, Workload, type WorkloadResource } from '../../crds/core.js';
 import { CSI_DRIVER } from '../../crds/kind.js';
 import type { ControlPlane } from '../../pool/client.js';
 
@@ -24,8 +24,6 @@ function claimsOf({ metadata: { namespace = '', name }, spec }: WorkloadResource
     return claim === undefined ? [] : `${namespace}/${claim}`;
   });
 }
-
-const hasEnded = ({ status }: WorkloadResource) => status?.phase === 'Succeeded' || status?.phase === 'Failed';
 
 export class VolumeUsers {
   private listed?: { readonly atMs: number; readonly byClaim: Promise<Map<string, string>> };
