@@ -61,7 +61,9 @@ describe.each([
       const { disk } = spanOf(0, 0, 1);
       for (const pages of [1, 8, 9]) await server.read(spanOf(0, 0, pages));
       const [{ requests, ms }, other] = [disk, idOf('other')].map((each) => server.table.smallReadsOn(each));
-      expect([requests, ms <= server.table.totals().ms, other]).toMatchObject([2, true, { requests: 0, ms: 0 }]);
+      expect([requests, ms <= server.table.totals().ms]).toEqual([2, true]);
+      // The addon alone reports waits.
+      expect({ waitedMs: 0, ...other }).toEqual({ requests: 0, ms: 0, waitedMs: 0 });
     }));
 
   test('hands over a read that it cannot answer whole and right', () =>

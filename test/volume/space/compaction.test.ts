@@ -43,6 +43,17 @@ const withGarbage = (scenario) =>
     await scenario(pool, content);
   });
 
+/** The volume is scattered, and has just been trimmed whole. */
+const withTrim = (scenario) =>
+  withData(async ({ pool, engine, overwrite }) => {
+    await overwrite(1);
+    await pool.sleep(60_000);
+    await overwrite(0.01);
+    await engine.checkpointer.checkpoint();
+    await engine.device.zero(0, BYTES);
+    await scenario(pool, engine);
+  });
+
 test('with snapshots taken and dropped in turn, a volume at rest takes little more than their distinct pages', () =>
   withData(async ({ pool, content, overwrite }) => {
     let oldest;
@@ -71,12 +82,7 @@ test('once a scattered volume is trimmed and its last snapshot is deleted, not e
   }));
 
 test('a scattered volume that is trimmed and released at once says that it is empty, and leaves no upkeep', () =>
-  withData(async ({ pool, engine, overwrite }) => {
-    await overwrite(1);
-    await pool.sleep(60_000);
-    await overwrite(0.01);
-    await engine.checkpointer.checkpoint();
-    await engine.device.zero(0, BYTES);
+  withTrim(async (pool, engine) => {
     await engine.release();
     const { usedBytes, upkeepDue } = await pool.status();
     expect([usedBytes, upkeepDue]).toEqual([0, undefined]);
@@ -85,12 +91,7 @@ test('a scattered volume that is trimmed and released at once says that it is em
   }));
 
 test('a release does not wait long for a merge that is stuck', () =>
-  withData(async ({ pool, engine, overwrite }) => {
-    await overwrite(1);
-    await pool.sleep(60_000);
-    await overwrite(0.01);
-    await engine.checkpointer.checkpoint();
-    await engine.device.zero(0, BYTES);
+  withTrim(async (pool, engine) => {
     const { metadata } = engine.parts.map.index;
     // The first step leaves something to checkpoint, and the second does not end.
     const stuck = () => pool.sleep(60_000);
