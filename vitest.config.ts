@@ -19,6 +19,9 @@ export default defineConfig({
       project('e2e', { include: ['test/e2e/*.test.ts'], ...slow }),
       project('apiserver', { include: ['test/e2e/apiserver/*.test.ts'], ...slow }),
       project('soak', { include: ['test/e2e/soak/*.test.ts'], ...slow }),
+      project('guest', { include: ['test/e2e/guest/*.test.ts'], ...slow }),
+      project('release', { include: ['test/e2e/release/*.test.ts'], ...slow, bail: 1 }),
+      project('platforms', { include: ['test/e2e/platforms/*.test.ts'], ...slow, bail: 1 }),
       project('upgrade', { include: ['test/e2e/upgrade/*.test.ts'], ...slow }),
       project('kind-upgrade', { include: ['test/e2e/kind-upgrade/*.test.ts'], ...slow }),
       // Each test starts from the cluster that the last one left.

@@ -5,7 +5,7 @@ import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSyn
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { exportPath } from '../src/csi/engine-protocol.js';
-import { LoopDevices } from '../src/csi/node/devices.js';
+import { Devices } from '../src/csi/node/devices.js';
 import { must } from '../src/system/collections.js';
 import { asId } from '../src/system/ids.js';
 import { realSystem } from '../src/system/system.js';
@@ -123,9 +123,9 @@ export async function withLoopDevice<T>(
 ): Promise<T> {
   execFileSync('scripts/stage.sh');
   const holder = spawn('build/stage/bin/unilrc-holder', ['hold', root], { stdio: 'ignore' });
-  const devices = new LoopDevices(realSystem(), root);
+  const devices = new Devices(realSystem(), root);
   try {
-    const { path, handle } = await devices.create('bench', TOKEN, gib * 2 ** 30);
+    const { path, handle } = await devices.create('bench', TOKEN, gib * 2 ** 30, { kind: 'loop' });
     await handle.close();
     return await use(directTo(path), path);
   } finally {

@@ -3,6 +3,9 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: erasurepools.unilrc.dev
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -590,6 +593,9 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: erasurenodes.unilrc.dev
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -789,6 +795,9 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: erasureplacements.unilrc.dev
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -943,6 +952,9 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: erasureobjects.unilrc.dev
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -1059,6 +1071,9 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: erasurevolumes.unilrc.dev
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -1199,6 +1214,12 @@ spec:
                     mounted:
                       description: Whether it serves the pods of the Node that `node` names.
                       type: boolean
+                    device:
+                      description: The kind of block device that those pods have.
+                      type: string
+                      enum:
+                        - nbd
+                        - loop
                     deviceLost:
                       description: Set from the death of its device until its pods have been dealt with.
                       type: boolean
@@ -1402,6 +1423,9 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: erasuresnapshots.unilrc.dev
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster

@@ -4,6 +4,8 @@ kind: Namespace
 metadata:
   name: unilrc-system
   labels: { pod-security.kubernetes.io/enforce: privileged }
+  # It has the certificates, and the pods that serve mounted volumes.
+  annotations: { argocd.argoproj.io/sync-options: 'Prune=false,Delete=false', kustomize.toolkit.fluxcd.io/prune: disabled }
 ---
 # Source: unilrc/templates/network-policy.yaml
 # Nothing reaches a pod of ours but what the others allow.
@@ -143,6 +145,8 @@ metadata:
   name: erasurepools.unilrc.dev
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -734,6 +738,8 @@ metadata:
   name: erasurenodes.unilrc.dev
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -937,6 +943,8 @@ metadata:
   name: erasureplacements.unilrc.dev
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -1095,6 +1103,8 @@ metadata:
   name: erasureobjects.unilrc.dev
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -1215,6 +1225,8 @@ metadata:
   name: erasurevolumes.unilrc.dev
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -1355,6 +1367,12 @@ spec:
                     mounted:
                       description: Whether it serves the pods of the Node that `node` names.
                       type: boolean
+                    device:
+                      description: The kind of block device that those pods have.
+                      type: string
+                      enum:
+                        - nbd
+                        - loop
                     deviceLost:
                       description: Set from the death of its device until its pods have been dealt with.
                       type: boolean
@@ -1562,6 +1580,8 @@ metadata:
   name: erasuresnapshots.unilrc.dev
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -2006,7 +2026,7 @@ spec:
         - name: csi
           image: "unilrc:0.1.0"
           imagePullPolicy: IfNotPresent
-          args: [csi, --socket=/csi/csi.sock, --node=$(NODE_NAME), --health-port=7421, --log-level=info]
+          args: [csi, --socket=/csi/csi.sock, --node=$(NODE_NAME), --attach=auto, --health-port=7421, --log-level=info]
           resources: {"requests":{"cpu":"10m","memory":"96Mi"}}
           env:
             - { name: UNILRC_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
@@ -2022,7 +2042,7 @@ spec:
             - { name: dev, mountPath: /dev }
             - { name: kubelet, mountPath: "/var/lib/kubelet", mountPropagation: Bidirectional }
         - name: registrar
-          image: "registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.18.1"
+          image: "registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.18.0"
           args:
             - --csi-address=/csi/csi.sock
             - "--kubelet-registration-path=/var/lib/kubelet/plugins/csi.unilrc.dev/csi.sock"
@@ -2058,7 +2078,9 @@ spec:
   # The new pod is running before the old one stops, so I/O does not wait for an image.
   updateStrategy: { type: RollingUpdate, rollingUpdate: { maxSurge: 34%, maxUnavailable: 0 } }
   template:
-    metadata: { labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: engine } }
+    metadata:
+      labels: { app.kubernetes.io/name: unilrc, app.kubernetes.io/component: engine }
+      annotations: { kubectl.kubernetes.io/default-container: engine }
     spec:
       serviceAccountName: unilrc-engine
       priorityClassName: "system-node-critical"
@@ -2085,7 +2107,18 @@ spec:
           volumeMounts:
             - { name: run, mountPath: /run/unilrc }
             - { name: state, mountPath: /var/lib/unilrc/engine }
+        # It connects the kernel's nbd devices to the engine, and so has the capabilities that the engine gives up.
+        - name: nbd
+          image: "unilrc:0.1.0"
+          imagePullPolicy: IfNotPresent
+          command: [unilrc-holder, attach, /run/unilrc, /host/proc/1]
+          resources: {"requests":{"cpu":"5m","memory":"16Mi"}}
+          securityContext: { privileged: true, runAsUser: 0, readOnlyRootFilesystem: true }
+          volumeMounts:
+            - { name: run, mountPath: /run/unilrc }
+            - { name: proc, mountPath: /host/proc, readOnly: true }
       volumes:
+        - { name: proc, hostPath: { path: /proc, type: Directory } }
         - { name: run, hostPath: { path: "/run/unilrc", type: DirectoryOrCreate } }
         - { name: state, hostPath: { path: "/var/lib/unilrc/engine", type: DirectoryOrCreate } }
 
@@ -2247,7 +2280,7 @@ spec:
             seccompProfile: { type: RuntimeDefault }
           volumeMounts: [{ name: socket, mountPath: /csi }]
         - name: snapshotter
-          image: "registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1"
+          image: "registry.k8s.io/sig-storage/csi-snapshotter:v8.7.0"
           args: ["--csi-address=/csi/csi.sock","--leader-election","--timeout=100s","--retry-interval-max=30s"]
           resources: {"requests":{"cpu":"5m","memory":"32Mi"}}
           securityContext:
@@ -2405,6 +2438,25 @@ spec:
 
 ---
 # Source: unilrc/templates/policy.yaml
+# engine.yaml refuses this before anything is changed, but `lookup` finds nothing under `helm template`.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata: { name: unilrc-paths }
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    objectSelector:
+      matchLabels: { app.kubernetes.io/name: unilrc }
+      matchExpressions: [{ key: app.kubernetes.io/component, operator: In, values: [engine, csi-node] }]
+    resourceRules: [{ apiGroups: [apps], apiVersions: [v1], resources: [daemonsets], operations: [UPDATE] }]
+  validations:
+    - message: mounted volumes depend on node.runDir and engine.stateDir; to change them, stop their pods and reinstall
+      expression: >-
+        oldObject.spec.template.spec.volumes.filter(old, old.name in ['run', 'state']).all(old,
+          object.spec.template.spec.volumes.exists(new, new.name == old.name && new.?hostPath.?path.orValue('') == old.hostPath.path))
+
+---
+# Source: unilrc/templates/policy.yaml
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding
 metadata: { name: unilrc-controller }
@@ -2416,3 +2468,10 @@ apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding
 metadata: { name: unilrc-failover }
 spec: { policyName: unilrc-failover, validationActions: [Deny] }
+
+---
+# Source: unilrc/templates/policy.yaml
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata: { name: unilrc-paths }
+spec: { policyName: unilrc-paths, validationActions: [Deny] }

@@ -30,16 +30,22 @@ function referencePage(): string {
   return [`<!-- ${NOTICE} -->\n\n# Resources\n`, intro, ...sections].join('\n');
 }
 
-function definitions(annotations?: Record<string, string>): string {
+/** Deleting a CRD would delete every volume, so no tool may prune one. */
+const NOT_PRUNED = {
+  'argocd.argoproj.io/sync-options': 'Prune=false,Delete=false',
+  'kustomize.toolkit.fluxcd.io/prune': 'disabled',
+};
+
+function definitions(annotations: Record<string, string>): string {
   const options = { aliasDuplicateObjects: false, lineWidth: 120, version: '1.1' } as const;
   return CUSTOM_KINDS.map((kind) => stringify(definitionOf(kind, annotations), options)).join('---\n');
 }
 
 export function generatedFiles(): Map<string, string> {
   // They are templates, since Helm never upgrades a chart's crds/. They are kept, since their resources lead to the data.
-  const kept = definitions({ 'helm.sh/resource-policy': 'keep' });
+  const kept = definitions({ 'helm.sh/resource-policy': 'keep', ...NOT_PRUNED });
   return new Map([
-    ['manifests/crds.yaml', `# ${NOTICE}\n${definitions()}`],
+    ['manifests/crds.yaml', `# ${NOTICE}\n${definitions(NOT_PRUNED)}`],
     ['charts/unilrc/templates/crds.yaml', `{{- /* ${NOTICE} */}}\n{{- if .Values.crds.install }}\n${kept}{{- end }}\n`],
     ['docs/reference.md', referencePage()],
   ]);

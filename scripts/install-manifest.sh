@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Prints manifests/install.yaml. It builds Helm from Go modules if there is none.
+# Prints manifests/install.yaml, or its like for another copy of the chart. It builds Helm from Go modules if there is none.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source test/e2e/testbed/env.sh
@@ -11,5 +11,7 @@ kind: Namespace
 metadata:
   name: unilrc-system
   labels: { pod-security.kubernetes.io/enforce: privileged }
+  # It has the certificates, and the pods that serve mounted volumes.
+  annotations: { argocd.argoproj.io/sync-options: 'Prune=false,Delete=false', kustomize.toolkit.fluxcd.io/prune: disabled }
 YAML
-helm template unilrc charts/unilrc --namespace unilrc-system
+helm template unilrc "${1:-charts/unilrc}" --namespace unilrc-system

@@ -69,6 +69,8 @@ node:
   kubeletDir: /var/lib/kubelet
   # It must be emptied by a reboot, and by nothing else.
   runDir: /run/unilrc
+  # The kind of block device: nbd, loop, or auto for the kernel's nbd driver where there is one.
+  attach: auto
   priorityClassName: system-node-critical
   nodeSelector: {}
   affinity: {}
@@ -96,8 +98,13 @@ engine:
   resources:
     requests: { cpu: 100m, memory: 512Mi }
 
+# The container of the engine's pod that connects nbd devices.
+nbd:
+  resources:
+    requests: { cpu: 5m, memory: 16Mi }
+
 holder:
-  # Set no memory limit: killing this pod crashes the node's volumes.
+  # Set no memory limit: killing this pod crashes the node's loop devices.
   resources:
     requests: { cpu: 50m, memory: 96Mi }
 
@@ -108,8 +115,8 @@ snapshots:
 sidecars:
   provisioner: registry.k8s.io/sig-storage/csi-provisioner:v6.4.1
   resizer: registry.k8s.io/sig-storage/csi-resizer:v2.3.1
-  snapshotter: registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1
-  registrar: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.18.1
+  snapshotter: registry.k8s.io/sig-storage/csi-snapshotter:v8.7.0
+  registrar: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.18.0
   resources:
     requests: { cpu: 5m, memory: 32Mi }
 

@@ -187,6 +187,10 @@ Napi::Value IsSecure(const Napi::CallbackInfo& info) {
   return Napi::Boolean::New(info.Env(), StreamOf(info).WithSocket(&Socket::secure));
 }
 
+Napi::Value HasHungUp(const Napi::CallbackInfo& info) {
+  return Napi::Boolean::New(info.Env(), StreamOf(info).WithSocket(&Socket::HasHungUp));
+}
+
 Napi::Value PeerUnit(const Napi::CallbackInfo& info) {
   return Napi::String::New(info.Env(), StreamOf(info).WithSocket(&Socket::PeerUnit));
 }
@@ -210,6 +214,7 @@ void ExportStreams(Napi::Env env, Napi::Object exports) {
   streams.Set("read", Napi::Function::New(env, Read));
   streams.Set("write", Napi::Function::New(env, Write));
   streams.Set("isSecure", Napi::Function::New(env, IsSecure));
+  streams.Set("hasHungUp", Napi::Function::New(env, HasHungUp));
   streams.Set("peerUnit", Napi::Function::New(env, PeerUnit));
   streams.Set("traffic", Napi::Function::New(env, Traffic));
   streams.Set("setReading", Napi::Function::New(env, SetReading));

@@ -29,10 +29,10 @@ T Field(const char* at) {
 class FuseServer {
  public:
   FuseServer(int fuse, const std::string& name, const std::string& export_directory,
-             const std::atomic<uint64_t>& size_bytes)
+             const std::atomic<uint64_t>& size_bytes, std::chrono::seconds timeout)
       : fuse_(fuse),
         size_bytes_(size_bytes),
-        nbd_(name, export_directory,
+        nbd_(name, export_directory, timeout,
              [this](const Request& request, int error, const char* data) { ReplyFromNbd(request, error, data); }),
         buffer_(kMaxTransferBytes + kPageBytes) {}
 
@@ -147,8 +147,8 @@ class FuseServer {
 }  // namespace
 
 void ServeFuseFile(int fuse, const std::string& name, const std::string& export_directory,
-                   const std::atomic<uint64_t>& size_bytes) {
-  FuseServer(fuse, name, export_directory, size_bytes).Run();
+                   const std::atomic<uint64_t>& size_bytes, std::chrono::seconds timeout) {
+  FuseServer(fuse, name, export_directory, size_bytes, timeout).Run();
 }
 
 }  // namespace unilrc

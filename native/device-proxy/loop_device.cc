@@ -21,6 +21,7 @@
 #include <new>
 #include <stdexcept>
 
+#include "device_files.h"
 #include "fuse_server.h"
 #include "reporting.h"
 
@@ -28,17 +29,6 @@ namespace unilrc {
 namespace {
 
 constexpr int kPollMicroseconds = 200'000;
-
-void WriteFileAtomically(const std::string& path, const std::string& text) {
-  const std::string draft = path + ".new";
-  const int file = Must(open(draft.c_str(), O_CREAT | O_WRONLY | O_TRUNC, 0666), "making " + draft);
-  const ssize_t written = write(file, text.data(), text.size());
-  const int error = written < 0 ? errno : ENOSPC;
-  close(file);
-  if (written != static_cast<ssize_t>(text.size()))
-    throw std::system_error(error, std::generic_category(), "writing " + draft);
-  Must(rename(draft.c_str(), path.c_str()), "renaming " + draft);
-}
 
 // The size that the driver asks for, or 0 if that cannot be read.
 uint64_t WantedBytes() {
@@ -63,7 +53,7 @@ int MakeLoop(int file, int* index) {
   const int control = Must(open("/dev/loop-control", O_RDWR), "opening /dev/loop-control (is the loop module loaded?)");
   loop_config config{};
   config.fd = file;
-  config.block_size = 512;
+  config.block_size = ReadNumber("sector", 512);
   config.info.lo_flags = LO_FLAGS_AUTOCLEAR | LO_FLAGS_DIRECT_IO;
   for (int attempt = 1;; attempt++) {
     *index = Must(ioctl(control, LOOP_CTL_GET_FREE), "finding a free loop device");
@@ -86,7 +76,7 @@ void Unmount(const std::string& name) {
 // An exception must not unwind into the parent's code, which the forked child has a copy of.
 [[noreturn]] void BecomeFuseServer(int fuse, const std::string& name, const std::atomic<uint64_t>& size_bytes) {
   try {
-    ServeFuseFile(fuse, name, "export", size_bytes);
+    ServeFuseFile(fuse, name, "export", size_bytes, std::chrono::seconds(ReadNumber("timeout")));
   } catch (const std::exception& error) {
     Log("error", "device " + name + " cannot be served: " + error.what());
     _exit(1);
@@ -138,19 +128,10 @@ void MakeAndHold(const std::string& name, int lock) {
   close(loop);
   close(file);
   if (alive) waitpid(server, nullptr, 0);
-  Log(alive ? "info" : "error", "device " + name + (alive ? " is gone" : " has crashed"));
+  Log(alive ? "info" : "error", "device " + name + (alive ? " is gone" : " has died"));
 }
 
 }  // namespace
-
-void RefuseDevice(const std::string& name, const std::string& directory, const std::string& reason) {
-  Log("error", "device " + name + " cannot be made: " + reason);
-  try {
-    WriteFileAtomically(directory + "/error", reason);
-  } catch (const std::system_error& error) {
-    Log("error", "the driver cannot be told so: " + std::string(error.what()));
-  }
-}
 
 void HoldDevice(const std::string& name, int lock) {
   if (chdir(name.c_str()) < 0) return RefuseDevice(name, name, std::string("entering its directory: ") + strerror(errno));

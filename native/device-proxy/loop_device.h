@@ -9,7 +9,4 @@ namespace unilrc {
 // `lock` is the locked request file. It stays open for exactly as long as the device can do I/O.
 void HoldDevice(const std::string& name, int lock);
 
-// Logs why a device cannot be made, and leaves the reason in its directory for the CSI driver.
-void RefuseDevice(const std::string& name, const std::string& directory, const std::string& reason);
-
 }  // namespace unilrc

@@ -1,11 +1,14 @@
-// native/device-proxy: the program unilrc-holder, which turns an engine's NBD socket into a block device:
+// native/device-proxy: the program unilrc-holder, which turns an engine's NBD socket into a block device in two ways:
 //
-//   loop device (loop_device.cc) -> FUSE file (fuse_server.cc) -> NBD client (nbd_client.cc) -> engine
+//   attach   the kernel's nbd driver -> engine                       attacher.cc, kernel_device.cc
+//   hold     loop device -> FUSE file -> NBD client -> engine        this file, loop_device.cc, fuse_server.cc
 //
 // A device outlives restarts of the engine and of the CSI driver: its I/O waits meanwhile, and what was not answered is
-// sent again. Once the volume's export is gone, the device fails all I/O for good. On SIGTERM the holder stays until
-// its last device is released. The CSI node service (src/csi/node/devices.ts) asks for devices through files in a
-// directory, which docs/formats.md describes. This file watches that directory, and forks a process for each request.
+// sent again. Once the volume's export is gone, the device fails all I/O for good. The CSI node service
+// (src/csi/node/devices.ts) asks for devices through files in a directory, which docs/formats.md describes.
+//
+// `hold` watches that directory, and forks a process for each request. On SIGTERM it stays until its last device is
+// released, since its death is theirs.
 #include <dirent.h>
 #include <fcntl.h>
 #include <linux/capability.h>
@@ -23,6 +26,8 @@
 #include <ctime>
 #include <utility>
 
+#include "attacher.h"
+#include "device_files.h"
 #include "loop_device.h"
 #include "reporting.h"
 
@@ -89,14 +94,16 @@ bool HoldsAnyDevice() {
   return ended == 0;
 }
 
-void WatchRequests(const std::string& run_directory) {
-  for (const int each : {SIGTERM, SIGINT}) signal(each, [](int) { stopping = 1; });
-  signal(SIGPIPE, SIG_IGN);
-  MarkAsIoFlusher();
-  Must(prctl(PR_SET_CHILD_SUBREAPER, 1), "adopting the processes that serve devices");
+void EnterDevices(const std::string& run_directory) {
   const std::string devices = run_directory + "/devices";
   if (mkdir(devices.c_str(), 0700) < 0 && errno != EEXIST) Must(-1, "making " + devices);
   Must(chdir(devices.c_str()), "entering " + devices);
+}
+
+void WatchRequests() {
+  for (const int each : {SIGTERM, SIGINT}) signal(each, [](int) { stopping = 1; });
+  signal(SIGPIPE, SIG_IGN);
+  Must(prctl(PR_SET_CHILD_SUBREAPER, 1), "adopting the processes that serve devices");
   for (bool warned = false, unlistable = false; HoldsAnyDevice() || !stopping; usleep(kPollMicroseconds)) {
     if (stopping && !std::exchange(warned, true))
       Log("warn", "volumes are mounted, so this pod stays until they are not; do not force it to stop");
@@ -115,11 +122,15 @@ void WatchRequests(const std::string& run_directory) {
 
 int main(int count, char** words) try {
   if (count > 2 && strcmp(words[1], "exec") == 0) unilrc::RunAsIoFlusher(words + 2);
-  if (count != 3 || strcmp(words[1], "hold") != 0) {
-    fputs("usage: unilrc-holder hold RUN_DIR | exec COMMAND...\n", stderr);
+  const bool attaches = count == 4 && strcmp(words[1], "attach") == 0;
+  if (!attaches && (count != 3 || strcmp(words[1], "hold") != 0)) {
+    fputs("usage: unilrc-holder hold RUN_DIR | attach RUN_DIR HOST_PROC_1 | exec COMMAND...\n", stderr);
     return 2;
   }
-  unilrc::WatchRequests(words[2]);
+  unilrc::MarkAsIoFlusher();
+  unilrc::EnterDevices(words[2]);
+  if (attaches) unilrc::RunAttacher(words[3]);
+  unilrc::WatchRequests();
 } catch (const std::system_error& error) {
   unilrc::Log("error", error.what());
   return 1;

@@ -1,36 +1,24 @@
-// The NBD handshake and transmission phase, and the rules that make resending safe.
+// The NBD transmission phase, and the rules that make resending safe.
 #include "nbd_client.h"
 
-#include <fcntl.h>
 #include <sys/socket.h>
-#include <sys/un.h>
 #include <unistd.h>
 
 #include <cstring>
+#include <stdexcept>
 #include <utility>
 
+#include "nbd_handshake.h"
 #include "reporting.h"
 
 namespace unilrc {
 namespace {
 
-constexpr uint64_t kGreetingMagic = 0x4e42444d41474943, kOptionMagic = 0x49484156454f5054;
 constexpr uint32_t kRequestMagic = 0x25609513, kReplyMagic = 0x67446698;
-constexpr uint32_t kFixedNewstyleNoZeroes = 3, kOptionExportName = 1;
 constexpr uint32_t kNoSpace = 28, kShutdown = 108;
 constexpr size_t kRequestBytes = 28, kReplyBytes = 16;
 constexpr int kRetryMs = 100;
 constexpr size_t kMaxRequestsPerSend = 64;
-
-void PutBigEndian(std::vector<char>& into, int width, uint64_t value) {
-  while (width-- > 0) into.push_back(static_cast<char>(value >> (8 * width)));
-}
-
-uint64_t GetBigEndian(const char* from, int width) {
-  uint64_t value = 0;
-  while (width-- > 0) value = value << 8 | static_cast<uint8_t>(*from++);
-  return value;
-}
 
 std::vector<char> Encode(const Request& request, uint64_t cookie, const char* payload) {
   const size_t payload_bytes = payload ? request.length_bytes : 0;
@@ -46,51 +34,41 @@ std::vector<char> Encode(const Request& request, uint64_t cookie, const char* pa
   return message;
 }
 
-bool Negotiate(int socket) {
-  const timeval timeout{5, 0};
-  for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO})
-    if (setsockopt(socket, SOL_SOCKET, option, &timeout, sizeof timeout) < 0) return false;
-  char greeting[18], export_info[10];
-  if (recv(socket, greeting, sizeof greeting, MSG_WAITALL) != sizeof greeting) return false;
-  if (GetBigEndian(greeting, 8) != kGreetingMagic || GetBigEndian(greeting + 8, 8) != kOptionMagic) return false;
-  if ((GetBigEndian(greeting + 16, 2) & kFixedNewstyleNoZeroes) != kFixedNewstyleNoZeroes) return false;
-  std::vector<char> choice;
-  PutBigEndian(choice, 4, kFixedNewstyleNoZeroes);
-  PutBigEndian(choice, 8, kOptionMagic);
-  PutBigEndian(choice, 4, kOptionExportName);
-  PutBigEndian(choice, 4, 0);
-  return send(socket, choice.data(), choice.size(), MSG_NOSIGNAL) == static_cast<ssize_t>(choice.size()) &&
-         recv(socket, export_info, sizeof export_info, MSG_WAITALL) == sizeof export_info;
-}
-
 bool MustWait() { return errno == EAGAIN || errno == EINTR; }
 
 }  // namespace
 
-NbdClient::NbdClient(std::string name, std::string export_directory, Answer answer)
+NbdClient::NbdClient(std::string name, std::string export_directory, std::chrono::seconds timeout, Answer answer)
     : name_(std::move(name)),
       export_directory_(std::move(export_directory)),
+      timeout_(timeout),
       answer_(std::move(answer)),
       inbox_(2 * (kReplyBytes + kMaxTransferBytes)) {}
 
 void NbdClient::Submit(const Request& request, const char* payload) {
   const uint64_t cookie = next_cookie_++;
-  pending_.emplace(cookie, Pending{request, Encode(request, cookie, payload)});
+  pending_.emplace(cookie, Pending{request, Encode(request, cookie, payload), std::chrono::steady_clock::now()});
 }
 
 pollfd NbdClient::Interest() const {
   return {socket_, static_cast<short>(POLLIN | (!disconnecting_ && first_unsent_ < next_cookie_ ? POLLOUT : 0)), 0};
 }
 
-int NbdClient::TimeoutMs() const { return socket_ < 0 && !pending_.empty() ? kRetryMs : -1; }
+int NbdClient::TimeoutMs() const { return (socket_ < 0 || timeout_.count() > 0) && !pending_.empty() ? kRetryMs : -1; }
 
 void NbdClient::Advance(short revents) {
   if (socket_ >= 0 && (revents & ~POLLOUT) && !Receive()) CloseSocket();
   if (socket_ < 0 && !export_gone_ && !pending_.empty()) Connect();
   if (socket_ >= 0 && !disconnecting_ && !Send()) BeginDisconnect();
-  if (!export_gone_) return;
+  if (!export_gone_) return ExpectProgress();
   for (const auto& [cookie, pending] : pending_) answer_(pending.request, EIO, nullptr);
   pending_.clear();
+}
+
+void NbdClient::ExpectProgress() const {
+  if (timeout_.count() == 0 || pending_.empty()) return;
+  if (std::chrono::steady_clock::now() - pending_.begin()->second.submitted_at >= timeout_)
+    throw std::runtime_error("a request has waited for its ioTimeout of " + std::to_string(timeout_.count()) + " s");
 }
 
 void NbdClient::Connect() {
@@ -101,22 +79,11 @@ void NbdClient::Connect() {
     export_gone_ = true;
     return;
   }
-  sockaddr_un address{AF_UNIX, {}};
-  (export_directory_ + "/socket").copy(address.sun_path, sizeof address.sun_path - 1);
-  // A blocking connect would hang once the backlog of a frozen server has filled up.
-  const int attempt = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0);
-  if (attempt < 0) return;
-  const bool connected = connect(attempt, reinterpret_cast<sockaddr*>(&address), sizeof address) == 0;
-  if (connected && fcntl(attempt, F_SETFL, 0) == 0 && Negotiate(attempt)) {
-    const int buffer_bytes = kMaxTransferBytes;
-    // A failure is ignored: the default buffer is only slower.
-    setsockopt(attempt, SOL_SOCKET, SO_SNDBUFFORCE, &buffer_bytes, sizeof buffer_bytes);
-    socket_ = attempt;
-    first_unsent_ = sent_bytes_ = inbox_bytes_ = 0;
-    Log("info", "device " + name_ + " is connected to its engine");
-  } else {
-    close(attempt);
-  }
+  const auto connection = ConnectToExport(export_directory_);
+  if (!connection) return;
+  socket_ = connection->socket;
+  first_unsent_ = sent_bytes_ = inbox_bytes_ = 0;
+  Log("info", "device " + name_ + " is connected to its engine");
 }
 
 // Stops sending, and waits for the server to close the connection. The server does so only when it has finished every

@@ -29,7 +29,8 @@ class NbdClient {
   using Answer = std::function<void(const Request& request, int error, const char* data)>;
 
   // The server listens on `socket` in `export_directory`. Once that directory is gone, every request fails.
-  NbdClient(std::string name, std::string export_directory, Answer answer);
+  // Advance() throws once a request has waited for `timeout`, unless that is 0.
+  NbdClient(std::string name, std::string export_directory, std::chrono::seconds timeout, Answer answer);
   ~NbdClient() { BeginDisconnect(); }
 
   void Submit(const Request& request, const char* payload);
@@ -43,8 +44,10 @@ class NbdClient {
   struct Pending {
     Request request;
     std::vector<char> message;
+    std::chrono::steady_clock::time_point submitted_at;
   };
 
+  void ExpectProgress() const;
   void Connect();
   void BeginDisconnect();
   void CloseSocket();
@@ -52,6 +55,7 @@ class NbdClient {
   bool Receive();
 
   const std::string name_, export_directory_;
+  const std::chrono::seconds timeout_;
   const Answer answer_;
   int socket_ = -1;
   bool disconnecting_ = false;

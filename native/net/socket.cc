@@ -2,6 +2,7 @@
 #include "socket.h"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <sys/socket.h>
 #include <sys/time.h>
 #include <unistd.h>
@@ -70,6 +71,13 @@ Socket::Socket(int descriptor, const TlsContext& context, const std::string& ser
 }
 
 Socket::~Socket() { close(descriptor_); }
+
+bool Socket::HasHungUp() const {
+  pollfd asked{descriptor_, 0, 0};
+  int ready;
+  while ((ready = poll(&asked, 1, 0)) < 0 && errno == EINTR) continue;
+  return ready != 0;
+}
 
 void Socket::TimeArrivals() {
   const int on = 1;

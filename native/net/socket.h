@@ -24,6 +24,8 @@ class Socket final : private TlsSession::Transport {
   int descriptor() const { return descriptor_; }
   bool secure() const { return !tls_ || tls_->secure(); }
   std::string PeerUnit() const { return tls_ ? tls_->PeerUnit() : ""; }
+  // Whether the other side can neither send nor receive any more. Bytes that it sent may still be unread.
+  bool HasHungUp() const;
   bool wants_room() const { return wants_room_; }
   // Bytes read and written, as the kernel counts them.
   uint64_t traffic_bytes() const { return traffic_bytes_; }

@@ -1,6 +1,7 @@
 // The commands that the chart's pods run.
 import { Option, type Command } from 'commander';
 import { NEWEST_FORMAT } from '../crds/placement.js';
+import { ATTACH_CHOICES } from '../csi/device-options.js';
 import type { AgentFlags } from '../daemons/agent.js';
 import type { ControllerFlags } from '../daemons/controller.js';
 import type { CsiFlags } from '../daemons/csi.js';
@@ -70,6 +71,11 @@ export function roleCommands(root: Command, globals: () => Globals): void {
     .requiredOption('--socket <path>', 'the Unix socket to make')
     .option('--node <name>', "this node's name")
     .addOption(runDirOption())
+    .addOption(
+      new Option('--attach <kind>', 'the kind of block device, unless a volume names one')
+        .choices(ATTACH_CHOICES)
+        .default('auto'),
+    )
     .action(async (flags: CsiFlags) => {
       if (flags.node !== undefined) checkName('node', flags.node);
       await (await import('../daemons/csi.js')).runCsi(globals(), flags);

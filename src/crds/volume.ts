@@ -21,6 +21,10 @@ export const COMPRESSIONS = ['none', 'lz4', 'zstd'] as const;
 export const compression = z.enum(COMPRESSIONS);
 export type Compression = z.infer<typeof compression>;
 
+/** How a node shows a volume to its pods: through the kernel's nbd driver, or as a loop device on FUSE. */
+export const deviceKind = z.enum(['nbd', 'loop']);
+export type DeviceKind = z.infer<typeof deviceKind>;
+
 /** A run's id followed by a count, in hex. It orders live lists' versions and journal members' ids. */
 export const stamp: z.ZodType<string, string> = z.string().regex(/^[0-9a-f]{36}$/);
 export const memberId = stamp as z.ZodType<MemberId, string>;
@@ -103,6 +107,7 @@ const volumeStatus = z.object({
       brief: z.boolean().optional().describe('Whether it is the controller, which lets go in a moment.'),
       yields: z.boolean().optional().describe('Whether it only compacts, so that any other may take over at once.'),
       mounted: z.boolean().optional().describe('Whether it serves the pods of the Node that `node` names.'),
+      device: deviceKind.optional().describe('The kind of block device that those pods have.'),
       deviceLost: z
         .boolean()
         .optional()

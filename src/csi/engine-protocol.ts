@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
 import * as z from 'zod';
 import { id, natural, resourceName } from '../crds/kind.js';
+import { deviceKind } from '../crds/volume.js';
 import { Fault, FAULT_CODES, messageOf } from '../system/fault.js';
 import type { OwnerToken } from '../system/ids.js';
 
@@ -29,6 +30,8 @@ export const engineCall = z.object({
   action: z.enum(['mount', 'attach', 'formatted', 'describe', 'lost', 'release']),
   volume: resourceName,
   secrets: volumeSecrets.optional(),
+  /** For the status. */
+  device: deviceKind.optional(),
 });
 export type EngineCall = z.infer<typeof engineCall>;
 
@@ -38,6 +41,8 @@ const attached = z.object({
   size: natural,
   /** The volume was empty, and no filesystem has been mounted from it since. */
   formatting: z.boolean(),
+  /** Its server is safe under the kernel's nbd driver. That of the first release is not. */
+  servesKernel: z.boolean().optional(),
 });
 export type Attached = z.infer<typeof attached>;
 
@@ -51,7 +56,7 @@ export async function askEngine(
   runDirectory: string,
   action: EngineCall['action'],
   volume: string,
-  secrets?: VolumeSecrets,
+  more: Pick<EngineCall, 'secrets' | 'device'> = {},
 ): Promise<Attached | undefined> {
   const options = {
     socketPath: engineSocket(runDirectory),
@@ -60,7 +65,9 @@ export async function askEngine(
     signal: AbortSignal.timeout(CALL_MS),
   };
   const reply = await new Promise<IncomingMessage>((resolve, reject) => {
-    request(options, resolve).on('error', reject).end(JSON.stringify({ action, volume, secrets }));
+    request(options, resolve)
+      .on('error', reject)
+      .end(JSON.stringify({ action, volume, ...more }));
   })
     .then(async (response) => engineReply.parse(await json(response)))
     .catch((error: unknown) => {

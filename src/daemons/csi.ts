@@ -1,5 +1,6 @@
 // Wires up `unilrc csi`: the CSI node service if a node is named, and otherwise the CSI controller service.
 import { resolve } from 'node:path';
+import type { Attach } from '../csi/device-options.js';
 import { serveCsi } from '../csi/rpc.js';
 import { serveHealth } from './health-server.js';
 import { loggingSystem } from './logging.js';
@@ -9,6 +10,7 @@ export interface CsiFlags extends RoleFlags {
   readonly socket: string;
   readonly node?: string;
   readonly runDir: string;
+  readonly attach: Attach;
 }
 
 export async function runCsi(clusterFlags: ClusterFlags, flags: CsiFlags): Promise<void> {
@@ -21,7 +23,7 @@ export async function runCsi(clusterFlags: ClusterFlags, flags: CsiFlags): Promi
     await serveCsi(socket, { Controller: controllerService({ system, store }) }, system.log);
   } else {
     const { nodeService } = await import('../csi/node/node-service.js');
-    await serveCsi(socket, { Node: nodeService(system, node, resolve(runDir)) }, system.log);
+    await serveCsi(socket, { Node: nodeService(system, node, resolve(runDir), flags.attach) }, system.log);
   }
   await serveHealth(healthPort, () => true);
   system.log.info({ socket }, 'the CSI driver is serving');

@@ -62,17 +62,20 @@ function errorChunk(request: Request, errno: number, text: string): Buffer[] {
   return chunk(request, CHUNK.error, fields([4, errno], [2, message.length]), message);
 }
 
+/** With `willResend`, a request that the next engine could serve gets no reply: the kernel would fail it on any error. */
 export async function reply(
   device: BlockDevice,
   session: Session,
   request: Request,
   onFault: (fault: Fault) => void,
+  willResend: boolean,
 ): Promise<Buffer[]> {
   try {
     return await perform(device, session, request);
   } catch (error) {
     const fault = faultOf(error);
     onFault(fault);
+    if (willResend && fault.code === 'Stopped') return [];
     const errno = ERRNOS[fault.code] ?? ERRNO.io;
     return session.structured ? errorChunk(request, errno, fault.message) : [simple(request, errno)];
   }

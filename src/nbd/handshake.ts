@@ -25,6 +25,8 @@ export interface Session {
 export interface Offer {
   readonly name: string;
   size(): number;
+  /** Follows the name in the list of exports. */
+  details(): string;
   send(...buffers: Buffer[]): void;
 }
 
@@ -79,7 +81,7 @@ function answer(offer: Offer, session: Session, option: number, data: Buffer): O
       const name = Buffer.from(offer.name);
       return data.length > 0
         ? MALFORMED
-        : [[OPTION_REPLY.server, Buffer.concat([fields([4, name.length]), name])], ACK];
+        : [[OPTION_REPLY.server, Buffer.concat([fields([4, name.length]), name, Buffer.from(offer.details())])], ACK];
     }
     case OPTION.structuredReply:
       if (data.length > 0) return MALFORMED;

@@ -31,6 +31,7 @@ export const { streams } = native as {
     /** Returns the bytes taken. After 0, a turn comes when the socket can take more. */
     write(stream: Stream, parts: readonly Uint8Array[], skip: number): number;
     isSecure(stream: Stream): boolean;
+    hasHungUp(stream: Stream): boolean;
     peerUnit(stream: Stream): string;
     traffic(stream: Stream): number;
     setReading(stream: Stream, reading: boolean): void;
@@ -109,6 +110,11 @@ export class Channel {
   /** Lets the addon answer this connection's appends to journals. */
   allowAppends(): void {
     if (this.stream) streams.allowAppends(this.stream);
+  }
+
+  /** Whether it is closed, or its other side is. It asks the kernel, and so knows before the next turn does. */
+  hasHungUp(): boolean {
+    return this.stream ? streams.hasHungUp(this.stream) : this.isClosed;
   }
 
   /** Bytes read and written so far, as the socket counts them. */

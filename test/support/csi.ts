@@ -16,17 +16,19 @@ export const capability = (type, mode = 'SINGLE_NODE_WRITER') => ({
 });
 
 /** Each call has a connection of its own, and fails with the name of its code. */
-export const caller = (service, socket) => (method, request) =>
-  new Promise((resolve, reject) => {
-    const client = new csi.v1[service](`unix:${socket}`, grpc.credentials.createInsecure(), {
-      'grpc.use_local_subchannel_pool': 1,
+export const caller =
+  (service, socket, scheme = 'unix') =>
+  (method, request) =>
+    new Promise((resolve, reject) => {
+      const client = new csi.v1[service](`${scheme}:${socket}`, grpc.credentials.createInsecure(), {
+        'grpc.use_local_subchannel_pool': 1,
+      });
+      client[method](request, (error, reply) => {
+        client.close();
+        if (error) reject(new Error(`${grpc.status[error.code]}: ${error.details}`));
+        else resolve(reply);
+      });
     });
-    client[method](request, (error, reply) => {
-      client.close();
-      if (error) reject(new Error(`${grpc.status[error.code]}: ${error.details}`));
-      else resolve(reply);
-    });
-  });
 
 /** A process that can be started again. */
 async function supervised(begin, readyText) {
@@ -89,9 +91,10 @@ const applyPool = (cluster) => cluster.kubectl('apply -f -', poolYaml({ code: { 
 
 const plainAgents = (cluster, nodes) => nodes.map(({ name }) => cluster.agent(name));
 
-export async function csiCluster(
+/** All but the nodes that use volumes. */
+export async function csiControlPlane(
   finally_,
-  { makePool = applyPool, sizes = [1, 1, 1], startAgents = plainAgents, prepareRun, flagsThere = [], ...options } = {},
+  { makePool = applyPool, sizes = [1, 1, 1], startAgents = plainAgents, ...options } = {},
 ) {
   const cluster = await kubernetes(finally_, options);
   const nodes = nodeNames(sizes);
@@ -110,14 +113,13 @@ export async function csiCluster(
       capacity_range: { required_bytes: 400 << 20 },
       ...more,
     });
+  return { ...cluster, leader, agents, socket, driver, call, create };
+}
+
+export async function csiCluster(finally_, { prepareRun, flagsThere = [], ...options } = {}) {
+  const cluster = await csiControlPlane(finally_, options);
   return {
     ...cluster,
-    leader,
-    agents,
-    socket,
-    driver,
-    call,
-    create,
     here: await csiNode(cluster, 'z0-n0', prepareRun),
     there: await csiNode(cluster, 'elsewhere', undefined, ...flagsThere),
   };

@@ -147,10 +147,11 @@ function memoryDevice(size) {
 }
 
 /** Serves the export `v`. Time passes only by `expire`, which fires every timer that is set. */
-export async function serveMemory(size) {
+export async function serveMemory(size, options?) {
   const [path, device, timers] = [join(scratch(), 'socket'), memoryDevice(size), new Set()];
   const after = (_, call) => (timers.add(call), () => timers.delete(call));
-  const server = await serveNbd(path, 'v', device, silentLogger, { after });
+  const clock = { after, nowMs: 0, now: () => clock.nowMs };
+  const server = await serveNbd(path, 'v', device, silentLogger, clock, undefined, options);
   onTestFinished(() => server.close());
   const expire = () => [...timers].forEach((call) => timers.delete(call) && call());
   const bystander = await NbdClient.open(path);
@@ -166,7 +167,7 @@ export async function serveMemory(size) {
     await settle();
     return admitted.length;
   };
-  return { path, device, bystander, expire, settle, vacancies };
+  return { path, device, clock, bystander, expire, settle, vacancies };
 }
 
 export function gate() {

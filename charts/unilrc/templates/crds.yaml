@@ -6,6 +6,8 @@ metadata:
   name: erasurepools.unilrc.dev
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -595,6 +597,8 @@ metadata:
   name: erasurenodes.unilrc.dev
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -796,6 +800,8 @@ metadata:
   name: erasureplacements.unilrc.dev
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -952,6 +958,8 @@ metadata:
   name: erasureobjects.unilrc.dev
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -1070,6 +1078,8 @@ metadata:
   name: erasurevolumes.unilrc.dev
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster
@@ -1210,6 +1220,12 @@ spec:
                     mounted:
                       description: Whether it serves the pods of the Node that `node` names.
                       type: boolean
+                    device:
+                      description: The kind of block device that those pods have.
+                      type: string
+                      enum:
+                        - nbd
+                        - loop
                     deviceLost:
                       description: Set from the death of its device until its pods have been dealt with.
                       type: boolean
@@ -1415,6 +1431,8 @@ metadata:
   name: erasuresnapshots.unilrc.dev
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   group: unilrc.dev
   scope: Cluster

@@ -1,4 +1,7 @@
 {{- $kubelet := .Values.node.kubeletDir }}
+{{- /* The first release cannot reconnect an nbd device, so none is made while a rollback to it is kept open. */}}
+{{- $attach := .Values.node.attach | default "auto" }}
+{{- if and (eq $attach "auto") (eq (int .Values.maxFormat) 1) }}{{ $attach = "loop" }}{{ end }}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata: {{- include "unilrc.metadata" (list . "csi-node") | nindent 2 }}
@@ -14,7 +17,7 @@ spec:
       containers:
         - name: csi
           {{- include "unilrc.image" . | nindent 10 }}
-          args: [csi, --socket=/csi/csi.sock, --node=$(NODE_NAME), --health-port=7421, {{ include "unilrc.logLevel" . }}]
+          args: [csi, --socket=/csi/csi.sock, --node=$(NODE_NAME), --attach={{ $attach }}, --health-port=7421, {{ include "unilrc.logLevel" . }}]
           resources: {{ toJson .Values.csi.resources }}
           {{- include "unilrc.env" . | nindent 10 }}
           {{- include "unilrc.probes" . | nindent 10 }}

@@ -20,7 +20,9 @@ spec:
   # The new pod is running before the old one stops, so I/O does not wait for an image.
   updateStrategy: { type: RollingUpdate, rollingUpdate: { maxSurge: 34%, maxUnavailable: 0 } }
   template:
-    metadata: { labels: {{ include "unilrc.selector" "engine" }} }
+    metadata:
+      labels: {{ include "unilrc.selector" "engine" }}
+      annotations: { kubectl.kubernetes.io/default-container: engine }
     spec:
       serviceAccountName: unilrc-engine
       {{- include "unilrc.scheduling" (list . .Values.node) | nindent 6 }}
@@ -41,7 +43,17 @@ spec:
             {{- if $cacheDir }}
             - { name: cache, mountPath: /var/cache/unilrc }
             {{- end }}
+        # It connects the kernel's nbd devices to the engine, and so has the capabilities that the engine gives up.
+        - name: nbd
+          {{- include "unilrc.image" . | nindent 10 }}
+          command: [unilrc-holder, attach, /run/unilrc, /host/proc/1]
+          resources: {{ toJson (dig "resources" dict (.Values.nbd | default dict)) }}
+          securityContext: { privileged: true, runAsUser: 0, readOnlyRootFilesystem: true }
+          volumeMounts:
+            - { name: run, mountPath: /run/unilrc }
+            - { name: proc, mountPath: /host/proc, readOnly: true }
       volumes:
+        - { name: proc, hostPath: { path: /proc, type: Directory } }
         - { name: run, hostPath: { path: {{ quote .Values.node.runDir }}, type: DirectoryOrCreate } }
         - { name: state, hostPath: { path: {{ quote .Values.engine.stateDir }}, type: DirectoryOrCreate } }
         {{- if $cacheDir }}

@@ -52,3 +52,25 @@ apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding
 metadata: { name: unilrc-failover }
 spec: { policyName: unilrc-failover, validationActions: [Deny] }
+---
+# engine.yaml refuses this before anything is changed, but `lookup` finds nothing under `helm template`.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata: { name: unilrc-paths }
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    objectSelector:
+      matchLabels: { app.kubernetes.io/name: unilrc }
+      matchExpressions: [{ key: app.kubernetes.io/component, operator: In, values: [engine, csi-node] }]
+    resourceRules: [{ apiGroups: [apps], apiVersions: [v1], resources: [daemonsets], operations: [UPDATE] }]
+  validations:
+    - message: mounted volumes depend on node.runDir and engine.stateDir; to change them, stop their pods and reinstall
+      expression: >-
+        oldObject.spec.template.spec.volumes.filter(old, old.name in ['run', 'state']).all(old,
+          object.spec.template.spec.volumes.exists(new, new.name == old.name && new.?hostPath.?path.orValue('') == old.hostPath.path))
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata: { name: unilrc-paths }
+spec: { policyName: unilrc-paths, validationActions: [Deny] }

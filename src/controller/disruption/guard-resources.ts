@@ -9,6 +9,7 @@ import {
 } from '../../crds/core.js';
 import { annotated, GROUP } from '../../crds/kind.js';
 import { sameContent } from '../../crds/store.js';
+import { isRecord } from '../../system/json.js';
 
 export const GUARD = 'unilrc-guard';
 
@@ -48,13 +49,16 @@ function ownedBy({ metadata: { name, uid } }: PodTemplateResource) {
 
 /**
  * The pod with the template as its owner, or undefined if it needs no such change. After an upgrade a holder pod
- * outlives its DaemonSet, and kubectl drain refuses a node with a pod whose controller is gone.
+ * outlives its DaemonSet, and kubectl drain refuses a node with a pod whose controller is gone. A tool that prunes in
+ * the foreground, as Argo CD does, would also wait for the pod. So with no template, it is at least made not to block.
  */
-export function adoptedHolder(template: PodTemplateResource, pod: PodResource): PodResource | undefined {
+export function adoptedHolder(template: PodTemplateResource | undefined, pod: PodResource): PodResource | undefined {
   const { labels, deletionTimestamp, ownerReferences } = pod.metadata;
-  if (labels?.[COMPONENT] !== 'holder' || !deletionTimestamp || sameContent(ownerReferences, ownedBy(template)))
-    return undefined;
-  return { ...pod, metadata: { ...pod.metadata, ownerReferences: ownedBy(template) } };
+  if (labels?.[COMPONENT] !== 'holder' || !deletionTimestamp) return undefined;
+  const unblocked = (owner: unknown) => ({ ...(isRecord(owner) && owner), blockOwnerDeletion: false });
+  const wanted = template ? ownedBy(template) : Array.isArray(ownerReferences) && ownerReferences.map(unblocked);
+  if (!wanted || sameContent(ownerReferences, wanted)) return undefined;
+  return { ...pod, metadata: { ...pod.metadata, ownerReferences: wanted } };
 }
 
 function metadataOf(template: PodTemplateResource, node: string) {

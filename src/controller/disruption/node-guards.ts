@@ -127,7 +127,7 @@ export class NodeGuards {
   async adoptHolders(pods: readonly PodResource[]): Promise<void> {
     const { template } = this;
     for (const pod of pods) {
-      const adopted = template && adoptedHolder(template, pod);
+      const adopted = adoptedHolder(template, pod);
       if (adopted) await this.cache.cluster.store.replace(Pod, adopted).catch(ignoring('NotFound', 'Conflict'));
     }
   }

@@ -2,6 +2,8 @@
 import { compression, COMPRESSIONS, type Compression } from '../../crds/volume.js';
 import { Fault } from '../../system/fault.js';
 import { listed, printable } from '../../system/format.js';
+import { describeIssues } from '../../system/schema-errors.js';
+import { deviceOptions, type DeviceOptions } from '../device-options.js';
 
 export interface ClassParameters {
   readonly pool?: string | undefined;
@@ -9,7 +11,7 @@ export interface ClassParameters {
   readonly encrypted?: true | undefined;
 }
 
-const KNOWN = ['pool', 'compression', 'encrypted'];
+const KNOWN = ['pool', 'compression', 'encrypted', ...deviceOptions.keyof().options];
 
 const refusal = (key: string, given: string, choices: readonly string[]) =>
   new Fault(
@@ -17,7 +19,7 @@ const refusal = (key: string, given: string, choices: readonly string[]) =>
     `the parameter ${key} is one of ${choices.join(', ')}, and not '${printable(given.slice(0, 64))}'`,
   );
 
-export function classParameters(given: Record<string, string>): ClassParameters {
+export function classParameters(given: Record<string, string>): ClassParameters & { device: DeviceOptions } {
   const unknown = Object.keys(given).filter((key) => !KNOWN.includes(key) && !key.startsWith('csi.storage.k8s.io/'));
   if (unknown.length > 0)
     throw new Fault(
@@ -28,5 +30,7 @@ export function classParameters(given: Record<string, string>): ClassParameters 
   const parsed = compression.optional().safeParse(codec);
   if (!parsed.success) throw refusal('compression', codec ?? '', COMPRESSIONS);
   if (encrypted !== 'true' && encrypted !== 'false') throw refusal('encrypted', encrypted, ['true', 'false']);
-  return { pool, compression: parsed.data, encrypted: encrypted === 'true' || undefined };
+  const device = deviceOptions.safeParse(given);
+  if (!device.success) throw new Fault('Invalid', `the parameter ${printable(describeIssues(device.error))}`);
+  return { pool, compression: parsed.data, encrypted: encrypted === 'true' || undefined, device: device.data };
 }

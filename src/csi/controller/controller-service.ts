@@ -46,16 +46,21 @@ export function controllerService(plane: ControlPlane): Handlers {
     CreateVolume: handler(creation, async (request) => {
       const { volume_capabilities: wanted, volume_content_source: source } = request;
       expectSupported(...wanted);
+      const { device, ...chosen } = classParameters(request.parameters);
       const volumeRequest = {
         name: resourceNameFor(request.name),
-        ...classParameters(request.parameters),
+        ...chosen,
         range: request.capacity_range,
         leastBytes: Math.max(...wanted.map(leastBytesFor)),
         snapshot: source?.snapshot?.snapshot_id,
         source: source?.volume?.volume_id,
       };
       const volume = await volumes.take(volumeRequest.name, () => provideVolume(plane, volumeRequest));
-      return { volume: { volume_id: volumeRequest.name, capacity_bytes: sizeBytesOf(volume), content_source: source } };
+      // Whoever made a clone's filesystem may have counted on small sectors.
+      const isNewFilesystem = !source && wanted.every(({ mount }) => mount);
+      const volume_context = { ...(isNewFilesystem && { sectorSize: '4096' }), ...device };
+      const capacity_bytes = sizeBytesOf(volume);
+      return { volume: { volume_id: volumeRequest.name, capacity_bytes, volume_context, content_source: source } };
     }),
 
     DeleteVolume: handler(z.object({ volume_id: text }), async ({ volume_id: id }) => {

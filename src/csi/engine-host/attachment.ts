@@ -65,7 +65,9 @@ export class Attachment {
       await clearSocketPath(socket);
       const { context, share } = engine.parts;
       const device = new ServedDevice(engine.device, context);
-      const server = await serveNbd(socket, this.name, device, log, this.system.clock, () => share.requestBytes);
+      const server = await serveNbd(socket, this.name, device, log, this.system.clock, () => share.requestBytes, {
+        resending: true,
+      });
       log.info({}, 'the volume is being served');
       const reason = await engine.ended;
       this.running = undefined;

@@ -18,7 +18,7 @@ import { directoryNameOf } from '../../volume/open.js';
 import { CallQueue } from '../call-queue.js';
 import { engineCall, engineSocket, exportPath, isResourceName } from '../engine-protocol.js';
 import type { Attached, EngineCall, EngineReply } from '../engine-protocol.js';
-import { LoopDevices } from '../node/devices.js';
+import { Devices } from '../node/devices.js';
 import type { HostConfig } from './attachment.js';
 import { Engines, EXPORT, tokensIn, type EngineThread } from './engines.js';
 
@@ -111,7 +111,7 @@ export class EngineHost {
   /** Marks each in its volume's status, once, for the controller to restart its pods. */
   private async markLostDevices(): Promise<void> {
     const { cluster, runDir } = this.config;
-    const found = await new LoopDevices(cluster.system, runDir).lost(this.lost);
+    const found = await new Devices(cluster.system, runDir).lost(this.lost);
     for (const directory of this.lost) if (!found.has(directory)) this.lost.delete(directory);
     for (const [directory, volume] of found) {
       const mark = async () => {

@@ -40,7 +40,7 @@ export class Engines {
     await Promise.allSettled([...this.attachments.values()].map(async ({ engine }) => engine.device.flush()));
   }
 
-  async perform({ action, volume, secrets }: EngineCall): Promise<Attached | undefined> {
+  async perform({ action, volume, secrets, device: kind }: EngineCall): Promise<Attached | undefined> {
     if (action === 'release') return this.release(volume).then(() => undefined);
     const attachment =
       action === 'mount' || action === 'attach'
@@ -53,13 +53,17 @@ export class Engines {
     if (action !== 'describe') {
       const isEmpty = action === 'mount' && (await parts.map.isEmpty());
       await parts.ownership.change((status) => {
-        const owner = status.owner && { ...status.owner, deviceLost: action === 'lost' || undefined };
+        const owner = status.owner && {
+          ...status.owner,
+          device: kind ?? status.owner.device,
+          deviceLost: action === 'lost' || undefined,
+        };
         if (action === 'lost') return { ...status, owner };
         formatting = action === 'mount' && (!!status.formatting || isEmpty);
         return { ...status, owner, formatting: formatting || undefined };
       });
     }
-    return { token: attachment.token, size: device.size, formatting };
+    return { token: attachment.token, size: device.size, formatting, servesKernel: true };
   }
 
   private async attach(volume: string, secrets?: VolumeSecrets): Promise<Attachment> {

@@ -1,5 +1,5 @@
 // src/csi/node: the CSI node service, which the kubelet calls. It asks this node's engine for a volume, asks
-// unilrc-holder for a loop device on that volume, and formats and mounts the device.
+// unilrc-holder for a block device on that volume, and formats and mounts the device.
 //
 // It never formats a volume that has held data, and it syncs a volume before unpublishing it. It keeps no state in
 // memory and never calls the API server, so it can restart under running pods. This file has the calls, and stager.ts
@@ -9,6 +9,7 @@ import * as z from 'zod';
 import { Fault } from '../../system/fault.js';
 import type { System } from '../../system/system.js';
 import { CallQueue } from '../call-queue.js';
+import { deviceOptions, type Attach } from '../device-options.js';
 import { volumeSecrets } from '../engine-protocol.js';
 import {
   capability,
@@ -20,7 +21,7 @@ import {
   text,
 } from '../request-fields.js';
 import { capabilities, constant, handler, CsiFault, type Handlers } from '../rpc.js';
-import type { LoopDevice, Trouble } from './devices.js';
+import type { OpenDevice, Trouble } from './devices.js';
 import { isFilesystem } from './filesystems.js';
 import { mountAt, type Mount } from './mounts.js';
 import { throwFailed } from './programs.js';
@@ -31,6 +32,7 @@ const staging = z.object({
   staging_target_path: path,
   volume_capability: capability,
   secrets: volumeSecrets.optional(),
+  volume_context: deviceOptions.default({}),
 });
 
 const publication = staging.extend({
@@ -47,7 +49,7 @@ const expansion = published.extend({
 });
 
 const TROUBLES: Record<Trouble, string> = {
-  DeviceLost: 'Its device has died. A new pod gets a new one.',
+  DeviceLost: 'Its device has died or timed out. A new pod gets a new one.',
   VolumeTaken: 'Another node has taken it, or it has been deleted.',
 };
 
@@ -62,36 +64,38 @@ function stagingOf(request: Omit<z.infer<typeof publication>, 'target_path' | 'r
     path: request.staging_target_path,
     capability: request.volume_capability,
     secrets: request.secrets,
+    options: request.volume_context,
   };
 }
 
-export function nodeService(system: System, node: string, runDirectory: string): Handlers {
-  const stager = new Stager(system, runDirectory);
+export function nodeService(system: System, node: string, runDirectory: string, attach: Attach = 'auto'): Handlers {
+  const stager = new Stager(system, runDirectory, attach);
   const turns = new CallQueue();
   const inTurn = <T extends { volume_id: string }>(schema: z.ZodType<T>, work: (request: T) => Promise<unknown>) =>
     handler(schema, (request) => turns.take(request.volume_id, () => work(request)));
 
   async function withDevice(
     request: z.infer<typeof published>,
-    use: (loop: LoopDevice, mount?: Mount) => Promise<object>,
+    use: (device: OpenDevice, mount?: Mount) => Promise<object>,
   ): Promise<object> {
     const { volume_id: volume, volume_path: target } = request;
-    const loop = await stager.devices.open(volume);
+    const device = await stager.devices.open(volume);
     try {
-      const mount = loop && (await stager.locate(loop, target));
+      const mount = device && (await stager.locate(device, target));
       // Staging a raw device mounts nothing.
-      if (loop && (mount || target === request.staging_target_path)) return await use(loop, mount);
+      if (device && (mount || target === request.staging_target_path)) return await use(device, mount);
       const hint = (await mountAt(target))
         ? '; its device has died or it was taken elsewhere, so its pod must be deleted'
         : '';
       throw new Fault('NotFound', `volume ${volume} is not at ${target}${hint}`);
     } finally {
-      await loop?.handle.close();
+      await device?.handle.close();
     }
   }
 
-  async function usageOf(loop: LoopDevice, mount?: Mount): Promise<object[]> {
-    if (!mount || !isFilesystem(mount.type)) return [{ unit: 'BYTES', total: await stager.devices.sizeBytesOf(loop) }];
+  async function usageOf(device: OpenDevice, mount?: Mount): Promise<object[]> {
+    if (!mount || !isFilesystem(mount.type))
+      return [{ unit: 'BYTES', total: await stager.devices.sizeBytesOf(device) }];
     const { bsize, blocks, bfree, bavail, files, ffree } = await statfs(mount.path).catch(throwFailed);
     return [
       { unit: 'BYTES', total: blocks * bsize, used: (blocks - bfree) * bsize, available: bavail * bsize },
@@ -109,9 +113,9 @@ export function nodeService(system: System, node: string, runDirectory: string):
     ),
     NodeGetInfo: constant({ node_id: node }),
     NodeStageVolume: inTurn(staging, (request) =>
-      stager.stage(stagingOf(request), (loop) => stager.growFilesystemToDevice(stagingOf(request), loop)),
+      stager.stage(stagingOf(request), (device) => stager.growFilesystemToDevice(stagingOf(request), device)),
     ),
-    NodeUnstageVolume: inTurn(staging.omit({ volume_capability: true }), (request) =>
+    NodeUnstageVolume: inTurn(staging.pick({ volume_id: true, staging_target_path: true }), (request) =>
       stager.unstage(request.volume_id, request.staging_target_path),
     ),
     NodePublishVolume: inTurn(publication, (request) =>
@@ -122,7 +126,7 @@ export function nodeService(system: System, node: string, runDirectory: string):
       await stager.unpublish(request.target_path);
     }),
     NodeGetVolumeStats: handler(published, (request) =>
-      withDevice(request, async (loop, mount) => ({ usage: await usageOf(loop, mount) })),
+      withDevice(request, async (device, mount) => ({ usage: await usageOf(device, mount) })),
     ),
     NodeGetVolumeHealth: handler(z.object({ volume_id: text }), async ({ volume_id }) => {
       const reason = await stager.devices.troubleOf(volume_id);
@@ -133,11 +137,11 @@ export function nodeService(system: System, node: string, runDirectory: string):
       if (request.volume_capability) expectSupported(request.volume_capability);
       // Throws OUT_OF_RANGE for a size that no volume can have. The kubelet would otherwise retry for ever.
       sizeWithin(request.capacity_range, 0);
-      const grow = async (loop: LoopDevice, given?: Mount) => {
+      const grow = async (device: OpenDevice, given?: Mount) => {
         // The staging mount is preferred, since the pod's mount may be read-only.
-        const where = (await stager.locate(loop, request.staging_target_path ?? request.volume_path)) ?? given;
+        const where = (await stager.locate(device, request.staging_target_path ?? request.volume_path)) ?? given;
         return {
-          capacity_bytes: await stager.grow(request.volume_id, loop, where, request.capacity_range.required_bytes),
+          capacity_bytes: await stager.grow(request.volume_id, device, where, request.capacity_range.required_bytes),
         };
       };
       return turns.take(request.volume_id, () => withDevice(request, grow));

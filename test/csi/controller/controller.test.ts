@@ -122,3 +122,19 @@ test("past the pool's maxOvercommit there is no room for a volume, or for its gr
   ].map((each) => each.catch(String)))
     expect(await refused).toMatch(/RESOURCE_EXHAUSTED.*maxOvercommit of 1.5/);
 });
+
+test("a class's choices for the device become the volume's context, and a new filesystem gets pages for sectors", async () => {
+  const { create } = await controller();
+  const contextOf = async (type, parameters) => (await create('v', type, { parameters })).volume.volume_context;
+  const chosen = { attach: 'nbd', connections: '4', ioTimeout: '1m', sectorSize: '512' };
+  expect(await contextOf('ext4', { ...chosen, compression: 'lz4' })).toEqual(chosen);
+  expect([await contextOf('ext4', {}), await contextOf('block', {})]).toEqual([{ sectorSize: '4096' }, undefined]);
+  for (const [key, value, message] of [
+    ['attach', 'fuse', 'auto, nbd or loop'],
+    ['connections', '9', 'from 1 to 8'],
+    ['ioTimeout', '5s', 'from 20s to 24h'],
+    ['ioTimeout', '60', 'a duration such as'],
+    ['sectorSize', '4Ki', '512 or 4096'],
+  ])
+    await expect(contextOf('ext4', { [key]: value })).rejects.toThrow(RegExp(`^INVALID_ARGUMENT.*${key}.*${message}`));
+});

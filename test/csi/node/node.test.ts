@@ -103,3 +103,15 @@ test('a staging that cannot be undone is UNAVAILABLE, and the reason is logged w
   await expect(stager.stage(staging)).rejects.toMatchObject({ code: 'Unavailable' });
   expect(lines).toMatchObject([{ volume: 'v', code: 'Failed', message: 'undoing a staging failed' }]);
 });
+
+test.each([
+  [undefined, 'the container nbd of .* has not run'],
+  ['the kernel has no nbd driver', 'the kernel has no nbd driver'],
+  ['', 'engine is of an earlier release'],
+])('a volume that insists on the nbd driver is refused and let go where the attacher says %j', async (said, reason) => {
+  const { send, run, asked } = await node();
+  if (said !== undefined) writeFileSync(join(run, 'nbd-driver'), said);
+  const staged = send('StageVolume', { volume_context: { attach: 'nbd', 'csi.storage.k8s.io/other': 'x' } });
+  await expect(staged).rejects.toThrow(RegExp(`^FAILED_PRECONDITION.*must have the nbd driver, but .*${reason}`));
+  expect(asked.at(-1).action).toBe('release');
+});

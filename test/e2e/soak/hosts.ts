@@ -23,9 +23,9 @@ export async function makeBridge(finally_) {
     await ip(line);
 }
 
-/** Passes connections from the bridge to the API server, and returns the agents' kubeconfig for that way. */
-export async function relayApiServer({ root }, finally_) {
-  const config = readFileSync(join(root, 'agent'), 'utf8');
+/** Passes connections from the bridge to the API server, and returns a role's kubeconfig for that way. */
+export async function relayApiServer({ root }, finally_, role = 'agent') {
+  const config = readFileSync(join(root, role), 'utf8');
   const port = Number(/127\.0\.0\.1:(\d+)/.exec(config)[1]);
   const relay = createServer((near) => {
     const far = connect(port, '127.0.0.1');
