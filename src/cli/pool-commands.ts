@@ -1,8 +1,9 @@
 // The commands that plan, watch and look after a pool.
 import { Option, type Command } from 'commander';
 import type { Shape } from '../codec/shape.js';
+import type { DoctorFlags } from './commands/doctor.js';
 import type { PlanFlags } from './commands/plan.js';
-import { wholeNumber, type Globals } from './input/arguments.js';
+import { repeated, wholeNumber, type Globals } from './input/arguments.js';
 
 export function poolCommands(root: Command, globals: () => Globals): void {
   const ofPool = (name: string, description: string) => root.command(name).description(description).argument('[pool]');
@@ -22,6 +23,17 @@ export function poolCommands(root: Command, globals: () => Globals): void {
     )
     .addOption(new Option('--topology-key <label>', 'without -f, the label that names zones').conflicts('file'))
     .action(async (flags: PlanFlags) => (await import('./commands/plan.js')).plan(globals(), flags));
+  root
+    .command('doctor')
+    .description('check a cluster, before or after installing; exits 1 if a check fails')
+    .option('--bundle <file>', 'also gather what a bug report needs, as JSON; a name in .gz is compressed')
+    .option('--image <name>', 'for the probes; by default the installed one')
+    .option('--disk <dir>', "a directory to check on each storage node; by default the agents'", repeated)
+    .option('--webhook-port <port>', "by default the controller's", wholeNumber(1, 65535))
+    .option('--no-probes', 'run no pod on the nodes')
+    .action(async (flags: DoctorFlags) =>
+      (await import('./commands/doctor.js')).doctor(globals(), root.version() ?? '', flags),
+    );
   root
     .command('analyze')
     .description('compare a code with Azure-LRC, two Cauchy LRCs and Reed-Solomon of the same size')

@@ -6,6 +6,7 @@ import type { AgentFlags } from '../daemons/agent.js';
 import type { ControllerFlags } from '../daemons/controller.js';
 import type { CsiFlags } from '../daemons/csi.js';
 import type { EngineFlags } from '../daemons/engine-flags.js';
+import type { ProbeFlags } from '../daemons/probe.js';
 import {
   byteCount,
   cacheDirOption,
@@ -80,6 +81,16 @@ export function roleCommands(root: Command, globals: () => Globals): void {
       if (flags.node !== undefined) checkName('node', flags.node);
       await (await import('../daemons/csi.js')).runCsi(globals(), flags);
     });
+  root
+    .command('probe', { hidden: true })
+    .description('what doctor runs on each node')
+    .requiredOption('--host <dir>', "where the node's root is seen")
+    .requiredOption('--port <port>', 'to answer on', repeated)
+    .requiredOption('--peers <file>', 'will list the other probes')
+    .requiredOption('--kubelet-dir <dir>')
+    .requiredOption('--run-dir <dir>')
+    .option('--disk <dir>', 'one for each disk', repeated)
+    .action(async (flags: ProbeFlags) => (await import('../daemons/probe.js')).runProbe(flags));
   role('engine', "serve the volumes that one node's pods use")
     .addOption(nodeOption())
     .addOption(runDirOption())

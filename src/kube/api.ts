@@ -2,6 +2,7 @@
 import * as z from 'zod';
 import { realClock, sleep } from '../system/clock.js';
 import { Fault, isFault, messageOf, type FaultCode } from '../system/fault.js';
+import { parseJson } from '../system/json.js';
 import type { ApiRequest, Reply, Transport } from './transport.js';
 
 const DEADLINE_MS = 10_000;
@@ -27,14 +28,22 @@ export function faultIn(status: unknown, httpCode = 500): Fault {
 export class Api {
   constructor(private readonly transport: Transport) {}
 
-  async call(method: ApiRequest['method'], path: string, body?: object, stopping?: AbortSignal): Promise<unknown> {
+  call(method: ApiRequest['method'], path: string, body?: object, stopping?: AbortSignal): Promise<unknown> {
+    return this.send({ method, path, json: body && JSON.stringify(body) }, JSON.parse, stopping);
+  }
+
+  /** For what is not JSON, such as a pod's log. */
+  text(path: string): Promise<string> {
+    return this.send({ method: 'GET', path }, String);
+  }
+
+  private async send<T>(request: ApiRequest, parse: (text: string) => T, stopping?: AbortSignal): Promise<T> {
     const cutOff = new AbortController();
     const abort = () => cutOff.abort();
     const timer = setTimeout(abort, DEADLINE_MS);
     stopping?.addEventListener('abort', abort);
     try {
-      const request = { method, path, json: body && JSON.stringify(body) };
-      return JSON.parse(await accepted(() => this.transport.send(request, cutOff.signal), cutOff.signal));
+      return parse(await accepted(() => this.transport.send(request, cutOff.signal), cutOff.signal));
     } catch (error) {
       throw this.asFault(error, cutOff.signal);
     } finally {
@@ -64,7 +73,7 @@ async function accepted<Body>(send: () => Promise<Reply<Body>>, signal: AbortSig
   for (;;) {
     const reply = await unlessAborted(send(), signal);
     if ('body' in reply) return reply.body;
-    const fault = faultIn(jsonOrNothing(reply.text), reply.status);
+    const fault = faultIn(parseJson(reply.text), reply.status);
     const waitSeconds = Number(reply.retryAfter);
     if (reply.status !== 429 || Number.isNaN(waitSeconds)) throw fault;
     await sleep(realClock, Math.max(waitSeconds, 1) * 1000, signal);
@@ -79,12 +88,4 @@ function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
     signal.addEventListener('abort', abort);
     void work.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort));
   });
-}
-
-function jsonOrNothing(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
 }

@@ -23,6 +23,8 @@ export type TransportKind = 'library' | 'small';
 
 export interface KubeConnection {
   readonly store: Store;
+  /** For `unilrc doctor`, which needs more of Kubernetes than resources. */
+  readonly api: Api;
   readonly server: string;
   readonly close: () => void;
 }
@@ -33,8 +35,9 @@ export async function connectToKubernetes(
   kind: TransportKind,
 ): Promise<KubeConnection> {
   const transport = await openTransport(flags, kind);
-  const store = new KubeStore(system, new Api(transport), flags.namespace);
-  return { store, server: transport.server, close: () => transport.close() };
+  const api = new Api(transport);
+  const store = new KubeStore(system, api, flags.namespace);
+  return { store, api, server: transport.server, close: () => transport.close() };
 }
 
 export async function openTransport({ kubeconfig, context }: KubeFlags, kind: TransportKind): Promise<Transport> {

@@ -1,0 +1,47 @@
+// Reads what a node's kernel and filesystems are like, from a probe that sees the node's root at `host`.
+import { existsSync } from 'node:fs';
+import { readFile, realpath, statfs } from 'node:fs/promises';
+import { release } from 'node:os';
+import { dirname, join, relative, resolve } from 'node:path';
+import { parseMountTable, type Mount } from '../../csi/node/mounts.js';
+import { must } from '../../system/collections.js';
+import type { DirectoryFacts, NodeFacts } from './probe-report.js';
+
+const CAP_SYS_RESOURCE = 24n;
+
+export interface NodePaths {
+  readonly disks: readonly string[];
+  readonly kubeletDir: string;
+  readonly runDir: string;
+}
+
+const readOrEmpty = (path: string) => readFile(path, 'utf8').catch(() => '');
+
+async function directoryFacts(host: string, mounts: readonly Mount[], path: string): Promise<DirectoryFacts> {
+  let nearest = path;
+  while (!existsSync(join(host, nearest))) nearest = dirname(nearest);
+  const real = resolve('/', relative(host, await realpath(join(host, nearest))));
+  const above = mounts.filter((mount) => mount.path === '/' || `${real}/`.startsWith(`${mount.path}/`));
+  const { path: mountPoint, device, type, readOnly } = must(above.sort((a, b) => a.path.length - b.path.length).at(-1));
+  const { bavail, bsize } = await statfs(join(host, nearest));
+  return { path, exists: nearest === path, mountPoint, device, type, isReadOnly: readOnly, freeBytes: bavail * bsize };
+}
+
+export async function readNodeFacts(host: string, { disks, kubeletDir, runDir }: NodePaths): Promise<NodeFacts> {
+  const kernel = release();
+  const mounts = parseMountTable(await readFile(join(host, 'proc/1/mountinfo'), 'utf8'));
+  const factsOf = (path: string) => directoryFacts(host, mounts, path);
+  const modules = await readOrEmpty(join(host, 'lib/modules', kernel, 'modules.dep'));
+  const capabilities = /CapBnd:\s*(\w+)/.exec(await readOrEmpty('/proc/self/status'))?.[1] ?? '0';
+  const setting = async (name: string) => Number(await readOrEmpty(join(host, 'proc/sys/kernel', name)));
+  return {
+    kernel,
+    hasNbd: existsSync(join(host, 'sys/module/nbd')) || /\/nbd\.ko[.:]/.test(modules),
+    hasLoopAndFuse: ['fuse', 'loop-control'].every((name) => existsSync(join(host, 'dev', name))),
+    hasSysResource: ((BigInt(`0x${capabilities}`) >> CAP_SYS_RESOURCE) & 1n) === 1n,
+    panicSeconds: ((await setting('hung_task_panic')) && (await setting('hung_task_timeout_secs'))) || undefined,
+    disks: await Promise.all(disks.map(factsOf)),
+    kubeletDir: await factsOf(kubeletDir),
+    runDir: await factsOf(runDir),
+  };
+}
