@@ -116,7 +116,7 @@ class KernelDevice {
         // Under a scheduler, a request that a signal interrupts can change its tag while it is half sent.
         {"scheduler", "none"},
         {"max_sectors_kb", "1024"},
-        {"io_timeout", std::to_string(1000 * (connections_ > 1 ? kResendSeconds : kLookSeconds))},
+        {"io_timeout", std::to_string(1000 * TimerSeconds())},
     };
     const pid_t child = Must(fork(), "starting the process that tunes it");
     if (child == 0) {
@@ -156,6 +156,8 @@ class KernelDevice {
         break;
       }
       if (connection && !Offer(connection->socket)) break;
+      // The offer may have waited for netlink's lock.
+      if (IsOverdue()) throw Ending("it has waited too long for its engine");
       if (!std::exchange(was_broken_, true)) Log("warn", "device " + name_ + " is waiting for its engine");
       if (!connection) return false;
     }
@@ -171,10 +173,18 @@ class KernelDevice {
     return sockets_.Close(socket);
   }
 
-  // The kernel does not say how long a request has waited, so the engine is asked, once a second.
+  // The kernel does not say how long a request has waited, so the engine is asked, once a second. A new engine does not know
+  // how long the last one took, so the deadline also stays while the device has requests and finishes none.
   void ExpectProgress() {
     if (std::exchange(asked_at_, NowSeconds()) == NowSeconds()) return;
-    if (const auto waited_ms = AskLongestWaitMs("export")) NoteDeadline(timeout_seconds_, *waited_ms / 1000);
+    uint64_t counts[16] = {};
+    std::ifstream statistics(NbdDriver::SysfsPath(index_, "stat"));
+    for (uint64_t& each : counts) statistics >> each;
+    const uint64_t in_flight = counts[8], finished = counts[0] + counts[4] + counts[11] + counts[15];
+    const auto before = std::exchange(finished_, finished);
+    if (!before) return;
+    const auto waited_ms = in_flight == 0 || finished != before ? AskLongestWaitMs("export") : std::nullopt;
+    if (waited_ms) NoteDeadline(timeout_seconds_, *waited_ms / 1000);
     if (IsOverdue()) throw Ending("a request has waited for its ioTimeout of " + std::to_string(timeout_seconds_) + " s");
   }
 
@@ -187,7 +197,7 @@ class KernelDevice {
     size.size_bytes = ReadNumber("size");
     if (NbdDriver::KernelVersion() <= std::pair(6, 1)) return Reconfigure(size);
     if (AskLongestWaitMs("export").value_or(kPromptMs) >= kPromptMs) return;
-    guard.resend_seconds = kResendSeconds;
+    guard.resend_seconds = TimerSeconds();
     guard.give_up_seconds = kGrowingSeconds + kMarginSeconds;
     WriteFileAtomically("growing", "");
     NoteDeadline(kGrowingSeconds);
@@ -204,6 +214,8 @@ class KernelDevice {
     Tune();
     Must(unlink("growing"), "ending a resize");
   }
+
+  uint64_t TimerSeconds() const { return connections_ > 1 ? kResendSeconds : kLookSeconds; }
 
   DeviceSettings UsualTimeouts() const {
     DeviceSettings settings;
@@ -232,6 +244,7 @@ class KernelDevice {
   LentSockets sockets_;
   int index_ = -1;
   uint64_t asked_at_ = 0;
+  std::optional<uint64_t> finished_;  // reads, writes, discards and flushes, at the last look
   bool was_broken_ = false, is_leaving_ = false;
 };
 

@@ -24,11 +24,18 @@ bool LentSockets::Close(int socket) {
   Must(epoll_ctl(watcher_, EPOLL_CTL_ADD, socket, &event), "watching a socket");
   close(socket);
   std::ifstream watched("/proc/self/fdinfo/" + std::to_string(watcher_));
-  for (std::string line; std::getline(watched, line);)
-    if (uint64_t serial; sscanf(line.c_str(), "tfd: %*d events: %*x data: %" SCNx64, &serial) == 1 && serial == serial_)
-      return ++alive_;
+  bool is_kept = false;
+  // Counted anew, since a dead socket that the kernel has just let go takes its unread hang-up with it.
+  alive_ = 0;
+  for (std::string line; std::getline(watched, line);) {
+    unsigned armed;
+    uint64_t serial;
+    if (sscanf(line.c_str(), "tfd: %*d events: %x data: %" SCNx64, &armed, &serial) != 2) continue;
+    alive_ += (armed & EPOLLHUP) != 0;
+    is_kept |= serial == serial_;
+  }
   if (!watched.eof()) throw std::runtime_error("/proc cannot be read");
-  return false;
+  return is_kept;
 }
 
 size_t LentSockets::Alive(int wait_ms) {

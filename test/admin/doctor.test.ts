@@ -1,5 +1,5 @@
 // How the doctor judges nodes, and real probes on loopback. test/e2e/platforms has it on a cluster.
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { nodeFindings } from '../../src/admin/doctor/node-checks.js';
@@ -14,6 +14,7 @@ const directory = (path, more) => ({
   device: path,
   type: 'xfs',
   isReadOnly: false,
+  capacityBytes: 2 ** 41,
   freeBytes: 2 ** 40,
   ...more,
 });
@@ -27,8 +28,15 @@ const SOUND = {
   runDir: directory('/run/unilrc', { type: 'tmpfs' }),
 };
 const troublesOf = (probes, isStorage = () => true) =>
-  nodeFindings(probes, isStorage, 9443).filter(({ result }) => result !== 'ok');
-const probe = (facts) => ({ node: 'n', facts: { ...SOUND, ...facts }, peers: [{ node: 'm', aheadMs: 0 }] });
+  nodeFindings(probes, isStorage, { webhookPort: 9443, systemReservePercent: 20 }).filter(
+    ({ result }) => result !== 'ok',
+  );
+const probe = (facts) => ({
+  node: 'n',
+  webhookError: '',
+  facts: { ...SOUND, ...facts },
+  peers: [{ node: 'm', aheadMs: 0 }],
+});
 
 test('nothing is held against a sound node, nor against the disks of one that has no agent', () => {
   expect(troublesOf([probe({})])).toEqual([]);
@@ -46,6 +54,12 @@ test.each([
   [{ disks: [directory('/a', { isReadOnly: true })] }, 'failed', /read-only/, /agent.disks/],
   [{ disks: [directory('/a', { freeBytes: 9 })] }, 'failed', /under 1.*GiB free/, /space/],
   [{ disks: [directory('/a', { mountPoint: '/' })] }, 'warning', /system's/, /agent.disks/],
+  [
+    { disks: [directory('/a', { mountPoint: '/', freeBytes: 2 ** 38 })] },
+    'failed',
+    /20% is kept free/,
+    /systemReservePercent/,
+  ],
   [{ disks: [directory('/a', { type: 'nfs' })] }, 'warning', /on nfs/, /ext4 or xfs/],
   [
     { disks: [directory('/a'), directory('/b', { device: '/a' })] },
@@ -70,6 +84,7 @@ test.runIf(process.platform === 'linux')(
       '3 1 0:3 / /run rw - tmpfs c rw',
     ];
     writeFileSync(join(host, 'proc/1/mountinfo'), mounts.join('\n'));
+    symlinkSync('/my disk', join(host, 'link'));
     const peers = [];
     for (const node of ['a', 'b', 'late', 'closed']) peers.push({ node, host: '127.0.0.1', port: await freePort() });
     const children = peers.slice(0, 3).map(({ node, port }) => {
@@ -78,7 +93,7 @@ test.runIf(process.platform === 'linux')(
         `--host=${host}`,
         `--port=${port}`,
         `--peers=${host}/${node}`,
-        '--disk=/my disk/new',
+        '--disk=/link/new',
         '--kubelet-dir=/',
         '--run-dir=/run/u',
       ];
@@ -93,7 +108,7 @@ test.runIf(process.platform === 'linux')(
     for (const { child } of children) await eventually(child.text).toContain('peers');
     const probes = children.map(({ node, child }) =>
       Object.assign(
-        { node },
+        { node, webhookError: '' },
         ...child
           .text()
           .trim()
@@ -102,7 +117,7 @@ test.runIf(process.platform === 'linux')(
       ),
     );
     expect(troublesOf(probes).filter(({ check }) => check !== 'kernel')).toMatchObject([
-      { check: 'disks', message: '/my disk/new is on a read-only filesystem (a, b, late)' },
+      { check: 'disks', message: '/link/new is on a read-only filesystem (a, b, late)' },
       { check: 'ports', message: 'closed (ECONNREFUSED) cannot be reached (a, b, late)' },
       { check: 'clocks', result: 'failed', message: expect.stringMatching(/behind/), nodes: ['late'] },
     ]);

@@ -1,5 +1,6 @@
 // Gathers what a bug report needs. No Secret is read, and fields in which people put secrets are left out.
 import * as z from 'zod';
+import { COMPONENT } from '../../crds/core.js';
 import { CSI_DRIVER, type Kind } from '../../crds/kind.js';
 import { CUSTOM_KINDS } from '../../crds/kinds.js';
 import { Collection, envelope, type Envelope } from '../../kube/collection.js';
@@ -13,25 +14,22 @@ const MOST_LOGS = 400;
 const LOG = 'tailLines=1000&limitBytes=262144';
 const MOST_OF_A_KIND = 5000;
 const OURS = 'app.kubernetes.io/name=unilrc';
-const CONTAINERS = [
-  'agent',
-  'controller',
-  'csi',
-  'engine',
-  'holder',
-  'nbd',
-  'provisioner',
-  'registrar',
-  'resizer',
-  'snapshotter',
-];
+/** By component. A mesh, a monitor or kubectl debug may have added others. */
+const CONTAINERS: Partial<Record<string, string[]>> = {
+  agent: ['agent'],
+  controller: ['controller'],
+  'csi-controller': ['csi', 'provisioner', 'resizer', 'snapshotter'],
+  'csi-node': ['csi', 'registrar'],
+  engine: ['engine', 'nbd'],
+  holder: ['holder'],
+};
 
 interface Wanted extends Pick<Kind, 'apiVersion' | 'plural' | 'namespace' | 'selector'> {
   /** Of a kind that others have too, only those with this word in them. */
   readonly naming?: string;
 }
 
-const own = (apiVersion: string, plural: string, selector?: string): Wanted => ({
+const installed = (apiVersion: string, plural: string, selector?: string): Wanted => ({
   apiVersion,
   plural,
   selector,
@@ -44,17 +42,19 @@ const WANTED: readonly Wanted[] = [
   { apiVersion: 'v1', plural: 'persistentvolumes', naming: CSI_DRIVER },
   { apiVersion: 'v1', plural: 'events', naming: 'unilrc' },
   { apiVersion: 'storage.k8s.io/v1', plural: 'storageclasses', naming: CSI_DRIVER },
-  own('v1', 'pods', OURS),
-  own('apps/v1', 'daemonsets', OURS),
-  own('apps/v1', 'deployments', OURS),
-  own('policy/v1', 'poddisruptionbudgets', OURS),
-  own('coordination.k8s.io/v1', 'leases'),
+  installed('v1', 'pods', OURS),
+  installed('apps/v1', 'daemonsets', OURS),
+  installed('apps/v1', 'deployments', OURS),
+  installed('policy/v1', 'poddisruptionbudgets', OURS),
+  installed('coordination.k8s.io/v1', 'leases'),
 ];
 
 const pod = z.object({
   metadata: z.object({ name: z.string() }),
   status: z.object({
-    containerStatuses: z.array(z.object({ name: z.string(), ready: z.boolean(), restartCount: z.int() })).default([]),
+    containerStatuses: z
+      .array(z.object({ name: z.string(), ready: z.boolean().optional(), restartCount: z.int().default(0) }))
+      .default([]),
   }),
 });
 
@@ -63,19 +63,18 @@ const only = (value: unknown, keep: (key: string) => boolean) =>
 const isKnownParameter = (key: string) =>
   /^(pool|compression|encrypted|attach|connections|ioTimeout|sectorSize|csi\.storage\.k8s\.io\/.*)$/.test(key);
 
-/** For JSON.stringify. */
-function withoutSecrets(key: string, value: unknown): unknown {
+/** For JSON.stringify. `own` names the containers that are ours. */
+function withoutSecrets(own: readonly string[], key: string, value: unknown): unknown {
   if (key === 'managedFields' || key === 'images') return undefined;
   if (key === 'annotations') return only(value, (name) => name.startsWith('unilrc.dev/'));
   if (key === 'parameters' || key === 'volumeAttributes') return only(value, isKnownParameter);
   if (!Array.isArray(value)) return value;
   if (key === 'mountOptions') return value.map((option) => String(option).replace(/=.*/s, '=***'));
   if (key === 'env') return value.map((each) => only(each, (field) => field !== 'value'));
-  // A mesh or a monitor may have added containers of its own.
-  const isForeign = (each: unknown) => isRecord(each) && !CONTAINERS.includes(String(each.name));
-  if (key !== 'containers' && key !== 'initContainers') return value;
+  if (!/containers$|containerStatuses$/i.test(key)) return value;
+  const isOwn = (each: unknown) => /^container/.test(key) && isRecord(each) && own.includes(String(each.name));
   return value.map((each: unknown) =>
-    isForeign(each) ? only(each, (field) => field === 'name' || field === 'image') : each,
+    isOwn(each) ? each : only(each, (field) => field === 'name' || field === 'image'),
   );
 }
 
@@ -83,7 +82,9 @@ async function gather({ api, namespace }: Examined, wanted: Wanted): Promise<Env
   const kind = { ...wanted, kind: wanted.plural, schema: envelope };
   const items: Envelope[] = [];
   await new Collection(api, kind, wanted.namespace && namespace).scan((item) => {
-    const text = JSON.stringify(item, withoutSecrets);
+    const { labels } = item.metadata;
+    const containers = (isRecord(labels) && CONTAINERS[String(labels[COMPONENT])]) || [];
+    const text = JSON.stringify(item, (key, value: unknown) => withoutSecrets(containers, key, value));
     if (items.length < MOST_OF_A_KIND && text.includes(wanted.naming ?? ''))
       items.push(envelope.parse(JSON.parse(text)));
   });
@@ -94,7 +95,8 @@ async function gather({ api, namespace }: Examined, wanted: Wanted): Promise<Env
 async function logsOf({ api, namespace }: Examined, pods: unknown): Promise<Record<string, string[]>> {
   const wanted = (z.array(pod).safeParse(pods).data ?? []).flatMap(({ metadata, status }) =>
     status.containerStatuses
-      .filter(({ name }) => CONTAINERS.includes(name))
+      // Another's container has been cut down to its name.
+      .filter(({ ready }) => ready !== undefined)
       .flatMap(({ name, ready, restartCount }) =>
         [false, ...(restartCount > 0 ? [true] : [])].map((previous) => ({
           key: `${metadata.name}/${name}${previous ? ' (previous)' : ''}`,

@@ -1,6 +1,7 @@
 // The checks that need only the API server.
 import * as z from 'zod';
-import { Namespace, type ClusterNode } from '../../crds/core.js';
+import { Lease, Namespace, type ClusterNode } from '../../crds/core.js';
+import { CONTROLLER_LEASE } from '../../crds/lease.js';
 import { ErasurePool, type Pool } from '../../crds/pool.js';
 import { UnknownPath } from '../../kube/api.js';
 import { Fault, faultOf, ignoring } from '../../system/fault.js';
@@ -20,9 +21,15 @@ export async function versionFinding({ api }: Examined): Promise<Finding> {
     : failed('kubernetes', `${gitVersion} is too old`, `Upgrade to 1.${LEAST_MINOR} or later.`);
 }
 
-export function zonesFinding(nodes: readonly ClusterNode[], { agents }: Settings, pools: readonly Pool[]): Finding {
-  const key = pools[0]?.spec.topologyKey ?? 'topology.kubernetes.io/zone';
-  const { zones, codes, message } = suggestFor(nodes, key, agents).json;
+/** A node that is down or cordoned is still in its zone. */
+const asAtRest = ({ metadata, spec, status }: ClusterNode): ClusterNode => ({
+  metadata,
+  spec: { taints: spec?.taints?.filter(({ key }) => !key.startsWith('node.kubernetes.io/')) },
+  status: { nodeInfo: status?.nodeInfo },
+});
+
+export function zonesFinding(nodes: readonly ClusterNode[], { agents }: Settings, key: string): Finding {
+  const { zones, codes, message } = suggestFor(nodes.map(asAtRest), key, agents).json;
   if (zones.length < 3)
     return failed('zones', message, `Volumes need nodes in three zones: label each storage node with ${key}.`);
   return codes.some((code) => code.zones >= 3 && code.rebuildsInZone && code.hasSpare)
@@ -55,7 +62,7 @@ export async function snapshotsFinding({ api }: Examined): Promise<Finding> {
 }
 
 export const poolsOf = async ({ store }: Examined): Promise<Pool[]> =>
-  (await store.list(ErasurePool).catch(ignoring('NotFound', 'Failed'))) ?? [];
+  (await store.list(ErasurePool).catch(ignoring('NotFound'))) ?? [];
 
 export async function installationFindings(
   cluster: Examined,
@@ -79,7 +86,7 @@ export async function installationFindings(
       ? passed('installation', 'all its pods are ready')
       : failed('installation', `pods are not ready: ${listed(short)}`, `Run: kubectl describe pods -n ${namespace}`),
   ];
-  if (await isControllerSilent(cluster))
+  if (!(await cluster.store.get(Lease, CONTROLLER_LEASE)) || (await isControllerSilent(cluster)))
     findings.push(
       failed('installation', 'no controller leads', `Run: kubectl logs -n ${namespace} deploy/unilrc-controller`),
     );
@@ -90,6 +97,7 @@ function poolFinding({ metadata: { name }, status }: Pool): Finding {
   const ready = status?.conditions?.find(({ type }) => type === 'Ready');
   const remedy = `Run: unilrc status ${name}`;
   if (ready?.status !== 'True') return failed('pools', `${name} is not ready. ${ready?.message ?? ''}`.trim(), remedy);
+  if (ready.reason === 'Full') return failed('pools', `${name} is full`, 'Add disks, or delete data.');
   const message = `${name} is ${status?.health ?? 'yet to be surveyed'}`;
   if (status?.health === 'Healthy') return passed('pools', message);
   return (status?.health === 'Unavailable' ? failed : warning)('pools', message, remedy);

@@ -2,10 +2,10 @@
 import { obstacleToAgent } from '../../controller/pool/agent-scheduling.js';
 import { isNotReady, Namespace, Node, type ClusterNode } from '../../crds/core.js';
 import { groupBy } from '../../system/collections.js';
-import { isFault } from '../../system/fault.js';
+import { faultOf } from '../../system/fault.js';
 import { installationFindings, podSecurityFinding, poolsOf } from './cluster-checks.js';
 import { snapshotsFinding, versionFinding, zonesFinding } from './cluster-checks.js';
-import { byNodes, skipped, type Finding } from './findings.js';
+import { byNodes, failed, skipped, type Finding } from './findings.js';
 import { nodeFindings } from './node-checks.js';
 import { probeNodes, type Probe } from './probe-pods.js';
 import type { Examined, Settings } from './settings.js';
@@ -24,52 +24,71 @@ function acrossZones(nodes: readonly ClusterNode[], key: string): ClusterNode[] 
   return ranked.sort((a, b) => a.rank - b.rank).map(({ node }) => node);
 }
 
-/** A check that the user may not make is reported as such, and the others go on. */
-async function permitted(check: string, run: () => Promise<Finding | Finding[]>): Promise<Finding[]> {
+/** A check that cannot be made is reported as such, and the others go on. */
+async function attempted(check: string, run: () => Promise<Finding | Finding[]>): Promise<Finding[]> {
   try {
     return [await run()].flat();
   } catch (error) {
-    if (!isFault(error, 'Failed')) throw error;
-    return [skipped(check, error.message, 'Run this as an administrator of the cluster.')];
+    const { code, message } = faultOf(error);
+    if (code === 'Stopped') throw error;
+    return code === 'Failed'
+      ? [skipped(check, message, 'Run this as an administrator of the cluster.')]
+      : [failed(check, message, "Run this again, and if it stays so, see the API server's log.")];
   }
 }
 
-export async function examine(
+const namesOf = (nodes: readonly ClusterNode[]) => nodes.map(({ metadata }) => metadata.name);
+
+async function examineNodes(
   cluster: Examined,
   settings: Settings,
+  nodes: readonly ClusterNode[],
+  zoneKey: string,
+  signal: AbortSignal,
+): Promise<Examination> {
+  const linux = nodes.filter((node) => !obstacleToAgent({ tolerations: [{ operator: 'Exists' }] }, node));
+  const ready = linux.filter((node) => !isNotReady(node));
+  const names = namesOf(acrossZones(ready, zoneKey));
+  const ownNamespace = !(await cluster.store.get(Namespace, cluster.namespace));
+  const probes = await probeNodes(cluster, settings, names.slice(0, MOST_PROBES), { ownNamespace, signal });
+  const storage = new Set(namesOf(ready.filter((node) => !obstacleToAgent(settings.agents, node))));
+  const notReady = skipped('nodes', 'a node that is not ready was not looked at', 'Bring it back, or delete it.');
+  const unsampled = skipped('nodes', `only ${MOST_PROBES} nodes are looked at`, 'Make sure that the rest are alike.');
+  const findings = [
+    ...nodeFindings(probes, (node) => storage.has(node), settings),
+    ...byNodes(namesOf(linux.filter(isNotReady)).map((name) => [name, notReady])),
+    ...byNodes(names.slice(MOST_PROBES).map((name) => [name, unsampled])),
+  ];
+  return { findings, probes };
+}
+
+/** Throws only if it is interrupted, or the API server does not answer at all. */
+export async function examine(
+  cluster: Examined,
+  readSettings: () => Promise<Settings>,
   withProbes: boolean,
   signal: AbortSignal,
 ): Promise<Examination> {
-  const [nodes, pools] = [await cluster.store.list(Node), await poolsOf(cluster)];
-  const findings = [
-    await versionFinding(cluster),
-    zonesFinding(nodes, settings, pools),
-    ...(await permitted('pod security', () => podSecurityFinding(cluster, settings))),
-    ...(await permitted('snapshots', () => snapshotsFinding(cluster))),
-    ...(await installationFindings(cluster, settings, pools)),
-  ];
-  let probes: Probe[] = [];
+  const version = await versionFinding(cluster);
+  // Each check awaits those that it needs, and so reports their failures.
+  const [settings, nodes, pools] = [readSettings(), cluster.store.list(Node), poolsOf(cluster)];
+  await Promise.allSettled([settings, nodes, pools]);
+  const zoneKey = (await pools.catch(() => []))[0]?.spec.topologyKey ?? 'topology.kubernetes.io/zone';
+  let probes: readonly Probe[] = [];
   const lookAtNodes = async () => {
     if (!withProbes)
       return skipped('nodes', 'disks, kernels, ports and clocks were not looked at', 'Leave out --no-probes.');
-    const linux = nodes.filter((node) => !obstacleToAgent({ tolerations: [{ operator: 'Exists' }] }, node));
-    const ready = linux.filter((node) => !isNotReady(node));
-    const names = acrossZones(ready, pools[0]?.spec.topologyKey ?? 'topology.kubernetes.io/zone').map(
-      ({ metadata }) => metadata.name,
-    );
-    const ownNamespace = !(await cluster.store.get(Namespace, cluster.namespace));
-    probes = await probeNodes(cluster, settings, names.slice(0, MOST_PROBES), { ownNamespace, signal });
-    const storage = new Set(
-      ready.filter((node) => !obstacleToAgent(settings.agents, node)).map(({ metadata }) => metadata.name),
-    );
-    const notReady = skipped('nodes', 'a node that is not ready was not looked at', 'Bring it back, or delete it.');
-    const unsampled = skipped('nodes', `only ${MOST_PROBES} nodes are looked at`, 'Make sure that the rest are alike.');
-    return [
-      ...nodeFindings(probes, (node) => storage.has(node), settings.webhookPort),
-      ...byNodes(linux.filter(isNotReady).map(({ metadata }) => [metadata.name, notReady])),
-      ...byNodes(names.slice(MOST_PROBES).map((name) => [name, unsampled])),
-    ];
+    const found = await examineNodes(cluster, await settings, await nodes, zoneKey, signal);
+    probes = found.probes;
+    return [...found.findings];
   };
-  findings.push(...(await permitted('nodes', lookAtNodes)));
+  const findings = [
+    version,
+    ...(await attempted('zones', async () => zonesFinding(await nodes, await settings, zoneKey))),
+    ...(await attempted('pod security', async () => podSecurityFinding(cluster, await settings))),
+    ...(await attempted('snapshots', () => snapshotsFinding(cluster))),
+    ...(await attempted('installation', async () => installationFindings(cluster, await settings, await pools))),
+    ...(await attempted('nodes', lookAtNodes)),
+  ];
   return { findings, probes };
 }

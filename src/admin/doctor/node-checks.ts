@@ -4,6 +4,7 @@ import { count, inBytes, inSeconds, listed } from '../../system/format.js';
 import { byNodes, failed, passed, skipped, warning, type Finding } from './findings.js';
 import type { Probe } from './probe-pods.js';
 import { AGENT_PORT, type DirectoryFacts, type NodeFacts } from './probe-report.js';
+import type { Settings } from './settings.js';
 
 const LEAST_FREE_BYTES = 2 ** 30;
 const IN_MEMORY = ['tmpfs', 'ramfs'];
@@ -17,15 +18,19 @@ function isAtLeast(kernel: string, major: number, minor: number): boolean {
   return first > major || (first === major && second >= minor);
 }
 
-function diskFinding({ disks, kubeletDir }: NodeFacts, disk: DirectoryFacts): Finding {
+function diskFinding({ disks, kubeletDir }: NodeFacts, disk: DirectoryFacts, reservePercent: number): Finding {
   const { path, type, device } = disk;
   if (IN_MEMORY.includes(type))
     return failed('disks', `${path} is in memory, and a reboot would empty it`, NAME_OTHERS);
   if (disk.isReadOnly) return failed('disks', `${path} is on a read-only filesystem`, NAME_OTHERS);
   if (disk.freeBytes < LEAST_FREE_BYTES)
     return failed('disks', `${path} has under ${inBytes(LEAST_FREE_BYTES)} free`, 'Free some space, or add a disk.');
-  if (disk.mountPoint === '/' || device === kubeletDir.device)
-    return warning('disks', `${path} shares the system's filesystem`, NAME_OTHERS);
+  const isShared = disk.mountPoint === '/' || device === kubeletDir.device;
+  if (isShared && disk.freeBytes - LEAST_FREE_BYTES < (disk.capacityBytes * reservePercent) / 100) {
+    const message = `${path} shares the system's filesystem, of which ${reservePercent}% is kept free, and has no room`;
+    return failed('disks', message, `${NAME_OTHERS} Or lower agent.systemReservePercent.`);
+  }
+  if (isShared) return warning('disks', `${path} shares the system's filesystem`, NAME_OTHERS);
   const twin = disks.find((other) => other.device === device);
   if (twin && twin !== disk)
     return warning('disks', `${path} is on the same filesystem as ${twin.path}`, 'Name one directory for each disk.');
@@ -79,7 +84,9 @@ function portFindings(probes: readonly Probe[], webhookPort: number): Finding[] 
     return peers.length > 0 ? [[node, passed('ports', `port ${AGENT_PORT} of other nodes can be reached`)]] : [];
   });
   const fromServer = probes.map(({ node, webhookError }): [string, Finding] => {
-    if (webhookError === undefined) return [node, passed('ports', `the API server reaches port ${webhookPort}`)];
+    if (webhookError === undefined)
+      return [node, skipped('ports', `port ${webhookPort} was not tried`, 'Run this again.')];
+    if (webhookError === '') return [node, passed('ports', `the API server reaches port ${webhookPort}`)];
     if (webhookError.includes('is forbidden'))
       return [node, skipped('ports', `port ${webhookPort} was not tried`, 'Run this with the right to pods/proxy.')];
     const remedy = 'Open it to the control plane, or set controller.webhookPort to an open one, such as 10250 on GKE.';
@@ -108,12 +115,18 @@ function clockFindings(probes: readonly Probe[]): Finding[] {
 export function nodeFindings(
   probes: readonly Probe[],
   isStorage: (node: string) => boolean,
-  webhookPort: number,
+  { webhookPort, systemReservePercent }: Pick<Settings, 'webhookPort' | 'systemReservePercent'>,
 ): Finding[] {
   const remedy = 'Name an image of this release that the nodes can pull with --image, and let privileged pods run.';
   const silent = probes.flatMap(({ node, facts, trouble }): [string, Finding][] =>
     facts ? [] : [[node, failed('probes', `no probe ran: ${trouble || 'it did not start in time'}`, remedy)]],
   );
+  const left = failed(
+    'probes',
+    'a privileged pod could not be removed',
+    'Delete the pods with the label unilrc.dev/doctor.',
+  );
+  for (const { node, exists } of probes) if (exists) silent.push([node, left]);
   const heard = probes.flatMap((probe) => (probe.facts ? { ...probe, facts: probe.facts } : []));
   if (heard.length === 0)
     return [
@@ -124,7 +137,9 @@ export function nodeFindings(
     byNodes(heard.flatMap(({ node, facts }) => judge(facts, node).map((finding) => [node, finding] as const)));
   return [
     ...byNodes(silent),
-    ...ofEach((facts, node) => (isStorage(node) ? facts.disks.map((disk) => diskFinding(facts, disk)) : [])),
+    ...ofEach((facts, node) =>
+      isStorage(node) ? facts.disks.map((disk) => diskFinding(facts, disk, systemReservePercent)) : [],
+    ),
     ...ofEach(kernelFindings),
     ...portFindings(heard, webhookPort),
     ...clockFindings(heard),

@@ -1,13 +1,14 @@
 // Reads what a node's kernel and filesystems are like, from a probe that sees the node's root at `host`.
 import { existsSync } from 'node:fs';
-import { readFile, realpath, statfs } from 'node:fs/promises';
+import { readFile, readlink, statfs } from 'node:fs/promises';
 import { release } from 'node:os';
-import { dirname, join, relative, resolve } from 'node:path';
+import { isAbsolute, join } from 'node:path';
 import { parseMountTable, type Mount } from '../../csi/node/mounts.js';
 import { must } from '../../system/collections.js';
 import type { DirectoryFacts, NodeFacts } from './probe-report.js';
 
 const CAP_SYS_RESOURCE = 24n;
+const MOST_LINKS = 40;
 
 export interface NodePaths {
   readonly disks: readonly string[];
@@ -17,14 +18,34 @@ export interface NodePaths {
 
 const readOrEmpty = (path: string) => readFile(path, 'utf8').catch(() => '');
 
+/** Follows links as the node would, which realpath cannot. `real` is as much of the path as exists. */
+async function resolveOnNode(host: string, path: string): Promise<{ real: string; exists: boolean }> {
+  let real = '/';
+  for (let [left, links] = [path.split('/'), 0]; left.length > 0;) {
+    const next = join(real, left.shift() ?? '');
+    const link = await readlink(join(host, next)).catch(() => undefined);
+    if (link === undefined ? !existsSync(join(host, next)) : ++links > MOST_LINKS) return { real, exists: false };
+    if (link === undefined) real = next;
+    else [real, left] = [isAbsolute(link) ? '/' : real, [...link.split('/'), ...left]];
+  }
+  return { real, exists: true };
+}
+
 async function directoryFacts(host: string, mounts: readonly Mount[], path: string): Promise<DirectoryFacts> {
-  let nearest = path;
-  while (!existsSync(join(host, nearest))) nearest = dirname(nearest);
-  const real = resolve('/', relative(host, await realpath(join(host, nearest))));
+  const { real, exists } = await resolveOnNode(host, path);
   const above = mounts.filter((mount) => mount.path === '/' || `${real}/`.startsWith(`${mount.path}/`));
   const { path: mountPoint, device, type, readOnly } = must(above.sort((a, b) => a.path.length - b.path.length).at(-1));
-  const { bavail, bsize } = await statfs(join(host, nearest));
-  return { path, exists: nearest === path, mountPoint, device, type, isReadOnly: readOnly, freeBytes: bavail * bsize };
+  const { bavail, blocks, bsize } = await statfs(join(host, real));
+  return {
+    path,
+    exists,
+    mountPoint,
+    device,
+    type,
+    isReadOnly: readOnly,
+    capacityBytes: blocks * bsize,
+    freeBytes: bavail * bsize,
+  };
 }
 
 export async function readNodeFacts(host: string, { disks, kubeletDir, runDir }: NodePaths): Promise<NodeFacts> {

@@ -2,7 +2,7 @@
 import * as z from 'zod';
 import { GROUP } from '../../crds/kind.js';
 import { poll } from '../../system/clock.js';
-import { faultOf, ignoring, type Fault } from '../../system/fault.js';
+import { faultOf, ignoring, isFault, type Fault } from '../../system/fault.js';
 import { parseJson } from '../../system/json.js';
 import { mapLimited } from '../../system/limits.js';
 import { newId } from '../../system/system.js';
@@ -32,10 +32,12 @@ const pod = z.looseObject({
 export interface Probe extends ProbeReport {
   readonly node: string;
   readonly name: string;
+  /** Whether its pod may be there. */
+  exists?: boolean;
   host?: string | undefined;
   /** Why it gave no facts. */
   trouble?: string | undefined;
-  /** Why the API server could not reach the webhook's port. */
+  /** Why the API server could not reach the webhook's port. Empty if it could, and undefined if that was not tried. */
   webhookError?: string | undefined;
 }
 
@@ -89,29 +91,53 @@ class ProbeRun {
   async run(nodes: readonly string[]): Promise<Probe[]> {
     const probes: Probe[] = nodes.map((node, index) => ({ node, name: `unilrc-doctor-${this.id}-${index}` }));
     try {
-      await mapLimited(probes, AT_ONCE, (probe) => this.start(probe));
+      // All are made before any is waited for, so that the nodes pull the image side by side.
+      await this.forEach(probes, (probe) => this.create(probe));
+      const untilMs = this.cluster.system.clock.now() + START_MS;
+      const made = probes.filter(({ trouble }) => trouble === undefined);
+      await this.forEach(made, (probe) => this.awaitFacts(probe, untilMs));
       const running = probes.filter(({ facts, host }) => facts && host);
-      await mapLimited([...running.entries()], AT_ONCE, ([index, probe]) =>
-        this.callPeers(probe, [...running.slice(index + 1), ...running.slice(0, index)].slice(0, MOST_PEERS)),
-      );
+      await this.forEach(running, (probe) => {
+        const index = running.indexOf(probe);
+        return this.callPeers(probe, [...running.slice(index + 1), ...running.slice(0, index)].slice(0, MOST_PEERS));
+      });
       return probes;
     } finally {
-      await this.cluster.api.call('DELETE', `${this.pods}?labelSelector=${RUN}=${this.id}`).catch(ignoring('Failed'));
+      await mapLimited(probes, AT_ONCE, async (probe) => {
+        const removal = probe.exists && this.cluster.api.call('DELETE', `${this.pods}/${probe.name}`);
+        probe.exists = await Promise.resolve(removal).then(
+          () => false,
+          (error: unknown) => !isFault(error, 'NotFound'),
+        );
+      });
     }
   }
 
-  private async start(probe: Probe): Promise<void> {
-    const { api } = this.cluster;
-    const refusal = await this.persist(30_000, async () => {
-      const fault = await api
+  /** One node's fault is noted, and does not stop the others. */
+  private async forEach(probes: readonly Probe[], step: (probe: Probe) => Promise<void>): Promise<void> {
+    await mapLimited(probes, AT_ONCE, (probe) =>
+      step(probe).catch((error: unknown) => void (probe.trouble = faultOf(error).message)),
+    );
+    this.signal.throwIfAborted();
+  }
+
+  private async create(probe: Probe): Promise<void> {
+    const made = await this.persist(30_000, () => {
+      probe.exists = true;
+      return this.cluster.api
         .call('POST', this.pods, probePod(this.settings, probe.name, probe.node, this.id))
-        .then(() => undefined, faultOf);
-      // A new namespace has no service account for a moment.
-      return !fault?.message.includes('serviceaccount "default" not found') && { fault };
+        .catch((error: unknown) => {
+          probe.exists = !isFault(error, 'Failed');
+          // A new namespace has no service account for a moment.
+          if (!faultOf(error).message.includes('serviceaccount "default" not found')) throw error;
+        });
     });
-    probe.trouble = refusal ? refusal.fault?.message : 'its namespace has no service account';
-    if (probe.trouble !== undefined) return;
-    await this.persist(START_MS, async () => {
+    if (!made) probe.trouble = 'its namespace has no service account';
+  }
+
+  private async awaitFacts(probe: Probe, untilMs: number): Promise<void> {
+    const { api, system } = this.cluster;
+    await this.persist(untilMs - system.clock.now(), async () => {
       const { status } = pod.parse(await api.call('GET', `${this.pods}/${probe.name}`));
       const { waiting, terminated } = status.containerStatuses?.[0]?.state ?? {};
       const log = await this.read(probe);
@@ -133,7 +159,7 @@ class ProbeRun {
     });
     const unreached = (fault: Fault) => fault.message.replace(/\[?[\da-f.:]+\]?:\d+/g, 'the pod');
     probe.webhookError = await api.text(`${path}:${this.settings.webhookPort}/proxy/`).then(
-      () => undefined,
+      () => '',
       (error: unknown) => unreached(faultOf(error)),
     );
     await this.persist(ANSWERS_MS, () => this.read(probe).then(() => probe.peers));

@@ -15,6 +15,7 @@ const directoryFacts = z.object({
   device: z.string(),
   type: z.string(),
   isReadOnly: z.boolean(),
+  capacityBytes: z.number(),
   freeBytes: z.number(),
 });
 export type DirectoryFacts = z.infer<typeof directoryFacts>;

@@ -6,7 +6,6 @@ import { DEFAULT_SCHEDULING, installedScheduling } from '../../controller/pool/a
 import type { PodScheduling } from '../../crds/core.js';
 import type { Store } from '../../crds/store.js';
 import type { Api } from '../../kube/api.js';
-import { ignoring } from '../../system/fault.js';
 import { inPackage } from '../../system/native.js';
 import type { System } from '../../system/system.js';
 import type { NodePaths } from './node-facts.js';
@@ -28,6 +27,7 @@ const workload = z.object({
         containers: z.array(
           z.object({
             image: z.string(),
+            args: z.array(z.string()).default([]),
             ports: z.array(z.object({ name: z.string().optional(), containerPort: z.int() })).default([]),
           }),
         ),
@@ -46,6 +46,7 @@ export interface Settings extends NodePaths {
   readonly image: string;
   readonly imagePullSecrets: unknown[] | undefined;
   readonly webhookPort: number;
+  readonly systemReservePercent: number;
   readonly agents: PodScheduling;
 }
 
@@ -74,19 +75,20 @@ export async function settingsOf(
   const workloads: OwnWorkload[] = [];
   for (const plural of ['daemonsets', 'deployments']) {
     const path = `/apis/apps/v1/${inNamespace(namespace)}/${plural}?labelSelector=app.kubernetes.io/name=unilrc`;
-    const list = await api.call('GET', path).catch(ignoring('Failed'));
-    if (list) workloads.push(...z.object({ items: z.array(workload) }).parse(list).items);
+    workloads.push(...z.object({ items: z.array(workload) }).parse(await api.call('GET', path)).items);
   }
   const podOf = (name: string) =>
     workloads.find(({ metadata }) => metadata.name === `unilrc-${name}`)?.spec.template.spec;
   const pathsOf = (name: string, volume: RegExp) =>
     podOf(name)?.volumes.flatMap((each) => (volume.test(each.name) ? (each.hostPath?.path ?? []) : []));
   const webhook = podOf('controller')?.containers[0]?.ports.find(({ name }) => name === 'webhook');
+  const reserve = podOf('agent')?.containers[0]?.args.find((each) => each.startsWith('--system-reserve='));
   return {
     workloads,
     image: given.image ?? podOf('agent')?.containers[0]?.image ?? `${await usualRepository()}:${version}`,
     imagePullSecrets: podOf('agent')?.imagePullSecrets,
     webhookPort: given.webhookPort ?? webhook?.containerPort ?? 9443,
+    systemReservePercent: Number(reserve?.split('=')[1] ?? 20),
     agents: (await installedScheduling(store)) ?? DEFAULT_SCHEDULING,
     disks: given.disk ?? pathsOf('agent', /^disk-/) ?? ['/var/lib/unilrc/disk'],
     kubeletDir: pathsOf('csi-node', /^kubelet$/)?.[0] ?? '/var/lib/kubelet',

@@ -31,7 +31,7 @@ export async function doctor(globals: Globals, version: string, flags: DoctorFla
   const cluster = { system, store, api, namespace: globals.namespace };
   const check = async () => {
     progress('Checking the cluster and its nodes...');
-    return examine(cluster, await settingsOf(cluster, version, flags), flags.probes, signal).finally(() =>
+    return examine(cluster, () => settingsOf(cluster, version, flags), flags.probes, signal).finally(() =>
       progress(''),
     );
   };

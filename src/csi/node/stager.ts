@@ -211,7 +211,8 @@ export class Stager {
   /** Through the nbd driver where that can be, unless one kind is forced. */
   private async makeDevice(staging: Staging): Promise<[OpenDevice, Attached]> {
     const { volume, capability, options } = staging;
-    const { attach = this.usualAttach, ioTimeout = '0', sectorSize = '512', connections = '1' } = options;
+    const attach = (options.attach ?? 'auto') === 'auto' ? this.usualAttach : options.attach;
+    const { ioTimeout = '0', sectorSize = '512', connections = '1' } = options;
     const sectorBytes = capability.mount ? Number(sectorSize) : 512;
     const terms = {
       sectorBytes,

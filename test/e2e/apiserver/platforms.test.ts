@@ -1,7 +1,8 @@
 // What managed clusters ask of the chart and the controller, and what the controller may do to others' pods.
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { launch, succeed } from '../../support/cli.js';
+import { launch, succeed, unilrc } from '../../support/cli.js';
 import { kubernetes } from '../../support/kubernetes.js';
 import { nodeNames } from '../../support/pools.js';
 import { cleanups, eventually } from '../../support/scratch.js';
@@ -117,4 +118,48 @@ test('the webhooks can be applied again after AKS has edited them, and hold guar
     );
   await eventually(() => evict('unilrc-system', 'unilrc-guard-a').catch(String)).toMatch(/drains.unilrc.dev/);
   expect(await evict('shop', 'unilrc-guard-a').catch(String)).toMatch(/not found/);
+});
+
+test('the doctor skips what its user may not see and still writes a bundle, and names a namespace that refuses its pods', async () => {
+  const doctor = async (...flags) =>
+    JSON.parse((await unilrc(['doctor', '-o', 'json', ...flags], { env: cluster.env })).stdout);
+  const bundle = join(cluster.root, 'bundle.json');
+  const limited = await doctor('--kubeconfig', join(cluster.root, 'agent'), '--bundle', bundle);
+  expect(limited.findings.filter(({ result }) => result === 'skipped').map(({ check }) => check)).toEqual([
+    'zones',
+    'pod security',
+    'installation',
+    'nodes',
+  ]);
+  expect(JSON.parse(readFileSync(bundle, 'utf8')).resources).toMatchObject({
+    erasurepools: [],
+    nodes: expect.stringContaining('forbidden'),
+  });
+
+  await cluster.kubectl('create serviceaccount default -n unilrc-system');
+  const metadata = {
+    name: 'meshed',
+    namespace: 'unilrc-system',
+    labels: { 'app.kubernetes.io/name': 'unilrc', 'app.kubernetes.io/component': 'controller' },
+  };
+  const own = { name: 'controller', image: 'a', args: ['--kept'], env: [{ name: 'A', value: 'hunter2' }] };
+  const foreign = { name: 'agent', image: 'b', args: ['--token=hunter2'] };
+  await create('Pod', metadata, {
+    spec: { containers: [own, foreign], initContainers: [{ ...foreign, name: 'init' }] },
+  });
+  await cluster.kubectl(`label namespace unilrc-system --overwrite ${ENFORCE}=baseline`);
+  const { ok, findings } = await doctor('--bundle', bundle);
+  expect(ok).toBe(false);
+  expect(findings).toContainEqual(
+    expect.objectContaining({
+      check: 'pod security',
+      result: 'failed',
+      remedy: expect.stringContaining('kubectl label'),
+    }),
+  );
+  expect(findings).toContainEqual(
+    expect.objectContaining({ check: 'probes', message: expect.stringContaining('violates PodSecurity') }),
+  );
+  expect(readFileSync(bundle, 'utf8')).toContain('--kept');
+  expect(readFileSync(bundle, 'utf8')).not.toContain('hunter2');
 });
