@@ -1,6 +1,7 @@
-// Builds build/unilrc.node with nothing but a C++17 compiler: no Python and no make.
+// Builds build/unilrc.node with nothing but a C++17 compiler: no Python and no make. The arguments ARCH FILE build
+// it for a release.
 // It is JavaScript because it runs when the package is installed, where there is no TypeScript.
-import { execFile } from 'node:child_process';
+import { execFile, spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import * as fs from 'node:fs';
 import { createRequire } from 'node:module';
@@ -11,6 +12,7 @@ import { promisify } from 'node:util';
 import { fetched, LIBRARIES } from './libraries.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
+const OWN_ADDON = join(root, 'build', 'unilrc.node');
 const compiler = process.env.CXX ?? 'c++';
 
 /** All of native/ but device-proxy, which is a program of its own that scripts/stage.sh builds. */
@@ -75,7 +77,21 @@ const sourcesIn = (folders) =>
     .filter((path) => /\.(cc|h)$/.test(path))
     .sort();
 
-async function buildAddon() {
+/** A released package has the addon for the usual platforms. One that does not load here, as under musl, is passed over. */
+function installPrebuilt() {
+  const prebuilt = join(root, 'prebuilds', `${process.platform}-${process.arch}.node`);
+  if (!fs.existsSync(prebuilt)) return false;
+  const loading = 'process.dlopen({ exports: {} }, process.argv[1], os.constants.dlopen.RTLD_NOW)';
+  if (spawnSync(process.execPath, ['-e', loading, prebuilt]).status !== 0) return false;
+  const draft = `${OWN_ADDON}.${process.pid}`;
+  fs.mkdirSync(dirname(draft), { recursive: true });
+  fs.copyFileSync(prebuilt, draft);
+  fs.renameSync(draft, OWN_ADDON);
+  return true;
+}
+
+/** For another `arch`, CXX must be a compiler for it. @param {string} arch @param {string} output */
+async function buildAddon(arch, output) {
   const require = createRequire(import.meta.url);
   const packageDir = (/** @type {string} */ name) => dirname(require.resolve(`${name}/package.json`));
   const libraries = LIBRARIES.map((each) => ({ ...each, folder: fetched(join(root, 'build', 'libraries'), each) }));
@@ -89,10 +105,9 @@ async function buildAddon() {
     ...(process.platform === 'darwin' ? ['-bundle', '-undefined', 'dynamic_lookup'] : ['-shared']),
     ...(process.env.CXXFLAGS?.split(' ').filter(Boolean) ?? []),
   ];
-  const hash = createHash('sha256').update(JSON.stringify([compiler, process.arch, flags, KERNEL_FLAGS, LIBRARIES]));
+  const hash = createHash('sha256').update(JSON.stringify([compiler, arch, flags, KERNEL_FLAGS, LIBRARIES]));
   for (const path of sourcesIn(ADDON_FOLDERS)) hash.update(path).update(fs.readFileSync(join(root, path)));
   const stamp = hash.digest('hex');
-  const output = join(root, 'build', 'unilrc.node');
   const stampFile = `${output}.stamp`;
   if (fs.existsSync(output) && fs.existsSync(stampFile) && fs.readFileSync(stampFile, 'utf8') === stamp) return;
   console.error('Compiling the native codec...');
@@ -105,14 +120,16 @@ async function buildAddon() {
       .filter((path) => path.endsWith('.c'))
       .map((path) => [join(folder, path), ...own]),
   );
-  await compile({ cxx: compiler, arch: process.arch, mains, inC, output, flags });
+  await compile({ cxx: compiler, arch, mains, inC, output, flags });
   fs.writeFileSync(stampFile, stamp);
 }
 
 if (process.argv[1] && fs.realpathSync(process.argv[1]) === fileURLToPath(import.meta.url)) {
-  await buildAddon().catch((/** @type {unknown} */ error) => {
-    console.error(`The native codec did not build with '${compiler}'. Install g++ or clang++, or set CXX.`);
-    console.error(error instanceof Error ? error.message : error);
-    process.exitCode = 1;
-  });
+  const [arch = process.arch, output = OWN_ADDON] = process.argv.slice(2);
+  if (output !== OWN_ADDON || !installPrebuilt())
+    await buildAddon(arch, output).catch((/** @type {unknown} */ error) => {
+      console.error(`The native codec did not build with '${compiler}'. Install g++ or clang++, or set CXX.`);
+      console.error(error instanceof Error ? error.message : error);
+      process.exitCode = 1;
+    });
 }

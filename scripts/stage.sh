@@ -1,8 +1,16 @@
 #!/usr/bin/env bash
-# Gathers in build/stage all that the container image holds of ours.
+# Gathers in build/stage all that the container image holds of ours. With ARCH, x64 or arm64, Debian's compiler for
+# that is used, and its addon is kept in build/addons.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 node scripts/setup.js
+addon=build/unilrc.node
+if [[ -n ${1:-} ]]; then
+  declare -A triplets=([x64]=x86_64-linux-gnu [arm64]=aarch64-linux-gnu)
+  export CXX=${triplets[$1]:?the architecture is x64 or arm64}-g++
+  addon=build/addons/linux-$1.node
+  node scripts/build-addon.js "$1" "$addon"
+fi
 stage=build/stage
 rm -rf $stage
 mkdir -p $stage/{bin,build,dist}
@@ -10,7 +18,7 @@ mkdir -p $stage/{bin,build,dist}
 ${CXX:-c++} -std=c++17 -O2 -Wall -Wextra -static -s native/device-proxy/*.cc -o $stage/bin/unilrc-holder
 cp -r LICENSE package.json proto $stage/
 cp -r dist/cli $stage/dist/
-cp build/unilrc.node $stage/build/
+cp $addon $stage/build/unilrc.node
 cp build/libraries/lz4/lib/LICENSE $stage/build/LICENSE.lz4
 cp build/libraries/zstd/LICENSE $stage/build/LICENSE.zstd
 ln -s ../dist/cli/main.js $stage/bin/unilrc
