@@ -25,7 +25,7 @@ if [[ -z ${UNILRC_IMAGES:-} ]]; then
   [[ $1 == --prepare ]] && exit
   work=$(mktemp -d)
   export KUBECONFIG=$work/kubeconfig
-  sed '/^kubeadmConfigPatches:/,$d' "$here/kind.yaml" >"$work/kind.yaml"
+  sed '/^kubeadmConfigPatches:/,$d' "${TESTBED_KIND_CONFIG:-$here/kind.yaml}" >"$work/kind.yaml"
   kind create cluster --config "$work/kind.yaml" --wait 3m
   trap 'kind delete cluster; rm -rf "$work"' EXIT
   docker build --tag "$image" .
