@@ -7,6 +7,7 @@ import { AGENT_PORT, type DirectoryFacts, type NodeFacts } from './probe-report.
 import type { Settings } from './settings.js';
 
 const LEAST_FREE_BYTES = 2 ** 30;
+const USUAL_DIRTY_PERCENT = 20;
 const IN_MEMORY = ['tmpfs', 'ramfs'];
 const DISK_TYPES = ['ext4', 'xfs'];
 /** The controller sets a clock aside from the second of these. */
@@ -64,6 +65,12 @@ function kernelFindings(facts: NodeFacts): Finding[] {
     warning,
     'privileged pods lack CAP_SYS_RESOURCE, so ext4 cannot grow, and I/O may stall when memory is short',
     'Let the container runtime have that capability.',
+  );
+  add(
+    facts.dirtyPercent > USUAL_DIRTY_PERCENT,
+    warning,
+    `vm.dirty_ratio is ${facts.dirtyPercent}, so unwritten pages can take the memory that writing them needs`,
+    `Set it to ${USUAL_DIRTY_PERCENT} or less.`,
   );
   add(!kubeletDir.exists, failed, `there is no ${kubeletDir.path}`, "Set node.kubeletDir to the kubelet's --root-dir.");
   add(

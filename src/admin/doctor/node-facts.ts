@@ -54,13 +54,15 @@ export async function readNodeFacts(host: string, { disks, kubeletDir, runDir }:
   const factsOf = (path: string) => directoryFacts(host, mounts, path);
   const modules = await readOrEmpty(join(host, 'lib/modules', kernel, 'modules.dep'));
   const capabilities = /CapBnd:\s*(\w+)/.exec(await readOrEmpty('/proc/self/status'))?.[1] ?? '0';
-  const setting = async (name: string) => Number(await readOrEmpty(join(host, 'proc/sys/kernel', name)));
+  const setting = async (name: string) => Number(await readOrEmpty(join(host, 'proc/sys', name)));
   return {
     kernel,
     hasNbd: existsSync(join(host, 'sys/module/nbd')) || /\/nbd\.ko[.:]/.test(modules),
     hasLoopAndFuse: ['fuse', 'loop-control'].every((name) => existsSync(join(host, 'dev', name))),
     hasSysResource: ((BigInt(`0x${capabilities}`) >> CAP_SYS_RESOURCE) & 1n) === 1n,
-    panicSeconds: ((await setting('hung_task_panic')) && (await setting('hung_task_timeout_secs'))) || undefined,
+    panicSeconds:
+      ((await setting('kernel/hung_task_panic')) && (await setting('kernel/hung_task_timeout_secs'))) || undefined,
+    dirtyPercent: await setting('vm/dirty_ratio'),
     disks: await Promise.all(disks.map(factsOf)),
     kubeletDir: await factsOf(kubeletDir),
     runDir: await factsOf(runDir),

@@ -27,6 +27,7 @@ export const nodeFacts = z.object({
   hasSysResource: z.boolean(),
   /** After how long a task that waits for I/O makes the kernel panic, if it does. */
   panicSeconds: z.number().optional(),
+  dirtyPercent: z.number(),
   disks: z.array(directoryFacts),
   kubeletDir: directoryFacts,
   runDir: directoryFacts,

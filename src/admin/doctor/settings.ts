@@ -81,11 +81,12 @@ export async function settingsOf(
     workloads.find(({ metadata }) => metadata.name === `unilrc-${name}`)?.spec.template.spec;
   const pathsOf = (name: string, volume: RegExp) =>
     podOf(name)?.volumes.flatMap((each) => (volume.test(each.name) ? (each.hostPath?.path ?? []) : []));
-  const webhook = podOf('controller')?.containers[0]?.ports.find(({ name }) => name === 'webhook');
-  const reserve = podOf('agent')?.containers[0]?.args.find((each) => each.startsWith('--system-reserve='));
+  const [agent, controller] = ['agent', 'controller'].map((name) => podOf(name)?.containers[0]);
+  const webhook = controller?.ports.find(({ name }) => name === 'webhook');
+  const reserve = agent?.args.find((each) => each.startsWith('--system-reserve='));
   return {
     workloads,
-    image: given.image ?? podOf('agent')?.containers[0]?.image ?? `${await usualRepository()}:${version}`,
+    image: given.image ?? agent?.image ?? `${await usualRepository()}:${version}`,
     imagePullSecrets: podOf('agent')?.imagePullSecrets,
     webhookPort: given.webhookPort ?? webhook?.containerPort ?? 9443,
     systemReservePercent: Number(reserve?.split('=')[1] ?? 20),

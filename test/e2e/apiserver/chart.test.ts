@@ -27,6 +27,7 @@ test('only what attaches and mounts devices is privileged, and every container a
   expect(able.map(({ part, name }) => `${part}/${name}`).sort()).toEqual([
     'csi-node/csi',
     'engine/engine',
+    'engine/nbd',
     'holder/holder',
   ]);
   expect(containers.filter(({ resources }) => !resources.requests.memory)).toEqual([]);
@@ -35,6 +36,16 @@ test('only what attaches and mounts devices is privileged, and every container a
 const containerOf = async (role, ...flags) =>
   pods(await render(...flags)).find(({ metadata }) => metadata.name === `unilrc-${role}`).spec.template.spec
     .containers[0];
+
+test('the kind of device can be forced, and is not nbd by itself while a rollback is kept open', async () => {
+  for (const [values, kind] of [
+    ['node.attach=null,nbd=null', 'auto'],
+    ['node.attach=loop', 'loop'],
+    ['maxFormat=1', 'loop'],
+    ['maxFormat=1,node.attach=nbd', 'nbd'],
+  ])
+    expect((await containerOf('csi-node', `--set=${values}`)).args).toContain(`--attach=${kind}`);
+});
 
 test('the engine gets its budget of memory', async () => {
   expect((await containerOf('engine')).command).toContain('--memory=512Mi');

@@ -149,6 +149,7 @@ export async function guestBed(finally_) {
   await makeBridge(finally_);
   for (const line of ['tuntap add guest mode tap', 'link set guest master hub up'])
     await succeed('ip', line.split(' '));
+  finally_(() => succeed('ip', ['link', 'delete', 'guest']));
   const startAgents = (cluster, nodes) =>
     nodes.map(({ name }) => {
       mkdirSync(cluster.disk(name), { recursive: true });

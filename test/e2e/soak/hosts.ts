@@ -21,6 +21,7 @@ export async function makeBridge(finally_) {
   await ownFilesystem((unmount) => finally_(() => ip('-all netns delete').then(unmount)), '1M', '/run/netns');
   for (const line of ['link set lo up', 'link add hub type bridge', `address add ${HUB}/24 dev hub`, 'link set hub up'])
     await ip(line);
+  finally_(() => ip('link delete hub').then(() => ip('link set lo down')));
 }
 
 /** Passes connections from the bridge to the API server, and returns a role's kubeconfig for that way. */

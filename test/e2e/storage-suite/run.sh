@@ -26,15 +26,19 @@ fi
 # Where no registry can be reached, the suite's images are Debian's programs and its own agnhost.
 if [[ ${UNILRC_IMAGES:-} == testbed ]]; then
   mkdir "$TESTBED_RUN/suite" && cp "$cache/bin/agnhost" "$TESTBED_RUN/suite"
-  printf 'FROM testbed/debian:local\nCOPY agnhost /\nENTRYPOINT ["/agnhost"]\nCMD ["pause"]\n' >"$TESTBED_RUN/suite/Dockerfile"
-  docker build --quiet --tag testbed/agnhost:local "$TESTBED_RUN/suite"
+  # Its scripts use `let`, which dash lacks.
+  printf '%s\n' 'FROM testbed/debian:local AS shell' 'RUN ln -sf bash /bin/sh' \
+    'FROM shell AS agnhost' 'COPY agnhost /' 'ENTRYPOINT ["/agnhost"]' 'CMD ["pause"]' >"$TESTBED_RUN/suite/Dockerfile"
+  for like in shell agnhost; do docker build --quiet --target $like --tag testbed/$like:local "$TESTBED_RUN/suite"; done
   names=$(e2e.test -list-images | grep -E '/(agnhost|busybox|glibc-dns-testing|nginx|pause):' | sort -u)
   for name in $names; do
-    [[ $name =~ /(agnhost|pause): ]] && like=${BASH_REMATCH[1]} || like=debian
+    [[ $name =~ /(agnhost|pause): ]] && like=${BASH_REMATCH[1]} || like=shell
     docker tag "testbed/$like:local" "$name"
   done
   docker save $names >"$TESTBED_RUN/suite.tar"
   kind load image-archive "$TESTBED_RUN/suite.tar"
+  # This one pulls a volume populator and its validator.
+  set -- --skip 'any volume data source' "$@"
 fi
 
 kubectl apply -k "$SNAPSHOT_CRDS"
